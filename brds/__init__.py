@@ -1,0 +1,46 @@
+"""Row-balanced dual-ratio sparsity: from a dense LSTM to FPGA memory images."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from brds import configs, hw
+    from brds.errors import BrdsError
+    from brds.lstm import LSTM
+    from brds.pruning.budget import keep_count
+    from brds.pruning.row import row_mask
+    from brds.weights import LayerMask, LayerWeights
+
+__version__ = "0.1.0"
+__all__ = [
+    "LSTM",
+    "BrdsError",
+    "LayerMask",
+    "LayerWeights",
+    "configs",
+    "hw",
+    "keep_count",
+    "row_mask",
+]
+
+# Loaded on first use, so that `brds --help` and flag errors do not wait for JAX.
+_HOMES = {
+    "LSTM": "brds.lstm",
+    "BrdsError": "brds.errors",
+    "LayerMask": "brds.weights",
+    "LayerWeights": "brds.weights",
+    "keep_count": "brds.pruning.budget",
+    "row_mask": "brds.pruning.row",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
+    if name in __all__:
+        return importlib.import_module(f"brds.{name}")
+    raise AttributeError(f"module 'brds' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,6 @@
+"""`python -m brds`."""
+
+from brds.cli import main
+
+if __name__ == "__main__":
+    main()

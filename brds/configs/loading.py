@@ -1,0 +1,80 @@
+"""From a preset or a Python file, and overrides, to a checked `Config`."""
+
+import dataclasses
+import runpy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from brds import options
+from brds.configs.presets import PRESETS
+from brds.errors import BrdsError, first_line, suggest
+from brds.schema import Config
+
+
+def get(preset: str) -> ConfigDict:
+    """A preset with all its fields, for a config file to change and return.
+
+    Args:
+      preset: a name such as "quickstart".
+
+    Returns:
+      A locked ConfigDict, so that a misspelt field is an error.
+    """
+    config = ConfigDict(dataclasses.asdict(resolve(_preset_values(preset))), type_safe=False)
+    return config.lock()
+
+
+def _preset_values(name: str) -> dict[str, Any]:
+    if name.lower() not in PRESETS:
+        fix = suggest(name, PRESETS, f"give one of {', '.join(PRESETS)}, or a .py file")
+        raise BrdsError(f"there is no preset {name!r}; {fix}")
+    return options.flatten(PRESETS[name.lower()]())
+
+
+def run_python_file(path: Path, name: str) -> Any:
+    """What a user's Python file defines under `name`."""
+    if not path.is_file():
+        raise BrdsError(f"{path} does not exist; check the path")
+    try:
+        defined = runpy.run_path(str(path))
+    except Exception as error:
+        raise BrdsError(
+            f"{path} failed with {type(error).__name__}: {first_line(error)}"
+        ) from error
+    if not callable(defined.get(name)):
+        raise BrdsError(f"{path} does not define {name}(); add it")
+    return defined[name]
+
+
+def read(source: str) -> dict[str, Any]:
+    """The dotted fields that a preset's name, or a file with `get_config()`, sets."""
+    if not source.lower().endswith(".py"):
+        return _preset_values(source)
+    get_config = run_python_file(Path(source).expanduser(), "get_config")
+    try:
+        config = get_config()
+    except Exception as error:
+        raise BrdsError(f"get_config() in {source} failed: {first_line(error)}") from error
+    if not isinstance(config, ConfigDict | Mapping):
+        raise BrdsError(f"get_config() in {source} must return a ConfigDict or a dict")
+    return options.flatten(config.to_dict() if isinstance(config, ConfigDict) else config)
+
+
+def as_values(config: Config) -> dict[str, Any]:
+    return options.flatten(dataclasses.asdict(config))
+
+
+def resolve(values: Mapping[str, Any]) -> Config:
+    """Checks the fields. Paths become absolute, so that a run resumes from any folder."""
+    config = options.build(Config, values)
+    if config.hw.segments & (config.hw.segments - 1):
+        raise BrdsError(f"config.hw.segments is {config.hw.segments}; give a power of two")
+    if config.data.path is not None:
+        if "://" in config.data.path:
+            raise BrdsError(f"config.data.path is {config.data.path}; give a local file or folder")
+        path = str(Path(config.data.path).expanduser().absolute())
+        config = dataclasses.replace(config, data=dataclasses.replace(config.data, path=path))
+    return config

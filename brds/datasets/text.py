@@ -1,0 +1,96 @@
+"""Running text as train, validation and test tokens."""
+
+import hashlib
+import io
+import re
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brds.datasets.decoding import read_text
+from brds.datasets.splits import SPLITS, find_split_files
+from brds.datasets.vocabulary import Vocabulary
+from brds.errors import BrdsError
+from brds.schema import Data
+
+MIN_TOKENS = 1000
+MIN_HELD_OUT_TOKENS = 10
+_LINE_END = {"char": "\n", "word": "<eos>"}
+
+
+class Corpus(NamedTuple):
+    splits: dict[str, np.ndarray]
+    vocabulary: Vocabulary
+    line_end: int  # The token that a split's first token is predicted from.
+    facts: dict[str, Any]
+
+
+def python_help_text() -> str:
+    """CPython's help topics, each paragraph once: its repeats would leak into validation."""
+    try:
+        from pydoc_data.topics import topics
+    except ImportError as error:
+        raise BrdsError("this Python ships no help text; give --config.data.path=FILE") from error
+    paragraphs: dict[str, str] = {}
+    for _, topic in sorted(topics.items()):
+        for paragraph in re.split(r"\n\s*\n", topic):
+            paragraphs.setdefault(" ".join(paragraph.split()), paragraph.strip("\n"))
+    return "\n\n".join(text for words, text in paragraphs.items() if words)
+
+
+def tokenize(text: str, unit: str) -> Iterator[str]:
+    if unit == "char":
+        yield from text
+        return
+    for line in io.StringIO(text):
+        if words := line.split():
+            yield from words
+            yield _LINE_END[unit]
+
+
+def read_corpus(data: Data) -> Corpus:
+    """The text file or folder of splits at `data.path`, or else Python's help text."""
+    if data.path is None:
+        return make_corpus({"train": python_help_text()}, data, "Python's help text")
+    path = Path(data.path)
+    files = find_split_files(path, (".txt", ".text", ".tokens", ".raw", ""))
+    texts = {split: read_text(file, data.encoding) for split, file in files.items()}
+    return make_corpus(texts, data, path.name)
+
+
+def make_corpus(texts: Mapping[str, str], data: Data, source: str) -> Corpus:
+    """Splits that `texts` lacks are cut from the end of its training text."""
+    texts = {split: text.strip("\n") + "\n" for split, text in texts.items()}
+    missing = [split for split in SPLITS if split not in texts]
+    total = sum(1 for _ in tokenize(texts["train"], data.unit))
+    if total < MIN_TOKENS:
+        raise BrdsError(
+            f"{source} is too short, with {total} tokens to train on; give at least {MIN_TOKENS}"
+        )
+    held = max(MIN_HELD_OUT_TOKENS, int(total * data.holdout))
+    kept = total - held * len(missing)
+    vocabulary = Vocabulary(islice(tokenize(texts["train"], data.unit), kept), data.vocab_size)
+    if len(vocabulary) < 3:
+        raise BrdsError(f"{source} has under two tokens that recur; give more varied text")
+    splits = {split: vocabulary.encode(tokenize(text, data.unit)) for split, text in texts.items()}
+    parts = np.split(splits["train"], kept + held * np.arange(len(missing)))
+    splits.update(zip(["train", *missing], parts, strict=True))
+    for split, tokens in splits.items():
+        if len(tokens) < MIN_HELD_OUT_TOKENS:
+            raise BrdsError(
+                f"the {split} split of {source} is too short; give {MIN_HELD_OUT_TOKENS} tokens"
+            )
+    digest = hashlib.sha256("\n".join(vocabulary.tokens).encode())
+    for split in SPLITS:
+        digest.update(split.encode() + splits[split].astype("<i4").tobytes())
+    facts = {
+        "source": source,
+        "splits": {split: len(splits[split]) for split in SPLITS},
+        "counting": {"char": "characters", "word": "words"}[data.unit],
+        "vocabulary": len(vocabulary),
+        "sha256": digest.hexdigest(),
+    }
+    return Corpus(splits, vocabulary, int(vocabulary.encode([_LINE_END[data.unit]])[0]), facts)

@@ -1,0 +1,205 @@
+"""The hardware stage: calibrate a pruned model, and measure its task through the emulator."""
+
+import dataclasses
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from brds import files, finetuning, progress, recurrence
+from brds.checkpoints import Checkpoints
+from brds.errors import BrdsError
+from brds.hw import bundle, calibration, cost, devices, diagnostics, emulator
+from brds.hw.accelerator import Accelerator, Plan, build
+from brds.hw.fixed_point import Arithmetic
+from brds.interop import pytorch
+from brds.model import Evaluator, Model, Pruned, badness
+from brds.schema import Config, Hardware
+from brds.weights import State
+
+HOST_WEIGHTS = "host.safetensors"
+_GOLDEN_STEPS = (8, 32)  # At least, and at most.
+_REPORT_ONLY = ("widths", "device", "dsps", "brams", "mhz", "watts")
+
+_to_words = jax.jit(Accelerator.to_words)
+_to_floats = jax.jit(Accelerator.to_floats)
+
+
+class EmulatedRunner:
+    """Stands in the LSTM's place: floats become words, and the output words floats again."""
+
+    def __init__(self, accelerator: Accelerator) -> None:
+        self._accelerator = jax.device_put(accelerator)
+
+    def zero_state(self, batch: int) -> State:
+        return emulator.zero_state(self._accelerator, batch)
+
+    def __call__(self, x: Array, state: State, valid: Array) -> tuple[Array, State]:
+        result = emulator.run_words(
+            self._accelerator, _to_words(self._accelerator, x), state, valid
+        )
+        return _to_floats(self._accelerator, result.h), result.state
+
+
+def settings_for(hw: Hardware, layers: int) -> calibration.Settings:
+    """Also refuses, before any long work, what can be seen to be wrong without a model."""
+    devices.find_device(hw.device, hw.dsps, hw.brams)
+    pins: tuple[dict[str, int], ...] = tuple({} for _ in range(layers))
+    for name, given in dataclasses.asdict(hw.frac).items():
+        if name == "x":
+            given = (given, *[None] * (layers - 1))
+        if len(given) not in (0, 1, layers):
+            raise BrdsError(f"config.hw.frac.{name} has {len(given)} values; give 1 or {layers}")
+        for layer_pins, value in zip(pins, given * layers, strict=False):
+            if value is not None:
+                layer_pins[name] = value
+    calibration.check_pins(pins)
+    return calibration.Settings(
+        Arithmetic.of(hw.bits, hw.rounding, hw.overflow),
+        segments=hw.segments,
+        multipliers=hw.multipliers,
+        lanes_x=hw.lanes_x,
+        lanes_h=hw.lanes_h,
+        engines=hw.engines,
+        bias_correction=hw.bias_correction,
+        pins=pins,
+    )
+
+
+def design_name(hw: Hardware) -> str:
+    """The same for settings that give the same bits, so that they share their checkpoints."""
+    fields = {k: v for k, v in dataclasses.asdict(hw).items() if k not in _REPORT_ONLY}
+    return hashlib.sha256(files.to_json(fields).encode()).hexdigest()[:12]
+
+
+def _golden_inputs(x: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The start of the longest sequence; where that is too short, of several end to end."""
+    least, most = _GOLDEN_STEPS
+    longest = valid.sum(0).argmax()
+    steps = x[valid[:, longest], longest]
+    if len(steps) < least:
+        steps = np.resize(x.swapaxes(0, 1)[valid.T], (least, x.shape[2]))
+    return steps[:most]
+
+
+def _storage(accelerator: Accelerator) -> dict[str, int]:
+    """Bits of the LSTM's parameters, before and after."""
+    dense = weights = addresses = biases = 0
+    for layer in accelerator.layers:
+        geometry, rows = layer.geometry, 4 * layer.geometry.hidden_size
+        biases += rows
+        for side in "xh":
+            dense += rows * geometry.width(side)
+            weights += rows * geometry.keep(side)
+            addresses += rows * geometry.keep(side) * layer.gap_bits(side)
+    return {
+        "dense_float32": (dense + biases) * 32,
+        "dense_words": (dense + biases) * accelerator.bits,
+        "pruned": (weights + biases) * accelerator.bits + addresses,
+        "addresses": addresses,
+    }
+
+
+def _cost(accelerator: Accelerator, hw: Hardware) -> dict[str, Any]:
+    shapes = [
+        cost.LayerShape(layer.geometry, layer.gap_bits("x"), layer.gap_bits("h"), hw.segments)
+        for layer in accelerator.layers
+    ]
+    device = devices.find_device(hw.device, hw.dsps, hw.brams)
+    return cost.estimate_with_advice(shapes, hw.bits, device, hw.mhz, hw.watts)
+
+
+class Emulation:
+    def __init__(
+        self, config: Config, evaluator: Evaluator, pruned: Pruned, checkpoints: Checkpoints
+    ) -> None:
+        self._config, self._evaluator, self._pruned = config, evaluator, pruned
+        self._checkpoints = checkpoints
+        self._settings = settings_for(config.hw, len(pruned.model.lstm))
+        x, self._valid = evaluator.sample(pruned.model.outer, "train", config.hw.calibration_size)
+        self._signals = recurrence.record_signals(pruned.model.lstm, x, self._valid)
+
+    def _calibrate(self, settings: calibration.Settings) -> tuple[Plan, ...]:
+        model, masks = self._pruned
+        return calibration.calibrate(settings, model.lstm, masks, self._signals, self._valid)
+
+    def _score(self, model: Model, accelerator: Accelerator, split: str) -> float:
+        return self._evaluator.score(model, split, EmulatedRunner(accelerator))
+
+    def _score_width(self, bits: int) -> float:
+        """Without fine-tuning, and without the pins, which suit one width only."""
+        name, hw, model = f"{bits} bits", self._config.hw, self._pruned.model
+        if name not in self._checkpoints.journal():
+            arithmetic = Arithmetic.of(bits, hw.rounding, hw.overflow)
+            plans = self._calibrate(self._settings._replace(arithmetic=arithmetic, pins=()))
+            score = self._score(model, build(arithmetic, plans, model.lstm), "valid")
+            self._checkpoints.record({name: score})
+        return self._checkpoints.journal()[name]
+
+    def run(self, bundle_folder: Path, steps_so_far: int) -> dict[str, Any]:
+        """Writes the bundle, and returns this stage's entries in results.json."""
+        hw, task, arithmetic = self._config.hw, self._evaluator.task, self._settings.arithmetic
+        other_widths = sorted(set(hw.widths) - {hw.bits})
+        with progress.bar("Emulating", 3 + len(other_widths)) as bar:
+            model, plans = self._pruned.model, self._calibrate(self._settings)
+            accelerator = build(arithmetic, plans, model.lstm)
+            valid = self._score(model, accelerator, "valid")
+            by_width, finetuned = {hw.bits: valid}, None
+            bar.update()
+            if hw.finetune_steps:
+                tuned = finetuning.finetune(
+                    task,
+                    self._config,
+                    self._pruned,
+                    arithmetic,
+                    plans,
+                    self._checkpoints,
+                    steps_so_far,
+                )
+                finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tuned))
+                rebuilt = build(arithmetic, plans, tuned.lstm) if finite else None
+                after = rebuilt and self._score(tuned, rebuilt, "valid")
+                kept = badness(task.metric, after) < badness(task.metric, valid)
+                finetuned = {
+                    "steps": hw.finetune_steps,
+                    "before": valid,
+                    "after": after,
+                    "kept": kept,
+                }
+                if kept and rebuilt and after is not None:
+                    model, accelerator, valid = tuned, rebuilt, after
+            test = self._score(model, accelerator, "test")
+            bar.update()
+            layers = self._inspect_and_save(model, accelerator, bundle_folder)
+            bar.update()
+            for bits in other_widths:
+                by_width[bits] = self._score_width(bits)
+                bar.update()
+        return {
+            "fixed_point": {"bits": hw.bits, "valid": valid, "test": test, "finetuned": finetuned},
+            "hardware": {
+                "settings": dataclasses.asdict(hw),
+                "design": design_name(hw),
+                "storage_bits": _storage(accelerator),
+                "widths": [{"bits": bits, "valid": by_width[bits]} for bits in sorted(by_width)],
+                "layers": layers,
+                "cost": _cost(accelerator, hw),
+            },
+        }
+
+    def _inspect_and_save(
+        self, model: Model, accelerator: Accelerator, folder: Path
+    ) -> list[dict[str, Any]]:
+        """Diagnoses on validation data: the formats were chosen not to overflow on the other."""
+        x, valid = self._evaluator.sample(model.outer, "valid", self._config.hw.calibration_size)
+        signals = recurrence.record_signals(model.lstm, x, valid)
+        reports = diagnostics.diagnose(accelerator, model.lstm, signals, valid)
+        bundle.save(accelerator, accelerator.to_words(_golden_inputs(x, valid)), folder)
+        pytorch.save(folder / HOST_WEIGHTS, model.outer)
+        return [
+            bundle.describe(layer, index) | report
+            for index, (layer, report) in enumerate(zip(accelerator.layers, reports, strict=True))
+        ]

@@ -1,0 +1,23 @@
+"""The one error that users are meant to see."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class BrdsError(ValueError):
+    """Bad input or a bad environment. The message is one line: the cause, then the fix."""
+
+
+def suggest(name: str, known: Iterable[str], otherwise: str | None = None) -> str:
+    """The fix for a misspelt name: the nearest known one, or else all of them."""
+    known = list(known)
+    nearest = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.7)
+    if nearest:
+        return f"did you mean {nearest[0]}?"
+    return otherwise or f"choose from {', '.join(known)}"
+
+
+def first_line(error: BaseException, limit: int = 160) -> str:
+    """A library's error, cut down to fit inside one of ours."""
+    lines = str(error).strip().splitlines()
+    return (lines[0] if lines else type(error).__name__)[:limit]

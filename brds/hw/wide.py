@@ -1,0 +1,56 @@
+"""Exact 64-bit results from 32-bit operations, for words above 16 bits.
+
+JAX has int64 only in a process-wide mode, and TPUs do not have it at all. XLA defines a shift by
+32 or more, or by a negative count, as shifting every bit out; the code below relies on that.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int32
+
+
+class Wide(NamedTuple):
+    """high * 2^32 + low, with `low` read as unsigned."""
+
+    high: Int32[Array, "..."]
+    low: Int32[Array, "..."]
+
+
+def _unsigned(word: Array) -> Array:
+    return lax.bitcast_convert_type(word, jnp.uint32)
+
+
+def _shift_in_zeros(word: Array, count: Array | int) -> Array:
+    return lax.shift_right_logical(word, jnp.broadcast_to(jnp.int32(count), word.shape))
+
+
+def extend(word: Array) -> Wide:
+    return Wide(word >> 31, word)
+
+
+def multiply(a: Array, b: Array) -> Wide:
+    a_high, a_low, b_high, b_low = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
+    first = a_high * b_low + _shift_in_zeros(a_low * b_low, 16)
+    second = a_low * b_high + (first & 0xFFFF)
+    return Wide(a_high * b_high + (first >> 16) + (second >> 16), a * b)
+
+
+def add(a: Wide, word: Array) -> Wide:
+    low = a.low + word
+    carry = (_unsigned(low) < _unsigned(a.low)).astype(jnp.int32)
+    return Wide(a.high + (word >> 31) + carry, low)
+
+
+def shift_right(a: Wide, count: Array) -> Wide:
+    short = _shift_in_zeros(a.low, count) | (a.high << (32 - count))
+    return Wide(a.high >> count, jnp.where(count < 32, short, a.high >> (count - 32)))
+
+
+def fits_32_bits(a: Wide) -> Bool[Array, "..."]:
+    return a.high == a.low >> 31
+
+
+def saturate_to_32_bits(a: Wide) -> Array:
+    return jnp.where(fits_32_bits(a), a.low, (a.high >> 31) ^ 0x7FFFFFFF)

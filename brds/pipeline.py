@@ -1,0 +1,242 @@
+"""The stages. Each reads a workdir and adds to it, and does nothing if it is already done."""
+
+import dataclasses
+import json
+import shutil
+from collections.abc import Sequence
+from functools import cached_property
+
+import jax
+
+from brds import emulation, files, parallel, progress
+from brds.checkpoints import Checkpoints
+from brds.dense import train_dense
+from brds.errors import BrdsError
+from brds.hw import bundle
+from brds.interop import pytorch
+from brds.model import Evaluator, Model, Pruned
+from brds.pruning import budget
+from brds.report import page
+from brds.schema import Config
+from brds.search.cost import search_cost
+from brds.search.sweep import Sweep, candidate_pairs
+from brds.tasks import registry
+from brds.tasks.protocol import Task
+from brds.training import Trainer, dense_steps
+from brds.weights import widths
+from brds.workdir import DENSE_FIELDS, Workdir, differences
+
+_SPARE_BYTES = 2_000_000  # The report, the results and the bundle's small files.
+
+
+class Pipeline:
+    def __init__(self, workdir: Workdir, config: Config, dense_from: Workdir | None = None) -> None:
+        self.workdir, self.config, self._dense_from = workdir, config, dense_from
+        self._checkpoints = Checkpoints(workdir.checkpoints, workdir.save_time)
+
+    @cached_property
+    def _task(self) -> Task:
+        return registry.load_task(self.config)
+
+    @cached_property
+    def _trainer(self) -> Trainer:
+        return Trainer(self._task, self.config)
+
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self._task)
+
+    def run(self, stages: Sequence[str]) -> None:
+        """Checks all that can be checked, and only then takes the workdir and changes it."""
+        self.workdir.check(self.config)
+        emulation.settings_for(self.config.hw, self.config.model.layers)
+        self._check_order(stages[0])
+        data_hash = None
+        if not (self._emulated() and stages[0] in ("export", "report")):
+            data_hash = registry.facts(self._task).get("sha256")
+            self.workdir.check(self.config, data_hash)
+            self._check_new_work(stages, data_hash)
+        with self.workdir.locked():
+            self.workdir.check(self.config, data_hash)
+            saved = self.workdir.saved_config()
+            # Finished hardware keeps its settings on file until new hardware replaces it.
+            hw = saved.hw if saved and "hardware" in self.workdir.results() else self.config.hw
+            self.workdir.save_config(dataclasses.replace(self.config, hw=hw))
+            for stage in stages:
+                getattr(self, f"_{stage}")()
+
+    def _check_order(self, first: str) -> None:
+        results, path = self.workdir.results(), self.workdir.path
+        if first == "search" and "dense" not in results and not self._dense_from:
+            raise BrdsError(f"{path} has no dense model; use brds train first, or --dense_from")
+        if first in ("emulate", "export") and "best" not in results:
+            raise BrdsError(f"{path} has no pruned model; use brds search first, or brds run")
+
+    def _check_new_work(self, stages: Sequence[str], data_hash: str | None) -> None:
+        results, state = self.workdir.results(), self._trainer.outline
+        if self._dense_from:
+            self._check_source(self._dense_from, data_hash)
+        # A state is on disk twice while it is replaced.
+        states = 3 if "dense" not in results else 0
+        if "search" in stages and "best" not in results:
+            states += len(candidate_pairs(widths(state.model.lstm), self.config.search)) + 3
+        used = (
+            sum(
+                path.stat().st_size
+                for path in self.workdir.checkpoints.glob("*/*/*/**/*")
+                if path.is_file()
+            )
+            if states
+            else 0
+        )
+        self.workdir.require_space(
+            max(0, states * parallel.tree_bytes(state) - used) + _SPARE_BYTES
+        )
+
+    def _check_source(self, source: Workdir, data_hash: str | None) -> None:
+        saved, results = source.saved_config(), source.results()
+        if saved is None or "dense" not in results:
+            raise BrdsError(
+                f"{source.path} has no finished dense model; use brds train there first"
+            )
+        if conflict := differences(saved, self.config, DENSE_FIELDS):
+            raise BrdsError(f"{source.path} was trained with {conflict}; leave out those settings")
+        if results["data"].get("sha256") != data_hash:
+            raise BrdsError(
+                f"{source.path} was trained on other data; leave out --config.data.path"
+            )
+
+    def _train(self) -> None:
+        if "dense" in self.workdir.results():
+            return
+        metric = self._task.metric
+        self.workdir.update_results(
+            {
+                "task": self.config.task,
+                "seed": self.config.seed,
+                "metric": metric.name,
+                "higher_is_better": metric.higher_is_better,
+                "data": registry.facts(self._task),
+                "model": [
+                    {"input_size": x, "hidden_size": h}
+                    for x, h in widths(self._trainer.outline.model.lstm)
+                ],
+            }
+        )
+        for name, value in getattr(self._task, "files", {}).items():
+            files.write_json(self.workdir.path / name, value)
+        with self.workdir.timing("train"):
+            if source := self._dense_from:
+                model, results = self._dense_model(source), source.results()["dense"]
+                results = results | {"reused": True}
+            else:
+                model, results = train_dense(
+                    self._trainer, self._evaluator, self._checkpoints.under("train")
+                )
+            self._checkpoints.save({"dense": model}, 0)
+        self.workdir.update_results({"dense": results})
+        self._checkpoints.delete("train")
+
+    def _dense_model(self, workdir: Workdir) -> Model:
+        return Checkpoints(workdir.checkpoints).load("dense", self._trainer.outline.model)
+
+    def _pruned_model(self) -> Pruned:
+        return self._checkpoints.load("pruned", self._trainer.outline.pruned)
+
+    def _search(self) -> None:
+        self._train()
+        if "best" in self.workdir.results():
+            return
+        search, dense = self.config.search, self._dense_model(self.workdir)
+        with self.workdir.timing("search"):
+            method = Sweep(self._trainer, self._evaluator, dense, self._checkpoints.under("search"))
+            planned = self._announce_search(method.planned_steps)
+            pruned, results = method.run()
+            results["best"] = results["best"] | {
+                "test": self._evaluator.score(pruned.model, "test")
+            }
+            self._checkpoints.save({"pruned": pruned}, 0)
+            self._save_pruned(pruned.model)
+        masks = jax.tree.leaves(pruned.masks)
+        kept, total = sum(int(mask.sum()) for mask in masks), sum(mask.size for mask in masks)
+        shapes = widths(dense.lstm)
+        summary = {
+            "method": search.method,
+            "criterion": search.criterion,
+            "budget": budget.weight_count(shapes, budget.pair_at(shapes, *[search.sparsity] * 2)),
+            "kept_weights": kept,
+            "dense_weights": total,
+            "achieved_sparsity": (total - kept) / total,
+            **planned,
+        }
+        self.workdir.update_results({"sparsity": search.sparsity, **results, "search": summary})
+        self._checkpoints.delete("search")
+
+    def _announce_search(self, steps: int) -> dict[str, object]:
+        search, results = self.config.search, (self._dense_from or self.workdir).results()
+        shapes = widths(self._trainer.outline.model.lstm)
+        delta_h = search.delta_h or search.delta_x * sum(x for x, _ in shapes) / sum(
+            h for _, h in shapes
+        )
+        paper = search_cost(
+            search.sparsity, search.alpha, search.delta_x, delta_h, search.round_steps
+        )
+        trained = 0 if results["dense"].get("reused") else dense_steps(self._task, self.config)
+
+        def duration(count: float) -> str:
+            return (
+                f" (about {progress.duration(count * results['seconds']['train'] / trained)})"
+                if trained
+                else ""
+            )
+
+        progress.note(
+            f"This search retrains for {steps:,} steps{duration(steps)}. The paper's equations 3 to 6 "
+            f"give {paper.rising:,.0f} + {paper.towards_sparser_x:,.0f} + "
+            f"{paper.towards_sparser_h:,.0f} = {paper.total:,.0f}{duration(paper.total)} for its Fig. 5."
+        )
+        return {"planned_steps": steps, "paper_steps": paper._asdict()}
+
+    def _save_pruned(self, model: Model) -> None:
+        pytorch.save(self.workdir.pruned_file, model.outer | pytorch.state_dict(model.lstm))
+
+    def _emulated(self) -> bool:
+        wanted = json.loads(files.to_json(dataclasses.asdict(self.config.hw)))
+        return self.workdir.results().get("hardware", {}).get("settings") == wanted
+
+    def _emulate(self) -> None:
+        workdir, designs = self.workdir, self._checkpoints.under("hardware")
+        if not self._emulated():
+            name = emulation.design_name(self.config.hw)
+            design = designs.under(name)
+            steps = dense_steps(self._task, self.config) + workdir.results()["best"]["steps"]
+            with workdir.timing("emulate"):
+                stage = emulation.Emulation(
+                    self.config, self._evaluator, self._pruned_model(), design
+                )
+                results = stage.run(design.root / "bundle", steps)
+            # Outputs of other settings must never stand beside these results.
+            exported, reported = workdir.bundle.exists(), workdir.report_file.exists()
+            files.remove_folder(workdir.bundle)
+            workdir.report_file.unlink(missing_ok=True)
+            workdir.save_config(self.config)
+            workdir.update_results(results)
+            for other in designs.root.iterdir():
+                if other.name != name:
+                    designs.delete(other.name)
+            if exported:
+                self._export()
+            if reported:
+                self._report()
+
+    def _export(self) -> None:
+        self._emulate()
+        design = self._checkpoints.root / "hardware" / self.workdir.results()["hardware"]["design"]
+        bundle.load(design / "bundle")
+        with files.replacing_folder(self.workdir.bundle) as folder:
+            shutil.copytree(design / "bundle", folder, dirs_exist_ok=True)
+        if not self.workdir.pruned_file.exists():
+            self._save_pruned(self._pruned_model().model)
+
+    def _report(self) -> None:
+        page.write(self.workdir.results(), self.workdir.report_file)

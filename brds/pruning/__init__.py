@@ -1,0 +1,1 @@
+"""Sparsity patterns, weight budgets and refit: pure functions on arrays."""

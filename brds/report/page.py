@@ -1,0 +1,36 @@
+"""report.html: one file, with no scripts and nothing to fetch."""
+
+import base64
+from pathlib import Path
+
+import jinja2
+
+from brds import files, progress
+from brds.report import plots, summary
+
+
+def render(results: summary.Results) -> str:
+    def plot(name: str) -> str:
+        image = plots.svg(getattr(plots, name), results)
+        return f"data:image/svg+xml;base64,{base64.b64encode(image).decode()}"
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("brds.report"),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "number": summary.number,
+        "percent": summary.percent,
+        "size": summary.size,
+        "counts": summary.counts,
+        "duration": progress.duration,
+        "thousands": "{:,}".format,
+        "short": "{:.3g}".format,
+    }
+    return environment.get_template("report.html").render(r=results, summary=summary, plot=plot)
+
+
+def write(results: summary.Results, path: Path) -> None:
+    files.write_bytes(path, render(results).encode(errors="replace"))

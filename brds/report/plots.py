@@ -1,0 +1,107 @@
+"""The report's figures, as SVG."""
+
+import io
+from collections.abc import Callable, Sequence
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator
+
+from brds.report.summary import Results
+
+_INK, _ACCENT, _GREY = "#1f4e79", "#c2410c", "#6b7280"
+_STYLE = {
+    "font.size": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.color": "#eceef1",
+    "legend.frameon": False,
+    "svg.hashsalt": "brds",  # The same results give the same bytes.
+    "text.parse_math": False,  # A user's metric may have a dollar in its name.
+}
+
+
+def svg(draw: Callable[[Axes, Results], None], results: Results) -> bytes:
+    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure(figsize=(8.6, 3.5), layout="constrained")
+        axes = figure.subplots()
+        draw(axes, results)
+        better = "higher" if results["higher_is_better"] else "lower"
+        axes.set_ylabel(f"Validation {results['metric']}\n({better} is better)")
+        _fit_scale(axes)
+        figure.legend(loc="outside right upper")
+        image = io.BytesIO()
+        figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    return image.getvalue()
+
+
+def _fit_scale(axes: Axes) -> None:
+    """One collapsed model must not flatten the differences between the rest."""
+    low, high = axes.dataLim.intervaly
+    if low > 0 and high > 3 * low:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.minorticks_off()
+
+
+def _line(axes: Axes, points: Sequence[tuple[float, float | None]], **style: object) -> None:
+    if finite := [point for point in points if point[1] is not None]:
+        axes.plot(*zip(*finite, strict=True), **{"marker": "o", "markersize": 4.5, **style})
+
+
+def _level(axes: Axes, score: float | None, label: str, style: str = "--") -> None:
+    if score is not None:
+        axes.axhline(score, color=_GREY, linestyle=style, linewidth=1, label=label)
+
+
+def ratios(axes: Axes, results: Results) -> None:
+    """The paper's Fig. 4. Only scores after equal retraining are joined by a line."""
+    candidates = results["candidates"]
+    by_steps: dict[int, list[tuple[float, float | None]]] = {}
+    for candidate in candidates:
+        for score in candidate["history"]:
+            by_steps.setdefault(score["steps"], []).append(
+                (100 * candidate["spar_x"], score["valid"])
+            )
+    for n, steps in enumerate(sorted(by_steps)):
+        shade = matplotlib.colormaps["Blues"](0.35 + 0.65 * (n + 1) / len(by_steps))
+        _line(
+            axes,
+            by_steps[steps],
+            color=shade,
+            label=f"after {steps:,} steps" if steps else "not retrained",
+        )
+    for name, marker in (("uniform", "s"), ("best", "o")):
+        point = 100 * results[name]["spar_x"], results[name]["valid"]
+        style = {"marker": marker, "markersize": 12, "markerfacecolor": "none", "linestyle": ""}
+        _line(
+            axes, [point], color=_ACCENT if name == "best" else _GREY, label=f"{name} pair", **style
+        )
+    _level(axes, results["dense"]["valid"], "dense")
+    _level(axes, (results.get("dense_control") or {}).get("valid"), "dense, retrained", ":")
+    shown = candidates[:: -(-len(candidates) // 10)]
+    axes.set_xticks(
+        [100 * candidate["spar_x"] for candidate in shown],
+        [f"{100 * c['spar_x']:.1f}\n{100 * c['spar_h']:.1f}" for c in shown],
+    )
+    axes.set_xlabel("Spar_x (upper) and Spar_h (lower), %")
+
+
+def widths(axes: Axes, results: Results) -> None:
+    points = [(entry["bits"], entry["valid"]) for entry in results["hardware"]["widths"]]
+    _line(axes, points, color=_INK, label="calibrated")
+    if tuned := results["fixed_point"]["finetuned"]:
+        point = results["fixed_point"]["bits"], tuned["after"]
+        _line(axes, [point], color=_ACCENT, linestyle="", label="fine-tuned")
+    _level(axes, results["best"]["valid"], "floating point")
+    axes.set_xticks([bits for bits, _ in points])
+    axes.set_xlabel("Word width, bits")
+
+
+def training(axes: Axes, results: Results) -> None:
+    points = [(entry["steps"], entry["valid"]) for entry in results["dense"]["history"]]
+    _line(axes, points, color=_INK, label="dense")
+    axes.set_xlabel("Training steps")

@@ -1,0 +1,149 @@
+"""The findings in words and rows, shared by the terminal and the page."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+Results = Mapping[str, Any]
+
+
+class Quality(NamedTuple):
+    """One model's scores, as text."""
+
+    label: str
+    valid: str
+    test: str
+    change: str
+
+
+def number(value: float | None) -> str:
+    if value is None:
+        return "diverged"
+    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:#.5g}".rstrip(".")
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.1f}%"
+
+
+def size(bits: float) -> str:
+    if bits < 8e3:
+        return f"{bits / 8:.0f} B"
+    return f"{bits / 8e3:.1f} kB" if bits < 8e6 else f"{bits / 8e6:.2f} MB"
+
+
+def counts(per_layer: Sequence[int]) -> str:
+    return " and ".join(map(str, per_layer if len(set(per_layer)) > 1 else per_layer[:1]))
+
+
+def headline(results: Results) -> str:
+    if "best" not in results:
+        return "The dense model is trained, and not yet pruned"
+    best = results["best"]
+    return (
+        f"Best at {percent(results['sparsity'])} sparsity: "
+        f"Spar_x = {percent(best['spar_x'])}, Spar_h = {percent(best['spar_h'])}"
+    )
+
+
+def qualities(results: Results) -> list[Quality]:
+    """Changes are of the validation score, against the dense model."""
+    dense = results["dense"]["valid"]
+    models = {"Dense": results["dense"]}
+    if "best" in results:
+        if results.get("dense_control"):
+            models["Dense, retrained as long"] = results["dense_control"]
+        models |= {"Pruned, uniform pair": results["uniform"], "Pruned, best pair": results["best"]}
+    if fixed := results.get("fixed_point"):
+        tuned = ", fine-tuned" if (fixed["finetuned"] or {}).get("kept") else ""
+        models[f"Best pair, {fixed['bits']}-bit{tuned}"] = fixed
+    return [
+        Quality(
+            label,
+            number(scores["valid"]),
+            number(scores["test"]) if "test" in scores else "",
+            f"{100 * (scores['valid'] - dense) / abs(dense):+.2f}%"
+            if label != "Dense" and dense and scores["valid"] is not None
+            else "",
+        )
+        for label, scores in models.items()
+    ]
+
+
+def memory(results: Results) -> str:
+    bits = results["hardware"]["storage_bits"]
+    return (
+        f"{size(bits['dense_float32'])} dense in float32, {size(bits['pruned'])} pruned with its "
+        f"addresses: {bits['dense_float32'] / bits['pruned']:.1f} times smaller"
+    )
+
+
+def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(len(row[n]) for row in rows) for n in range(len(rows[0]))]
+    return [
+        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+
+
+def of_run(results: Results, outputs: Mapping[str, Path]) -> str:
+    header = (results["metric"].capitalize(), "validation", "test", "vs dense")
+    lines = ["", headline(results), "", *_table([header, *qualities(results)]), ""]
+    if "hardware" in results:
+        lines += [f"LSTM memory: {memory(results)}", ""]
+    return "\n".join(lines + [f"{label + ':':<16}{path}" for label, path in outputs.items()])
+
+
+def design(cost: Results) -> str:
+    lanes_x, lanes_h, engines = (
+        counts([layer[key] for layer in cost["layers"]])
+        for key in ("lanes_x", "lanes_h", "engines")
+    )
+    return f"R_x = {lanes_x}, R_h = {lanes_h}, Q = {engines}"
+
+
+def cost_rows(cost: Results) -> dict[str, str]:
+    device, best = cost["device"], cost["fastest"]
+    rows = {
+        "Design": f"{design(cost)}, {cost['bits']}-bit words, {cost['mhz']:g} MHz",
+        "Cycles per step": f"{cost['cycles_per_step']:,} ({cost['issue_cycles']:,} issue cycles + "
+        f"{cost['cycles_per_step'] - cost['issue_cycles']} in the pipeline)",
+        "Latency": f"{cost['latency_us']:.2f} us a step; {cost['steps_per_second']:,.0f} steps a second",
+        "Multipliers": f"{cost['multipliers']:,}, busy {percent(cost['multiplier_use'])} of a step",
+        "Throughput": f"{cost['gops']:,.1f} GOPS (peak {cost['peak_gops']:,.1f}); "
+        f"{cost['effective_gops']:,.1f} effective GOPS",
+    }
+    if cost["watts"]:
+        rows["Efficiency"] = (
+            f"{cost['gops_per_watt']:,.1f} GOPS/W; {cost['effective_gops_per_watt']:,.1f} effective, "
+            f"at the {cost['watts']:g} W given"
+        )
+    return rows | {
+        "Resources": f"{cost['dsps']:,} of {device['dsps']:,} DSPs, {cost['brams']:,g} of "
+        f"{device['brams']:,g} BRAMs: {'fits' if cost['fits'] else 'does not fit'} {device['name']}",
+        "Fastest that fits": f"{design(best)}: {best['cycles_per_step']:,} cycles, "
+        f"{best['dsps']:,} DSPs, {best['brams']:,g} BRAMs"
+        if best
+        else "none; prune further, narrow the words or choose a larger device",
+    }
+
+
+MEMORY_COLUMNS = ("Memory", "width", "depth", "copies", "bits", "BRAMs")
+
+
+def memory_rows(cost: Results) -> list[list[str]]:
+    return [
+        [
+            f"layer {index} {name}" if cost["layers"][1:] else name,
+            *(f"{part[key]:,}" for key in ("width", "depth", "copies", "bits")),
+            f"{part['brams']:,g}",
+        ]
+        for index, layer in enumerate(cost["layers"])
+        for name, part in layer["memories"].items()
+    ]
+
+
+def of_cost(cost: Results) -> str:
+    lines = [f"{label + ':':<19}{text}" for label, text in cost_rows(cost).items()]
+    note = "Modelled, not measured. With no weights to read, addresses are sized for the worst gap."
+    return "\n".join([*lines, "", *_table([MEMORY_COLUMNS, *memory_rows(cost)]), "", note])

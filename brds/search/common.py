@@ -1,0 +1,60 @@
+"""What the search methods share: pruning by magnitude, and the shape of their results."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from brds.errors import BrdsError
+from brds.model import Pruned, badness
+from brds.pruning.budget import Pair
+from brds.pruning.refit import Pattern, cubic_keep
+from brds.tasks.protocol import Metric
+from brds.weights import LayerMask, Layers, Masks
+
+
+class Outcome(NamedTuple):
+    """The winner, and the search's entries in results.json."""
+
+    pruned: Pruned
+    results: dict[str, Any]
+
+
+def keep_array(pair: Pair) -> np.ndarray:
+    """(layer, matrix) counts, in the form that is traced."""
+    return np.array([pair.keep_x, pair.keep_h], np.int32).T
+
+
+def magnitude_masks(layers: Layers, keep: Array, progress: ArrayLike, pattern: Pattern) -> Masks:
+    """The masks part of the way to `keep`; at progress 1, all the way."""
+    return tuple(
+        LayerMask(
+            pattern(layer.w_x, cubic_keep(layer.w_x.shape[1], keep[n, 0], progress)),
+            pattern(layer.w_h, cubic_keep(layer.w_h.shape[1], keep[n, 1], progress)),
+        )
+        for n, layer in enumerate(layers)
+    )
+
+
+def candidate_entry(pair: Pair, history: Sequence[tuple[int, float | None]]) -> dict[str, Any]:
+    """`history` is (retraining steps, validation score); a score of None has diverged."""
+    steps, score = history[-1]
+    return {
+        **pair._asdict(),
+        "valid": score,
+        "steps": steps,
+        "diverged": score is None,
+        "history": [{"steps": steps, "valid": score} for steps, score in history],
+    }
+
+
+def best_of(metric: Metric, entries: Sequence[dict[str, Any]]) -> int:
+    """The index of the best entry. A tie goes to the earlier, so list the uniform pair first."""
+    best = min(range(len(entries)), key=lambda n: badness(metric, entries[n]["valid"]))
+    if entries[best]["diverged"]:
+        raise BrdsError(
+            "every candidate diverged (NaN or Inf); lower --config.search.learning_rate, "
+            "in a new --workdir with --dense_from set to this one"
+        )
+    return best

@@ -1,0 +1,43 @@
+"""The mean and covariance of each dense layer's inputs, which refit needs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from brds import recurrence
+from brds.model import Evaluator, Model
+from brds.pruning import refit
+from brds.weights import Layers
+
+
+@jax.jit
+def _moments(layers: Layers, x: Array, valid: Array) -> list[tuple[Array, Array]]:
+    """For each layer, the mean of u = [x_t; h_(t-1)] and its scatter about that mean."""
+    moments = []
+    weight = valid.reshape(-1, 1).astype(jnp.float32)
+    for signals in recurrence.record_signals(layers, x, valid):
+        before = jnp.concatenate([jnp.zeros_like(signals.h[:1]), signals.h[:-1]])
+        u = jnp.concatenate([signals.x, before], -1).reshape(len(weight), -1)
+        mean = (u * weight).sum(0) / weight.sum()
+        centred = (u - mean[None]) * weight
+        moments.append((mean, jnp.matmul(centred.T, centred, precision="highest")))
+    return moments
+
+
+def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit.Problem, ...]:
+    count = 0
+    sums = [np.zeros(()) for _ in dense.lstm]
+    squares = [np.zeros(()) for _ in dense.lstm]
+    for x, valid in evaluator.inputs(dense.outer, "train", size):
+        steps = int(valid.sum())
+        count += steps
+        for n, (mean, scatter) in enumerate(_moments(dense.lstm, x, valid)):
+            mean = np.asarray(mean, np.float64)
+            sums[n] = sums[n] + steps * mean
+            squares[n] = squares[n] + np.asarray(scatter) + steps * np.outer(mean, mean)
+    means = [total / count for total in sums]
+    return tuple(
+        refit.prepare(np.float32(mean), np.float32(square / count - np.outer(mean, mean)))
+        for mean, square in zip(means, squares, strict=True)
+    )

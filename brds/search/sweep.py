@@ -1,0 +1,189 @@
+"""The sweep: many pairs of ratios side by side, with the worse half dropped at each rung."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from tqdm import tqdm
+
+from brds import parallel, progress
+from brds.checkpoints import Checkpoints
+from brds.errors import BrdsError
+from brds.model import Evaluator, Model, Pruned, badness
+from brds.pruning import budget, refit
+from brds.pruning.row import row_mask
+from brds.schema import Search
+from brds.search import common, statistics
+from brds.training import (
+    Trainer,
+    TrainState,
+    dense_steps,
+    linear_schedule,
+    retraining_rate,
+    stack,
+    unstack,
+)
+from brds.weights import apply_masks, widths
+
+UNIFORM, CONTROL = "uniform", "control"
+_RAMP_PRUNINGS = 20
+
+
+def candidate_pairs(shapes: budget.Widths, search: Search) -> list[budget.Pair]:
+    """The uniform pair comes first."""
+    if not search.spar_x:
+        return budget.spread_pairs(shapes, search.sparsity, search.candidates)
+    pairs = {x: budget.fit_pair(shapes, search.sparsity, x) for x in search.spar_x}
+    if too_dense := [x for x, pair in pairs.items() if pair is None]:
+        raise BrdsError(
+            f"Spar_x = {too_dense[0]} leaves W_h nothing of the budget; "
+            "raise it in --config.search.spar_x"
+        )
+    return budget.distinct([budget.pair_at(shapes, *[search.sparsity] * 2), *pairs.values()])
+
+
+def rungs(rivals: int, first: int, last: int) -> list[tuple[int, int]]:
+    """(steps trained by then, rivals of the uniform pair still in) at each scoring."""
+    halvings = max(1, math.ceil(math.log2(max(rivals, 1))))
+    middle = [first + (last - first) // 2 ** (halvings + 1 - n) for n in range(1, halvings)]
+    return [(stop, math.ceil(rivals / 2**n)) for n, stop in enumerate([first, *middle, last])]
+
+
+class Sweep:
+    def __init__(
+        self, trainer: Trainer, evaluator: Evaluator, dense: Model, checkpoints: Checkpoints
+    ) -> None:
+        self._trainer, self._evaluator, self._checkpoints = trainer, evaluator, checkpoints
+        self._dense, self._search = dense, trainer.config.search
+        self._pattern = row_mask
+        self._offset = dense_steps(trainer.task, trainer.config)
+        self._steps = self._offset // 4 if self._search.steps is None else self._search.steps
+
+        uniform, *others = candidate_pairs(widths(dense.lstm), self._search)
+        self._rivals = [f"pair{n + 1}" for n in range(len(others))]
+        self._pairs = {UNIFORM: uniform, **dict(zip(self._rivals, others, strict=True))}
+        self._always = [UNIFORM]
+        if self._search.dense_control:
+            self._pairs[CONTROL] = budget.pair_at(widths(dense.lstm), 0, 0)
+            self._always.append(CONTROL)
+
+        # Pruning ends by the first rung, so every score is of a model at its final ratios.
+        gradual = self._search.criterion == "magnitude"
+        ramp = int(self._steps * self._search.ramp) if gradual else 0
+        self._prunings = {
+            ramp * n // (_RAMP_PRUNINGS - 1): np.float32((n + 1) / _RAMP_PRUNINGS)
+            for n in range(_RAMP_PRUNINGS)
+        }
+        self._rungs = rungs(len(others), ramp, self._steps)
+        self._width = parallel.group_width(trainer.outline, self._search.chunk, len(self._pairs))
+        self._scores = checkpoints.journal()
+        self._tighten = jax.jit(parallel.over_candidates(self._tighten_one, (0, 0, None)))
+        self._begin = jax.jit(parallel.over_candidates(self._begin_one, (None, None, 0)))
+
+    @property
+    def planned_steps(self) -> int:
+        starts = [0, *(stop for stop, _ in self._rungs)]
+        return sum(
+            (stop - start) * (count + len(self._always))
+            for start, (stop, count) in zip(starts, self._rungs, strict=False)
+        )
+
+    @functools.cached_property
+    def _problems(self) -> tuple[refit.Problem, ...] | None:
+        if self._search.criterion != "refit":
+            return None
+        return statistics.refit_problems(
+            self._evaluator, self._dense, self._search.calibration_size
+        )
+
+    def _begin_one(self, dense: Model, problems: Any, keep: Array) -> TrainState:
+        if problems is None:
+            masks = common.magnitude_masks(dense.lstm, keep, self._prunings[0], self._pattern)
+            return self._trainer.start(Pruned(dense, masks))
+        refitted = [
+            refit.refit(layer, problem, keep[n, 0], keep[n, 1], self._pattern)
+            for n, (layer, problem) in enumerate(zip(dense.lstm, problems, strict=True))
+        ]
+        layers, masks = zip(*refitted, strict=True)
+        return self._trainer.start(Pruned(dense._replace(lstm=layers), masks))
+
+    def _tighten_one(self, state: TrainState, keep: Array, progress: Array) -> TrainState:
+        masks = common.magnitude_masks(state.model.lstm, keep, progress, self._pattern)
+        model = state.model._replace(lstm=apply_masks(state.model.lstm, masks))
+        return state._replace(model=model, masks=masks)
+
+    def _advance(self, names: list[str], stop: int, bar: tqdm) -> None:
+        """Brings one chunk of candidates to a rung, from wherever it is, and scores it."""
+        step = self._checkpoints.step(*names)
+        if step is None and names[1:] and any(self._checkpoints.step(name) for name in names):
+            for name in names:  # They were last trained in other chunks, as on another machine.
+                self._advance([name], stop, bar)
+            return
+        padded = names + names[-1:] * (self._width - len(names))
+        keep = stack([common.keep_array(self._pairs[name]) for name in padded])
+        if step is None:
+            step, states = 0, unstack(self._begin(self._dense, self._problems, keep), len(names))
+        else:
+            states = [self._trainer.load(self._checkpoints, name, step) for name in names]
+
+        def after_step(done: int, group: TrainState) -> TrainState:
+            due = done in self._prunings
+            return self._tighten(group, keep, self._prunings[done]) if due else group
+
+        trained = self._trainer.train(
+            dict(zip(names, states, strict=True)),
+            range(step, stop),
+            linear_schedule(retraining_rate(self._trainer.config), self._steps),
+            self._checkpoints,
+            bar,
+            offset=self._offset,
+            width=self._width,
+            after_step=after_step,
+        )
+        scores = {
+            name: self._evaluator.score(state.model, "valid") for name, state in trained.items()
+        }
+        self._checkpoints.record({f"{name}@{stop}": score for name, score in scores.items()})
+        self._scores = self._checkpoints.journal()
+
+    def _steps_done(self) -> int:
+        scored = [key.split("@") for key in self._scores]
+        return sum(
+            max([self._checkpoints.step(name) or 0, *(int(s) for n, s in scored if n == name)])
+            for name in self._pairs
+        )
+
+    def run(self) -> common.Outcome:
+        metric, rivals = self._trainer.task.metric, self._rivals
+        history: dict[str, dict[int, float | None]] = {name: {} for name in self._pairs}
+        with progress.bar("Searching", self.planned_steps, self._steps_done()) as bar:
+            for stop, count in self._rungs:
+                for dropped in rivals[count:]:
+                    self._checkpoints.delete(dropped)
+                rivals = rivals[:count]
+                running = [*self._always, *rivals]
+                waiting = [name for name in running if f"{name}@{stop}" not in self._scores]
+                for start in range(0, len(waiting), self._width):
+                    self._advance(waiting[start : start + self._width], stop, bar)
+                for name in running:
+                    history[name][stop] = self._scores[f"{name}@{stop}"]
+                latest = {name: badness(metric, history[name][stop]) for name in rivals}
+                rivals = sorted(rivals, key=latest.__getitem__)
+
+        entries = {
+            name: common.candidate_entry(pair, list(history[name].items()))
+            for name, pair in self._pairs.items()
+        }
+        finalists = [UNIFORM, *rivals]
+        winner = finalists[common.best_of(metric, [entries[name] for name in finalists])]
+        control = entries.pop(CONTROL, None)
+        results = {
+            "uniform": entries[UNIFORM],
+            "best": entries[winner],
+            "candidates": sorted(entries.values(), key=lambda entry: entry["spar_x"]),
+            "dense_control": control and {key: control[key] for key in ("valid", "steps")},
+        }
+        return common.Outcome(self._trainer.load(self._checkpoints, winner).pruned, results)

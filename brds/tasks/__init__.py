@@ -1,0 +1,5 @@
+"""Tasks: the data, the layers around the LSTM, the loss and the metric."""
+
+from brds.tasks.protocol import Batch, Metric, Task
+
+__all__ = ["Batch", "Metric", "Task"]

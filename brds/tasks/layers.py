@@ -1,0 +1,75 @@
+"""The embedding and output layers that the built-in tasks share, under PyTorch's names."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from brds.schema import Model
+from brds.tasks.protocol import Params
+
+
+def init_embedding(key: PRNGKeyArray, model: Model, tokens: int) -> Params:
+    scale = model.init_scale or 1.0
+    shape = (tokens, model.embedding_size)
+    return {"embedding.weight": jax.random.uniform(key, shape, jnp.float32, -scale, scale)}
+
+
+def init_output(key: PRNGKeyArray, model: Model, classes: int) -> Params:
+    scale = model.init_scale or model.hidden_size**-0.5
+    shape = (classes, model.hidden_size)
+    return {
+        "output.weight": jax.random.uniform(key, shape, jnp.float32, -scale, scale),
+        "output.bias": jnp.zeros(classes, jnp.float32),
+    }
+
+
+def logits(params: Params, h: Float[Array, "*steps H"]) -> Float[Array, "*steps classes"]:
+    rows = h.reshape(-1, h.shape[-1]) @ params["output.weight"].T + params["output.bias"][None]
+    return rows.reshape(*h.shape[:-1], -1)
+
+
+def cross_entropy(
+    params: Params, h: Float[Array, "*steps H"], targets: Int[Array, "*steps"]
+) -> Float[Array, "*steps"]:
+    """Softmax cross-entropy of `logits`, arranged for many classes, where it is most of a step."""
+    losses = _cross_entropy(
+        params["output.weight"], params["output.bias"], h.reshape(-1, h.shape[-1]), targets.ravel()
+    )
+    return losses.reshape(targets.shape)
+
+
+def _transposed(matrix: Array) -> Array:
+    # Left to itself XLA folds the transpose into the product, and then takes a slower kernel.
+    return lax.optimization_barrier(matrix.T)
+
+
+def _losses(
+    weight: Array, bias: Array, h: Array, targets: Array
+) -> tuple[Array, tuple[Array, ...]]:
+    scores = weight @ _transposed(h) + bias[:, None]
+    top = scores.max(0)
+    powers = jnp.exp(scores - top[None])
+    total = powers.sum(0)
+    right = (weight[targets] * h).sum(1) + bias[targets]
+    return top + jnp.log(total) - right, (weight, h, targets, powers, total)
+
+
+def _gradients(saved: tuple[Array, ...], d_losses: Array) -> tuple[Array, Array, Array, None]:
+    """The softmax's division and the one-hot targets act on the small operands only."""
+    weight, h, targets, powers, total = saved
+    share = d_losses / total
+    return (
+        (powers @ (h * share[:, None])).at[targets].add(-h * d_losses[:, None]),
+        (powers @ share).at[targets].add(-d_losses),
+        (_transposed(weight) @ powers).T * share[:, None] - weight[targets] * d_losses[:, None],
+        None,
+    )
+
+
+@jax.custom_vjp
+def _cross_entropy(weight: Array, bias: Array, h: Array, targets: Array) -> Array:
+    return _losses(weight, bias, h, targets)[0]
+
+
+_cross_entropy.defvjp(_losses, _gradients)

@@ -1,0 +1,70 @@
+"""All that training, the search and the hardware stages know about a task.
+
+A task owns what comes before the LSTM and what comes after it. brds owns the LSTM between them,
+so it can prune it, or put the emulator in its place.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+Params = dict[str, Array]
+
+
+class Batch(NamedTuple):
+    """Sequences side by side, time first.
+
+    Attributes:
+      inputs: whatever the task's `encode` reads.
+      targets: whatever its `loss`, `predict` and `score` read.
+      valid: False at padding, which follows a sequence's real steps.
+      continues: whether these sequences carry on from the previous batch, with its state.
+    """
+
+    inputs: Any
+    targets: Any
+    valid: Bool[ArrayLike, "time batch"]
+    continues: bool = False
+
+
+class Metric(NamedTuple):
+    """What a task's `score` measures."""
+
+    name: str
+    higher_is_better: bool
+
+
+@runtime_checkable
+class Task(Protocol):
+    """Data, the layers around the LSTM, a loss and a metric.
+
+    `encode`, `loss` and `predict` are traced by JAX; the rest runs on the host. A task may also
+    have `facts`, a dict about its data whose "sha256" guards against resuming on other data, and
+    `files`, a dict of JSON values to write into the workdir by name.
+    """
+
+    metric: Metric
+    input_size: int
+    steps_per_epoch: int
+
+    def init(self, key: PRNGKeyArray) -> Params:
+        """The parameters outside the LSTM, under the names to export them by."""
+
+    def train_batch(self, step: int) -> Batch:
+        """Always the same batch for the same step, and always as many sequences."""
+
+    def eval_batches(self, split: str) -> Iterable[Batch]:
+        """All of "valid" or "test". Each new shape costs a compilation."""
+
+    def encode(self, params: Params, batch: Batch) -> Float[Array, "time batch X"]:
+        """The LSTM's inputs."""
+
+    def loss(self, params: Params, h: Float[Array, "time batch H"], batch: Batch) -> Array:
+        """The scalar to minimise, given the LSTM's outputs (0 at padding)."""
+
+    def predict(self, params: Params, h: Float[Array, "time batch H"], batch: Batch) -> Any:
+        """The arrays that `score` needs from one batch."""
+
+    def score(self, predictions: Iterable[tuple[Any, Batch]]) -> float:
+        """The metric over a whole split."""

@@ -1,0 +1,42 @@
+"""Package metadata."""
+
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+ROOT = Path(__file__).parent
+VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "brds/__init__.py").read_text())[0]
+
+setup(
+    name="brds",
+    version=VERSION,
+    description="Prune an LSTM row by row, emulate it bit for bit, and export it for an FPGA",
+    long_description=(ROOT / "README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    license="Apache-2.0",
+    python_requires=">=3.11",
+    packages=find_packages(include=["brds", "brds.*"]),
+    package_data={"brds": ["py.typed"], "brds.report": ["templates/*"]},
+    install_requires=[
+        "absl-py>=2.1",
+        "filelock>=3.15",
+        "flax>=0.12",
+        "jax>=0.10",
+        "jaxtyping>=0.3",
+        "jinja2>=3.1",
+        "matplotlib>=3.9",
+        "ml_collections>=1.0",
+        "numpy>=2.0",
+        "optax>=0.2.5",
+        "orbax-checkpoint>=0.12",
+        "safetensors>=0.5",
+        "tqdm>=4.66",
+    ],
+    extras_require={
+        "test": ["apytypes>=0.5", "pytest>=8", "pytest-xdist>=3.6"],
+        "lint": ["mypy==2.5.0", "ruff==0.17.8"],
+        "torch": ["torch==2.13.0"],
+    },
+    entry_points={"console_scripts": ["brds = brds.cli:main"]},
+)
