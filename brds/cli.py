@@ -166,6 +166,7 @@ def _call(command: str, given: dict[str, Any]) -> None:
     if "config" in COMMANDS[command].flags:
         arguments["overrides"] = overrides
     runtime.reuse_freed_memory()
+    runtime.cache_compilations()
     getattr(commands, command)(**arguments)
 
 

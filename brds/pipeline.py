@@ -80,18 +80,8 @@ class Pipeline:
         states = 3 if "dense" not in results else 0
         if "search" in stages and "best" not in results:
             states += len(candidate_pairs(widths(state.model.lstm), self.config.search)) + 3
-        used = (
-            sum(
-                path.stat().st_size
-                for path in self.workdir.checkpoints.glob("*/*/*/**/*")
-                if path.is_file()
-            )
-            if states
-            else 0
-        )
-        self.workdir.require_space(
-            max(0, states * parallel.tree_bytes(state) - used) + _SPARE_BYTES
-        )
+        needed = states * parallel.tree_bytes(state) + _SPARE_BYTES
+        self.workdir.require_space(max(_SPARE_BYTES, needed - self.workdir.size()))
 
     def _check_source(self, source: Workdir, data_hash: str | None) -> None:
         saved, results = source.saved_config(), source.results()
@@ -173,27 +163,21 @@ class Pipeline:
         self._checkpoints.delete("search")
 
     def _announce_search(self, steps: int) -> dict[str, object]:
-        search, results = self.config.search, (self._dense_from or self.workdir).results()
+        """Says what the search will cost, beside what the paper's would."""
+        search, results = self.config.search, self.workdir.results()
         shapes = widths(self._trainer.outline.model.lstm)
-        delta_h = search.delta_h or search.delta_x * sum(x for x, _ in shapes) / sum(
-            h for _, h in shapes
-        )
-        paper = search_cost(
-            search.sparsity, search.alpha, search.delta_x, delta_h, search.round_steps
-        )
-        trained = 0 if results["dense"].get("reused") else dense_steps(self._task, self.config)
+        balancing = search.delta_x * sum(x for x, _ in shapes) / sum(h for _, h in shapes)
+        deltas = search.delta_x, search.delta_h or balancing
+        paper = search_cost(search.sparsity, search.alpha, *deltas, search.round_steps)
+        trained = 0 if self._dense_from else dense_steps(self._task, self.config)
 
-        def duration(count: float) -> str:
-            return (
-                f" (about {progress.duration(count * results['seconds']['train'] / trained)})"
-                if trained
-                else ""
-            )
+        def cost(count: float) -> str:
+            seconds = trained and count * results["seconds"]["train"] / trained
+            return f"{count:,.0f} steps" + f" (about {progress.duration(seconds)})" * (seconds > 1)
 
         progress.note(
-            f"This search retrains for {steps:,} steps{duration(steps)}. The paper's equations 3 to 6 "
-            f"give {paper.rising:,.0f} + {paper.towards_sparser_x:,.0f} + "
-            f"{paper.towards_sparser_h:,.0f} = {paper.total:,.0f}{duration(paper.total)} for its Fig. 5."
+            f"This search takes {cost(steps)}; by equations 3 to 6, "
+            f"the paper's would take {cost(paper.total)}."
         )
         return {"planned_steps": steps, "paper_steps": paper._asdict()}
 

@@ -56,8 +56,8 @@ def _forward(
         new = LayerState(jnp.where(live, h, old.h), jnp.where(live, c, old.c))
         return new, (jnp.where(live, h, 0), Tape(old, (f, i, g, o), tanh_c))
 
-    state, (h, tape) = lax.scan(step, state, (z_x, valid[..., None]))
-    return h, state, tape
+    state, outputs = lax.scan(step, state, (z_x, valid[..., None]))
+    return outputs[0], state, outputs[1]
 
 
 def backward(

@@ -1,9 +1,12 @@
 """Process-wide settings. Only the command line applies them: a caller's process is its own."""
 
 import ctypes
+import hashlib
 import logging
 import os
 import platform
+import sys
+from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
@@ -22,5 +25,25 @@ def reuse_freed_memory() -> None:
 
 def silence_libraries() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # After a failed write, TensorStore reports each write still pending through this hook.
+    sys.unraisablehook = lambda unraisable: None
     logging.captureWarnings(True)
     logging.disable(logging.CRITICAL)
+
+
+def cache_compilations() -> None:
+    """Points JAX, before its import, at a cache on disk. The user's own JAX settings win."""
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    # Unlike machines may share a home folder, and code for one CPU can crash another.
+    machine = hashlib.sha256(f"{platform.machine()}{features}".encode()).hexdigest()[:12]
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(home, "brds", "xla", machine)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**30))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")

@@ -104,13 +104,18 @@ class Workdir:
                 "then); point --config.data.path at that, or use a new --workdir"
             )
 
+    def size(self) -> int:
+        with contextlib.suppress(FileNotFoundError):  # Another run may be at work here.
+            return sum(path.stat().st_size for path in self.checkpoints.rglob("*"))
+        return 0
+
     def require_space(self, size: int) -> None:
         existing = next(p for p in (self.path, *self.path.absolute().parents) if p.exists())
         free = shutil.disk_usage(existing).free
         if free < size:
             raise BrdsError(
-                f"the disk of {self.path} is too full: it has {free / 1e6:.1f} MB free and this run "
-                f"needs about {size / 1e6:.1f} MB; free some space or use another --workdir"
+                f"the disk of {self.path} is too full: it has {free / 1e6:.1f} MB free and the "
+                f"run needs {size / 1e6:.1f} MB; free some space or use another --workdir"
             )
 
     @contextlib.contextmanager

@@ -55,7 +55,8 @@ def save(accelerator: Accelerator, golden_x: Int[np.ndarray, "time X"], folder: 
     x = golden_x[:, None]
     with files.replacing_folder(folder) as partial:
         for index, layer in enumerate(accelerator.layers):
-            entry, texts = describe(layer, index) | {"sha256": {}}, {}
+            entry: dict[str, Any] = describe(layer, index) | {"sha256": {}}
+            texts = {}
             result = emulator.run(accelerator._replace(layers=(layer,)), x)
             golden = {"x": x, "h": np.asarray(result.h), "c": np.asarray(result.c)}
             vectors = [

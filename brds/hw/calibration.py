@@ -7,12 +7,12 @@ change that brings h nearer to floating point. None of it adds hardware.
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from brds.errors import BrdsError
 from brds.hw import datapath, memories
@@ -31,6 +31,7 @@ _WORTHWHILE = 0.98  # A smaller gain does not pay for the range that a change ma
 _ROUNDS = 3
 _BIAS_ROUNDS = 2
 _TABLE_SAMPLES = 8192
+_RARE = 8  # Shrinks the correction of a row that is seldom unsaturated.
 
 
 class Settings(NamedTuple):
@@ -54,16 +55,27 @@ class _Measurement(NamedTuple):
 def _measure(
     arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array, z_float: Array, h_float: Array
 ) -> _Measurement:
+    """`z_float` and `h_float` have the batch last, as the datapath does, and so has the result."""
+
+    def observe(signals: datapath.Signals, live: Array) -> tuple[Array, Array]:
+        return signals["z"].word, jnp.where(live[None], signals["h"].word, 0)
+
     state = zero_layer_state(layer, x.shape[1])
-    (z, h), _ = datapath.run_layer(arithmetic, layer, x, state, valid, datapath.words("z", "h"))
-    z = to_floats(z, layer.frac.z)
+    (z, h), _ = datapath.run_layer(arithmetic, layer, x, state, valid, observe)
     limit = to_floats(jnp.int32(arithmetic.highest), layer.frac.z)
-    usable = valid[..., None] & (jnp.abs(z_float) < jnp.minimum(0.75 * limit, 4))
-    excess = jnp.where(usable, z - z_float, 0).sum((0, 1)) / (usable.sum((0, 1), jnp.float32) + 8)
-    return _Measurement(jnp.mean((to_floats(h, layer.frac.h) - h_float) ** 2), excess, h)
+    usable = valid[:, None] & (jnp.abs(z_float) < jnp.minimum(0.75 * limit, 4))
+    excess = jnp.where(usable, to_floats(z, layer.frac.z) - z_float, 0).sum((0, 2))
+    error = jnp.mean((to_floats(h, layer.frac.h) - h_float) ** 2)
+    return _Measurement(error, excess / (usable.sum((0, 2), jnp.float32) + _RARE), h)
 
 
-def _finest(bits: int, values: np.ndarray) -> int:
+@jax.jit
+def _error(*arguments: Any) -> Array:
+    """The error alone, for which z is never stored."""
+    return _measure(*arguments).error
+
+
+def _finest(bits: int, values: ArrayLike) -> int:
     """The most fraction bits with which none of `values` overflows."""
     return bits - 1 - math.frexp(max(float(np.abs(values).max()), 2.0**-20))[1]
 
@@ -124,14 +136,14 @@ class _LayerCalibrator:
         )
         sizes = weights.w_x.shape[1], weights.w_h.shape[1]
         self.geometry = Geometry(*sizes, keep_x, keep_h, *lanes, settings.engines)
-        self.reference = jax.device_put((valid, signals.z, signals.h))
+        self.reference = jax.device_put((valid, signals.z.swapaxes(1, 2), signals.h.swapaxes(1, 2)))
         self.seen = seen = LayerSignals(*(np.asarray(signal)[valid] for signal in signals))
         z_f, z_i, z_g, z_o = np.split(seen.z, 4, axis=1)
-        pick = functools.partial(np.random.default_rng(0).choice, size=_TABLE_SAMPLES)
+        rng = np.random.default_rng(0)
+        inputs = {"sigmoid": np.concatenate([z_f, z_i, z_o]), "tanh_z": z_g, "tanh_c": seen.c}
         self.samples = {
-            "sigmoid": pick(np.concatenate([z_f, z_i, z_o]).ravel()).astype(np.float64),
-            "tanh_z": pick(z_g.ravel()).astype(np.float64),
-            "tanh_c": pick(seen.c.ravel()).astype(np.float64),
+            name: rng.choice(np.ravel(values), _TABLE_SAMPLES).astype(np.float64)
+            for name, values in inputs.items()
         }
         # The least-squares change of g's bias that raises the cell by 1 each step.
         slope = FUNCTIONS["sigmoid"](z_i) * (1 - np.tanh(z_g) ** 2)
@@ -161,7 +173,9 @@ class _LayerCalibrator:
         loss = np.zeros(len(self.weights.bias))
         sides = zip("xh", self.weights, self.columns, frac[:2], frac[2:4], strict=False)
         for side, matrix, columns, frac_in, frac_w in sides:
-            stored = np.abs(np.take_along_axis(matrix, columns, 1)) > 2.0 ** (-frac_w - 1)
+            stored = np.abs(np.take_along_axis(np.asarray(matrix), columns, 1)) > 2.0 ** (
+                -frac_w - 1
+            )
             products = (stored * self.nonzero_share(side, frac_in)[columns]).sum(1)
             loss += products * (2.0**-frac.z - 2.0 ** -(frac_in + frac_w)) / 2
         return loss
@@ -179,18 +193,19 @@ class _LayerCalibrator:
         offset = self._drift_offset(choice)
         if self.corrects_floor:
             offset += self._truncation_loss(frac)
-        return Plan(self.geometry, frac, tables, *self.columns, offset.astype(np.float32))
+        columns_x, columns_h = self.columns
+        return Plan(self.geometry, frac, tables, columns_x, columns_h, offset.astype(np.float32))
 
-    def measure(self, plan: Plan) -> _Measurement:
+    def trial(self, plan: Plan) -> tuple[Any, ...]:
         layer = build_layer(self.arithmetic, plan, self.weights)
         x = self.arithmetic.to_words(self.x, plan.frac.x)
-        return _measure(self.arithmetic, layer, x, *self.reference)
+        return self.arithmetic, layer, x, *self.reference
 
     def error(self, choice: Choice) -> float:
         key = tuple(choice.values())
         if key not in self.errors:
             legal = _formats(choice).fault() is None and choice["drift"] >= 0
-            self.errors[key] = float(self.measure(self.plan(choice)).error) if legal else math.inf
+            self.errors[key] = float(_error(*self.trial(self.plan(choice)))) if legal else math.inf
         return self.errors[key]
 
     def starts(self) -> Iterator[Choice]:
@@ -216,6 +231,7 @@ class _LayerCalibrator:
 
     def descend(self) -> Choice:
         best, *others = self.starts()
+        roomiest = best
         _require_legal(best)
 
         def improves(choice: Choice) -> bool:
@@ -235,21 +251,29 @@ class _LayerCalibrator:
                         pass
             if best == before:
                 break
+        # Unseen data may run larger, so take back any range that costs next to nothing.
+        allowed = self.error(best) / _WORTHWHILE
+        for name in "cxz":
+            while best[name] > roomiest[name]:
+                roomier = best | {name: best[name] - 1}
+                if self.error(roomier) > allowed:
+                    break
+                best = roomier
         return best
 
     def calibrate(self) -> tuple[Plan, np.ndarray]:
         """The plan, and the real outputs that it gives."""
         choice = self.descend()
         plan = self.plan(choice)
-        measured = self.measure(plan)
+        measured = _measure(*self.trial(plan))
         for _ in range(_BIAS_ROUNDS if self.settings.bias_correction else 0):
             excess = np.asarray(measured.z_excess) - self._drift_offset(choice)
             corrected = plan._replace(bias_offset=(plan.bias_offset - excess).astype(np.float32))
-            again = self.measure(corrected)
+            again = _measure(*self.trial(corrected))
             if again.error >= measured.error:
                 break
             plan, measured = corrected, again
-        return plan, to_floats(np.asarray(measured.h), plan.frac.h)
+        return plan, to_floats(np.asarray(measured.h).swapaxes(1, 2), plan.frac.h)
 
 
 def calibrate(

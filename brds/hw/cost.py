@@ -38,8 +38,8 @@ class LayerShape(NamedTuple):
     @classmethod
     def worst_case(cls, geometry: Geometry, segments: int) -> "LayerShape":
         """With no weights to look at, a gap may span all of a row's pruned columns."""
-        gaps = (max(1, (geometry.width(s) - geometry.keep(s)).bit_length()) for s in "xh")
-        return cls(geometry, *gaps, segments)
+        x, h = (max(1, (geometry.width(s) - geometry.keep(s)).bit_length()) for s in "xh")
+        return cls(geometry, x, h, segments)
 
 
 class _Memory(NamedTuple):

@@ -38,6 +38,15 @@ def _stack(lanes: list[Fitted]) -> Fitted:
     return Fitted(*(jnp.stack(parts) for parts in zip(*lanes, strict=True)))
 
 
+def _registered(words: Array) -> Array:
+    """The identity, as a boundary that XLA does not fuse across.
+
+    Without it XLA recomputes a whole adder tree for each later use of its sum. On a CPU
+    `optimization_barrier` alone is gone before fusion, but a loop of unknown length is not.
+    """
+    return lax.fori_loop(0, lax.optimization_barrier(jnp.int32(0)), lambda _, w: ~w, words)
+
+
 def _decode(layer: Layer, side: str) -> _MultArray:
     geometry = layer.geometry
     weights = memories.unpack(getattr(layer, f"w{side}"), geometry)
@@ -126,7 +135,7 @@ def run_layer(
         x, live = inputs
         signals = {"x": _plain(x), "h_before": _plain(old.h), "c_before": _plain(old.c)}
         signals |= _gate(arithmetic, layer, arrays, x, old.h)
-        signals |= _function(arithmetic, layer, signals["z"].word, old.c)
+        signals |= _function(arithmetic, layer, _registered(signals["z"].word), old.c)
         new = LayerState(
             jnp.where(live[None], signals["h"].word, old.h),
             jnp.where(live[None], signals["c"].word, old.c),

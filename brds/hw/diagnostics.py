@@ -101,10 +101,11 @@ def diagnose(
     accelerator: Accelerator, layers: Layers, signals: tuple[LayerSignals, ...], valid: np.ndarray
 ) -> list[dict[str, Any]]:
     """For each layer: every signal's range, overflows and error, and every table's worst error."""
-    arithmetic, reports = accelerator.arithmetic, []
+    arithmetic = accelerator.arithmetic
+    reports: list[dict[str, Any]] = []
     x = accelerator.to_words(np.asarray(signals[0].x))
     for layer, weights, floats in zip(accelerator.layers, layers, signals, strict=True):
-        seen = LayerSignals(*(np.asarray(signal)[valid] for signal in floats))
+        seen: Any = LayerSignals(*(np.asarray(signal)[valid] for signal in floats))
         wanted = {"z": seen.z, "c": seen.c, "tanh_c": np.tanh(seen.c), "h": seen.h}
         for gate, z in zip(GATES, np.split(seen.z, 4, axis=1), strict=True):
             wanted[gate] = FUNCTIONS["tanh_z" if gate == "g" else "sigmoid"](z)
@@ -119,8 +120,9 @@ def diagnose(
             rows.append(_converted_row(arithmetic, layer, f"weight_{side}", f"w{side}", kept))
         for name, format in signal_formats(layer).items():
             if name in tallies and format:
-                *extremes, per_step = tallies[name]
-                rows.append(_row(layer, name, format, *extremes, per_step[0] * valid.sum()))
+                low, high, overflows, per_step = tallies[name]
+                count = per_step[0] * valid.sum()
+                rows.append(_row(layer, name, format, low, high, overflows, count))
                 if name in wanted:
                     frac = getattr(layer.frac, format)
                     rows[-1] |= _compare(words[name][valid], frac, wanted[name])

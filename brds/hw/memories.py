@@ -35,7 +35,7 @@ class Geometry:
         for side in "xh":
             if self.keep(side) > self.width(side):
                 raise BrdsError(
-                    f"keep_{side} is {self.keep(side)}; give at most the {self.width(side)} of a row"
+                    f"keep_{side} is {self.keep(side)}; give at most {self.width(side)}"
                 )
 
     def width(self, side: str) -> int:

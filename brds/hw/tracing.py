@@ -60,7 +60,7 @@ def trace(
     words = emulator.as_words(accelerator, "x", x)
     if words.ndim != 2 or not 0 <= step < len(words):
         raise BrdsError(
-            f"cannot trace step {step} of inputs of shape {words.shape}; give (time, X) and a step below time"
+            f"x of shape {words.shape} has no step {step}; give (time, X) and a step below time"
         )
     state = emulator.run(accelerator, words[:step, None]).state
     now, traces = words[step, None, None], []

@@ -20,7 +20,7 @@ def reorder_gates(rows: ArrayLike, source: str, target: str) -> np.ndarray:
 
 def state_dict(layers: Layers, prefix: str = "lstm.") -> dict[str, np.ndarray]:
     """What `torch.nn.LSTM` loads. It adds its two biases, so the second is zero."""
-    tensors = {}
+    tensors: dict[str, np.ndarray] = {}
     for number, layer in enumerate(layers):
         w_x, w_h, bias = (reorder_gates(part, GATES, GATE_ORDER) for part in layer)
         parts = {

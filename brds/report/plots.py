@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -45,9 +46,10 @@ def _fit_scale(axes: Axes) -> None:
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.minorticks_off()
+    axes.autoscale(axis="y")  # A level line alone does not always rescale.
 
 
-def _line(axes: Axes, points: Sequence[tuple[float, float | None]], **style: object) -> None:
+def _line(axes: Axes, points: Sequence[tuple[float, float | None]], **style: Any) -> None:
     if finite := [point for point in points if point[1] is not None]:
         axes.plot(*zip(*finite, strict=True), **{"marker": "o", "markersize": 4.5, **style})
 

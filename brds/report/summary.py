@@ -104,23 +104,25 @@ def design(cost: Results) -> str:
 
 def cost_rows(cost: Results) -> dict[str, str]:
     device, best = cost["device"], cost["fastest"]
+    verdict = "fits" if cost["fits"] else "does not fit"
     rows = {
         "Design": f"{design(cost)}, {cost['bits']}-bit words, {cost['mhz']:g} MHz",
         "Cycles per step": f"{cost['cycles_per_step']:,} ({cost['issue_cycles']:,} issue cycles + "
         f"{cost['cycles_per_step'] - cost['issue_cycles']} in the pipeline)",
-        "Latency": f"{cost['latency_us']:.2f} us a step; {cost['steps_per_second']:,.0f} steps a second",
+        "Latency": f"{cost['latency_us']:.2f} us a step; "
+        f"{cost['steps_per_second']:,.0f} steps a second",
         "Multipliers": f"{cost['multipliers']:,}, busy {percent(cost['multiplier_use'])} of a step",
         "Throughput": f"{cost['gops']:,.1f} GOPS (peak {cost['peak_gops']:,.1f}); "
         f"{cost['effective_gops']:,.1f} effective GOPS",
     }
     if cost["watts"]:
         rows["Efficiency"] = (
-            f"{cost['gops_per_watt']:,.1f} GOPS/W; {cost['effective_gops_per_watt']:,.1f} effective, "
-            f"at the {cost['watts']:g} W given"
+            f"{cost['gops_per_watt']:,.1f} GOPS/W; "
+            f"{cost['effective_gops_per_watt']:,.1f} effective, at the {cost['watts']:g} W given"
         )
     return rows | {
         "Resources": f"{cost['dsps']:,} of {device['dsps']:,} DSPs, {cost['brams']:,g} of "
-        f"{device['brams']:,g} BRAMs: {'fits' if cost['fits'] else 'does not fit'} {device['name']}",
+        f"{device['brams']:,g} BRAMs: {verdict} {device['name']}",
         "Fastest that fits": f"{design(best)}: {best['cycles_per_step']:,} cycles, "
         f"{best['dsps']:,} DSPs, {best['brams']:,g} BRAMs"
         if best

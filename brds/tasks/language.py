@@ -96,6 +96,7 @@ class LanguageTask:
         return self.predict(params, h, batch) / h.shape[1]
 
     def score(self, predictions: Iterable[tuple[Any, Batch]]) -> float:
-        nats, tokens = np.sum([(float(n), np.sum(batch.valid)) for n, batch in predictions], 0)
+        totals = [(float(nats), int(np.sum(batch.valid))) for nats, batch in predictions]
+        nats, tokens = np.sum(totals, axis=0)
         with np.errstate(over="ignore"):
             return float(np.exp(nats / tokens))

@@ -1,0 +1,71 @@
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+# Set before JAX loads, and inherited by the commands that tests start.
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
+os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+_OWNS_CACHE = "BRDS_TEST_CACHE" not in os.environ
+if _OWNS_CACHE:
+    os.environ["BRDS_TEST_CACHE"] = tempfile.mkdtemp(prefix="brds-")
+_CACHE = os.environ["BRDS_TEST_CACHE"]
+os.environ["XDG_CACHE_HOME"] = _CACHE
+
+from brds import cli, runtime  # noqa: E402
+from tests import helpers  # noqa: E402
+
+runtime.cache_compilations()
+
+
+def pytest_unconfigure():
+    if _OWNS_CACHE:
+        shutil.rmtree(_CACHE, ignore_errors=True)
+
+
+@pytest.fixture
+def brds(capsys):
+    """Runs the command in this process, and returns its status and what it printed."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        try:
+            cli.main([str(argument) for argument in arguments])
+            status = 0
+        except SystemExit as stop:
+            status = stop.code
+        return helpers.Finished(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def finished_run(tmp_path_factory):
+    """A whole tiny run. Read it; to change it, use `workdir`."""
+    folder = tmp_path_factory.mktemp("finished") / "run"
+    cli.main(["run", *helpers.TINY, f"--workdir={folder}"])
+    return folder
+
+
+@pytest.fixture
+def workdir(finished_run, tmp_path):
+    return Path(shutil.copytree(finished_run, tmp_path / "run"))
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if "BRDS_TEST_DATA" not in os.environ:
+        pytest.skip("set BRDS_TEST_DATA to a folder of real data sets; see docs/development.md")
+    return Path(os.environ["BRDS_TEST_DATA"])
+
+
+@pytest.fixture
+def strict_dtypes():
+    """For integer code, where a silent promotion would change bits. Optax does not pass it."""
+    import jax
+
+    with jax.numpy_dtype_promotion("strict"):
+        yield

@@ -1,0 +1,72 @@
+"""What several test files share."""
+
+import json
+from typing import NamedTuple
+
+from brds.configs import loading
+
+TINY_FIELDS = {
+    "model.embedding_size": 12,
+    "model.hidden_size": 18,
+    "model.layers": 2,
+    "train.steps": 160,
+    "train.batch_size": 16,
+    "train.unroll": 16,
+    "train.learning_rate": 0.02,
+    "train.evaluations": 2,
+    "data.holdout": 0.01,
+    "search.sparsity": 0.75,
+    "search.candidates": 4,
+    "search.steps": 24,
+    "search.calibration_size": 2048,
+    "hw.calibration_size": 512,
+    "hw.widths": "8",
+}
+
+
+def flags(fields):
+    return [f"--config.{name}={value}" for name, value in fields.items()]
+
+
+TINY = ["--config=quickstart", *flags(TINY_FIELDS)]
+
+
+def tiny_config(**changes):
+    """Changes are dotted names with __ for the dot."""
+    changes = {name.replace("__", "."): value for name, value in changes.items()}
+    return loading.resolve(loading.read("quickstart") | TINY_FIELDS | changes)
+
+
+class Finished(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def assert_ok(self):
+        assert self.status == 0, self.err
+        return self
+
+    def assert_refused(self, *words):
+        assert self.status not in (0, None)
+        assert len(self.err.splitlines()) == 1, self.err
+        for word in words:
+            assert word in self.err
+
+
+def results(workdir):
+    return json.loads((workdir / "results.json").read_text())
+
+
+def outcome(workdir):
+    """All that a run gives its user, apart from how long it took."""
+    files = [workdir / "pruned.safetensors", *(workdir / "hw").rglob("*.*")]
+    figures = {key: value for key, value in results(workdir).items() if key != "seconds"}
+    return figures, {path.relative_to(workdir): path.read_bytes() for path in files}
+
+
+def snapshot(folder):
+    return {
+        path: (path.read_bytes(), path.stat().st_mtime_ns)
+        for path in folder.rglob("*")
+        if path.is_file()
+    }
