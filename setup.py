@@ -7,6 +7,7 @@ from setuptools import find_packages, setup
 
 ROOT = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "brds/__init__.py").read_text())[0]
+SPEECH = ["kaldi-native-fbank>=1.20", "rapidfuzz>=3", "soundfile>=0.12"]
 
 setup(
     name="brds",
@@ -22,6 +23,7 @@ setup(
         "absl-py>=2.1",
         "filelock>=3.15",
         "flax>=0.12",
+        "importlib_resources",  # tensorflow-datasets needs it and does not say so.
         "jax>=0.10",
         "jaxtyping>=0.3",
         "jinja2>=3.1",
@@ -31,10 +33,14 @@ setup(
         "optax>=0.2.5",
         "orbax-checkpoint>=0.12",
         "safetensors>=0.5",
+        "tensorboardX>=2.6",
+        "tensorflow-datasets>=4.9.10",
         "tqdm>=4.66",
     ],
     extras_require={
-        "test": ["apytypes>=0.5", "pytest>=8", "pytest-xdist>=3.6"],
+        "ptb": ["treebank==0.0.0"],
+        "speech": SPEECH,
+        "test": [*SPEECH, "apytypes>=0.5", "tensorboard>=2.18", "pytest>=8", "pytest-xdist>=3.6"],
         "lint": ["mypy==2.5.0", "ruff==0.17.8"],
         "torch": ["torch==2.13.0"],
     },

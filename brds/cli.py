@@ -109,13 +109,10 @@ def _help(command: str | None, full: bool) -> str:
         )
     if not full:
         return f"{text}\nOverride any field as --config.FIELD=VALUE; --helpfull lists them."
-    rows = {
-        f"--config.{name}": " ".join(
-            [field.help, *[f"({' | '.join(field.choices or ())})"] * bool(field.choices)]
-            + [f"Default: {field.default}."] * (field.default not in (None, ()))
-        )
-        for name, field in _FIELDS.items()
-    }
+    rows = {}
+    for name, field in _FIELDS.items():
+        choices = f" ({' | '.join(field.choices)})" if field.choices else ""
+        rows[f"--config.{name}"] = f"{field.help}{choices} Default: {options.shown(field.default)}."
     return f"{text}\nConfig fields (a preset changes some defaults):\n{_rows(rows, 36)}"
 
 

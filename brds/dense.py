@@ -50,6 +50,7 @@ def train_dense(
             if all(badness(task.metric, score) < badness(task.metric, s) for s in scores.values()):
                 checkpoints.save({"best": state.model}, stop)
             scores[stop] = score
+            trainer.curves.log("dense", stop, valid=score)
             checkpoints.record({str(stop): score})
 
     best = min(scores, key=lambda stop: badness(task.metric, scores[stop]))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import math
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,8 @@ from brds.hw.accelerator import Accelerator, Plan, build
 from brds.hw.fixed_point import Arithmetic
 from brds.interop import pytorch
 from brds.model import Evaluator, Model, Pruned, badness
-from brds.schema import Config, Hardware
+from brds.schema import Hardware
+from brds.training import Trainer
 from brds.weights import State
 
 HOST_WEIGHTS = "host.safetensors"
@@ -114,9 +116,10 @@ def _cost(accelerator: Accelerator, hw: Hardware) -> dict[str, Any]:
 
 class Emulation:
     def __init__(
-        self, config: Config, evaluator: Evaluator, pruned: Pruned, checkpoints: Checkpoints
+        self, trainer: Trainer, evaluator: Evaluator, pruned: Pruned, checkpoints: Checkpoints
     ) -> None:
-        self._config, self._evaluator, self._pruned = config, evaluator, pruned
+        self._trainer, self._evaluator, self._pruned = trainer, evaluator, pruned
+        self._config = config = trainer.config
         self._checkpoints = checkpoints
         self._settings = settings_for(config.hw, len(pruned.model.lstm))
         x, self._valid = evaluator.sample(pruned.model.outer, "train", config.hw.calibration_size)
@@ -139,38 +142,36 @@ class Emulation:
             self._checkpoints.record({name: score})
         return self._checkpoints.journal()[name]
 
+    def _finetune(self, plans: tuple[Plan, ...], offset: int) -> tuple[Model, float]:
+        arithmetic = self._settings.arithmetic
+        model = finetuning.finetune(
+            self._trainer, self._pruned, arithmetic, plans, self._checkpoints, offset
+        )
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
+            return model, math.nan
+        return model, self._score(model, build(arithmetic, plans, model.lstm), "valid")
+
     def run(self, bundle_folder: Path, steps_so_far: int) -> dict[str, Any]:
         """Writes the bundle, and returns this stage's entries in results.json."""
-        hw, task, arithmetic = self._config.hw, self._evaluator.task, self._settings.arithmetic
-        other_widths = sorted(set(hw.widths) - {hw.bits})
+        hw, arithmetic = self._config.hw, self._settings.arithmetic
+        metric, other_widths = self._evaluator.task.metric, sorted(set(hw.widths) - {hw.bits})
         with progress.bar("Emulating", 3 + len(other_widths)) as bar:
             model, plans = self._pruned.model, self._calibrate(self._settings)
-            accelerator = build(arithmetic, plans, model.lstm)
-            valid = self._score(model, accelerator, "valid")
+            valid = self._score(model, build(arithmetic, plans, model.lstm), "valid")
             by_width, finetuned = {hw.bits: valid}, None
             bar.update()
             if hw.finetune_steps:
-                tuned = finetuning.finetune(
-                    task,
-                    self._config,
-                    self._pruned,
-                    arithmetic,
-                    plans,
-                    self._checkpoints,
-                    steps_so_far,
-                )
-                finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tuned))
-                rebuilt = build(arithmetic, plans, tuned.lstm) if finite else None
-                after = rebuilt and self._score(tuned, rebuilt, "valid")
-                kept = badness(task.metric, after) < badness(task.metric, valid)
+                tuned, after = self._finetune(plans, steps_so_far)
+                kept = badness(metric, after) < badness(metric, valid)
                 finetuned = {
                     "steps": hw.finetune_steps,
                     "before": valid,
                     "after": after,
                     "kept": kept,
                 }
-                if kept and rebuilt and after is not None:
-                    model, accelerator, valid = tuned, rebuilt, after
+                if kept:
+                    model, valid = tuned, after
+            accelerator = build(arithmetic, plans, model.lstm)
             test = self._score(model, accelerator, "test")
             bar.update()
             layers = self._inspect_and_save(model, accelerator, bundle_folder)

@@ -1,7 +1,9 @@
 """The one error that users are meant to see."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from typing import Any
 
 
 class BrdsError(ValueError):
@@ -17,7 +19,17 @@ def suggest(name: str, known: Iterable[str], otherwise: str | None = None) -> st
     return otherwise or f"choose from {', '.join(known)}"
 
 
-def first_line(error: BaseException, limit: int = 160) -> str:
+def first_line(error: object, limit: int = 160) -> str:
     """A library's error, cut down to fit inside one of ours."""
     lines = str(error).strip().splitlines()
     return (lines[0] if lines else type(error).__name__)[:limit]
+
+
+def require(module: str, extra: str) -> Any:
+    """Imports a library that only one of our extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise BrdsError(
+            f"{module} is not installed; install brds with its [{extra}] extra"
+        ) from error

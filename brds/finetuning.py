@@ -18,8 +18,6 @@ from brds.hw import datapath
 from brds.hw.accelerator import Plan, build_layer
 from brds.hw.fixed_point import Arithmetic, to_floats
 from brds.model import Model, Pruned
-from brds.schema import Config
-from brds.tasks.protocol import Task
 from brds.training import Trainer, linear_schedule, retraining_rate
 from brds.weights import GATES, LayerState, LayerWeights
 
@@ -72,12 +70,10 @@ def straight_through(arithmetic: Arithmetic, plan: Plan) -> Any:
 
 
 class _FixedPointTrainer(Trainer):
-    def __init__(
-        self, task: Task, config: Config, arithmetic: Arithmetic, plans: tuple[Plan, ...]
-    ) -> None:
+    def __init__(self, plain: Trainer, arithmetic: Arithmetic, plans: tuple[Plan, ...]) -> None:
         # Dropout scales up what it keeps, past the range that the formats were chosen for.
-        model = dataclasses.replace(config.model, dropout=0.0)
-        super().__init__(task, dataclasses.replace(config, model=model))
+        model = dataclasses.replace(plain.config.model, dropout=0.0)
+        super().__init__(plain.task, dataclasses.replace(plain.config, model=model), plain.curves)
         self._layers = [straight_through(arithmetic, plan) for plan in plans]
 
     def run_layer(
@@ -87,8 +83,7 @@ class _FixedPointTrainer(Trainer):
 
 
 def finetune(
-    task: Task,
-    config: Config,
+    plain: Trainer,
     pruned: Pruned,
     arithmetic: Arithmetic,
     plans: tuple[Plan, ...],
@@ -96,16 +91,12 @@ def finetune(
     offset: int,
 ) -> Model:
     """Trains or resumes, with the masks, formats and tables held fixed."""
-    trainer, steps = _FixedPointTrainer(task, config, arithmetic, plans), config.hw.finetune_steps
-    step = checkpoints.step("finetune")
-    state = trainer.start(pruned) if step is None else trainer.load(checkpoints, "finetune")
-    rate = config.hw.finetune_learning_rate or retraining_rate(config) / 2
-    with progress.bar("Fine-tuning", steps, step or 0) as bar:
-        return trainer.train(
-            {"finetune": state},
-            range(step or 0, steps),
-            linear_schedule(rate, steps),
-            checkpoints,
-            bar,
-            offset=offset,
-        )["finetune"].model
+    trainer, hw = _FixedPointTrainer(plain, arithmetic, plans), plain.config.hw
+    name = f"finetune_{hw.bits}bit_{checkpoints.root.name[:6]}"  # A curve for each design.
+    step = checkpoints.step(name)
+    state = trainer.start(pruned) if step is None else trainer.load(checkpoints, name)
+    rate = hw.finetune_learning_rate or retraining_rate(plain.config) / 2
+    schedule, steps = linear_schedule(rate, hw.finetune_steps), range(step or 0, hw.finetune_steps)
+    with progress.bar("Fine-tuning", steps.stop, steps.start) as bar:
+        trained = trainer.train({name: state}, steps, schedule, checkpoints, bar, offset=offset)
+    return trained[name].model

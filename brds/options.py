@@ -43,6 +43,13 @@ def options(section: Any, prefix: str = "") -> Iterator[tuple[str, Option]]:
             yield prefix + field.name, Option(field.type, field.default, *field.metadata["rules"])
 
 
+def shown(default: Any) -> str:
+    """A default as it would be written in a flag."""
+    if isinstance(default, tuple):
+        return ",".join(map(str, default)) or "unset"
+    return "unset" if default is None else str(default).lower()
+
+
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for name, value in tree.items():

@@ -1,5 +1,6 @@
 """The stages. Each reads a workdir and adds to it, and does nothing if it is already done."""
 
+import contextlib
 import dataclasses
 import json
 import shutil
@@ -10,15 +11,17 @@ import jax
 
 from brds import emulation, files, parallel, progress
 from brds.checkpoints import Checkpoints
+from brds.curves import Curves
 from brds.dense import train_dense
 from brds.errors import BrdsError
 from brds.hw import bundle
 from brds.interop import pytorch
 from brds.model import Evaluator, Model, Pruned
-from brds.pruning import budget
+from brds.pruning import budget, patterns
 from brds.report import page
 from brds.schema import Config
 from brds.search.cost import search_cost
+from brds.search.sequential import Sequential
 from brds.search.sweep import Sweep, candidate_pairs
 from brds.tasks import registry
 from brds.tasks.protocol import Task
@@ -26,6 +29,8 @@ from brds.training import Trainer, dense_steps
 from brds.weights import widths
 from brds.workdir import DENSE_FIELDS, Workdir, differences
 
+_HARDWARE_STAGES = ("emulate", "export")
+_METHODS: dict[str, type[Sweep | Sequential]] = {"sweep": Sweep, "sequential": Sequential}
 _SPARE_BYTES = 2_000_000  # The report, the results and the bundle's small files.
 
 
@@ -33,6 +38,7 @@ class Pipeline:
     def __init__(self, workdir: Workdir, config: Config, dense_from: Workdir | None = None) -> None:
         self.workdir, self.config, self._dense_from = workdir, config, dense_from
         self._checkpoints = Checkpoints(workdir.checkpoints, workdir.save_time)
+        self._curves = Curves(workdir.path)
 
     @cached_property
     def _task(self) -> Task:
@@ -40,7 +46,7 @@ class Pipeline:
 
     @cached_property
     def _trainer(self) -> Trainer:
-        return Trainer(self._task, self.config)
+        return Trainer(self._task, self.config, self._curves)
 
     @cached_property
     def _evaluator(self) -> Evaluator:
@@ -51,12 +57,16 @@ class Pipeline:
         self.workdir.check(self.config)
         emulation.settings_for(self.config.hw, self.config.model.layers)
         self._check_order(stages[0])
+        if reason := self._no_hardware():
+            if stages[0] in _HARDWARE_STAGES:
+                raise BrdsError(f"{reason}; search with --config.search.pattern=row")
+            stages = [stage for stage in stages if stage not in _HARDWARE_STAGES]
         data_hash = None
-        if not (self._emulated() and stages[0] in ("export", "report")):
+        if not (self._emulated() and stages[0] == "export"):
             data_hash = registry.facts(self._task).get("sha256")
             self.workdir.check(self.config, data_hash)
             self._check_new_work(stages, data_hash)
-        with self.workdir.locked():
+        with self.workdir.locked(), contextlib.closing(self._curves):
             self.workdir.check(self.config, data_hash)
             saved = self.workdir.saved_config()
             # Finished hardware keeps its settings on file until new hardware replaces it.
@@ -65,11 +75,19 @@ class Pipeline:
             for stage in stages:
                 getattr(self, f"_{stage}")()
 
+    def _no_hardware(self) -> str | None:
+        pattern = self.config.search.pattern
+        if pattern in patterns.EQUAL_ROWS:
+            return None
+        return (
+            f"the {pattern} pattern leaves rows of unequal length, which the accelerator cannot run"
+        )
+
     def _check_order(self, first: str) -> None:
         results, path = self.workdir.results(), self.workdir.path
         if first == "search" and "dense" not in results and not self._dense_from:
             raise BrdsError(f"{path} has no dense model; use brds train first, or --dense_from")
-        if first in ("emulate", "export") and "best" not in results:
+        if first in _HARDWARE_STAGES and "best" not in results:
             raise BrdsError(f"{path} has no pruned model; use brds search first, or brds run")
 
     def _check_new_work(self, stages: Sequence[str], data_hash: str | None) -> None:
@@ -139,7 +157,9 @@ class Pipeline:
             return
         search, dense = self.config.search, self._dense_model(self.workdir)
         with self.workdir.timing("search"):
-            method = Sweep(self._trainer, self._evaluator, dense, self._checkpoints.under("search"))
+            method = _METHODS[search.method](
+                self._trainer, self._evaluator, dense, self._checkpoints.under("search")
+            )
             planned = self._announce_search(method.planned_steps)
             pruned, results = method.run()
             results["best"] = results["best"] | {
@@ -152,7 +172,9 @@ class Pipeline:
         shapes = widths(dense.lstm)
         summary = {
             "method": search.method,
-            "criterion": search.criterion,
+            "criterion": search.criterion if search.method == "sweep" else "magnitude",
+            "pattern": search.pattern,
+            "stopped": self._no_hardware(),
             "budget": budget.weight_count(shapes, budget.pair_at(shapes, *[search.sparsity] * 2)),
             "kept_weights": kept,
             "dense_weights": total,
@@ -196,7 +218,7 @@ class Pipeline:
             steps = dense_steps(self._task, self.config) + workdir.results()["best"]["steps"]
             with workdir.timing("emulate"):
                 stage = emulation.Emulation(
-                    self.config, self._evaluator, self._pruned_model(), design
+                    self._trainer, self._evaluator, self._pruned_model(), design
                 )
                 results = stage.run(design.root / "bundle", steps)
             # Outputs of other settings must never stand beside these results.

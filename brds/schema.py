@@ -12,10 +12,14 @@ _FRACTION = "[0, 1)"
 
 @dataclass(frozen=True)
 class Data:
-    path: str | None = option(None, "The file or folder to read.")
+    name: str | None = option(None, "ptb, imdb, timit, or any prepared TFDS data set.")
+    path: str | None = option(None, "A local file, folder or archive to read.")
     unit: str = option("word", "What a token of text is.", choices=("char", "word"))
     vocab_size: int = option(10_000, "Most tokens to know; rarer ones become <unk>.", "[3, inf)")
     encoding: str | None = option(None, "Encoding of text files; detected when unset.")
+    text_column: str | None = option(None, "The CSV column or TFDS feature that holds the text.")
+    label_column: str | None = option(None, "The CSV column or TFDS feature that holds the label.")
+    max_length: int = option(512, "A labelled text keeps its last this many tokens.", "[1, 65536]")
     holdout: float = option(0.05, "Share of training data cut for each missing split.", "(0, 0.4]")
 
 
@@ -55,7 +59,16 @@ class Train:
 @dataclass(frozen=True)
 class Search:
     sparsity: float = option(0.875, "Overall sparsity, which sets the weight budget.", _FRACTION)
-    method: str = option("sweep", "How pairs of ratios are explored.", choices=("sweep",))
+    method: str = option(
+        "sweep", "How pairs of ratios are explored.", choices=("sweep", "sequential")
+    )
+    pattern: str = option(
+        "row",
+        "Which weights may be kept together.",
+        choices=("row", "unstructured", "block", "bank"),
+    )
+    block_size: int = option(4, "Side of a block in the block pattern.", "[1, 1024]")
+    banks: int = option(64, "Most banks of a row in the bank pattern.", _COUNT)
     criterion: str = option(
         "refit", "How the sweep chooses weights.", choices=("refit", "magnitude")
     )
@@ -68,8 +81,8 @@ class Search:
         None, "Retraining falls linearly from this; unset, 0.4 of train.learning_rate.", _POSITIVE
     )
     ramp: float = option(0.4, "Share of the steps over which magnitude prunes.", "[0, 1]")
-    alpha: float = option(0.125, "Fig. 5: both ratios rise by this each round.", "(0, 1)")
-    delta_x: float = option(0.03, "Fig. 5: the step of Spar_x.", "(0, 1)")
+    alpha: float = option(0.125, "Fig. 5: both ratios rise by this each round.", "[0.001, 1)")
+    delta_x: float = option(0.03, "Fig. 5: the step of Spar_x.", "[0.001, 1)")
     delta_h: float | None = option(
         None, "Fig. 5: the step of Spar_h; unset, whatever keeps the budget.", "(0, 1)"
     )
@@ -123,7 +136,7 @@ class Hardware:
 
 @dataclass(frozen=True)
 class Config:
-    task: str = option("language", "What is learnt.")
+    task: str = option("language", "language, sentiment, speech, or your own as FILE.py:NAME.")
     seed: int = option(0, "Seeds the weights, the data order and dropout.", "[0, 2147483647]")
     data: Data = field(default_factory=Data)
     model: Model = field(default_factory=Model)

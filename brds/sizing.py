@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from brds.datasets.speech_features import FEATURES
 from brds.errors import BrdsError
 from brds.hw import cost, devices, memories
 from brds.pruning.budget import keep_count
@@ -14,7 +15,8 @@ def estimate(
     config: Config, input_size: int | None, keep_x: int | None, keep_h: int | None
 ) -> dict[str, Any]:
     hw, hidden, sparsity = config.hw, config.model.hidden_size, config.search.sparsity
-    first = config.model.embedding_size if input_size is None else input_size
+    of_task = FEATURES if config.task == "speech" else config.model.embedding_size
+    first = of_task if input_size is None else input_size
     for name, value in {"input_size": first, "keep_x": keep_x, "keep_h": keep_h}.items():
         if value is not None and not 1 <= value <= _MAX_INPUT_SIZE:
             raise BrdsError(f"--{name} is {value}; give 1 to {_MAX_INPUT_SIZE}")

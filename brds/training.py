@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 from brds import parallel, recurrence
 from brds.checkpoints import Checkpoints
+from brds.curves import Curves
 from brds.model import Model, Pruned, outline
 from brds.schema import Config
 from brds.tasks.protocol import Batch, Task
@@ -71,7 +72,8 @@ def unstack(tree: Any, count: int) -> list[Any]:
 class Trainer:
     """Holds the compiled step. The learning rate is an argument, so all stages share it."""
 
-    def __init__(self, task: Task, config: Config) -> None:
+    def __init__(self, task: Task, config: Config, curves: Curves | None = None) -> None:
+        self.curves = curves or Curves()
         self.task = task
         self.config = config
         train = config.train
@@ -176,6 +178,8 @@ class Trainer:
             if (step + 1) % _SYNC_STEPS and step + 1 < steps.stop:
                 continue
             mean = np.mean(jax.device_get(losses), 0)[: len(names)]
+            for name, value in zip(names, mean, strict=True):
+                self.curves.log(name, step + 1, loss=value, learning_rate=schedule(step))
             bar.set_postfix_str(f"loss {np.fmin.reduce(mean):.4g}", refresh=False)
             bar.update(len(losses) * len(names))
             losses = []

@@ -18,7 +18,13 @@ from brds.schema import Config
 FORMAT = 1
 
 # These change no result. The data's hash, not its place, says whether it is the same.
-_FREE_FIELDS = ("data.path", "data.encoding", "train.checkpoint_seconds", "search.chunk")
+_FREE_FIELDS = (
+    "data.name",
+    "data.path",
+    "data.encoding",
+    "train.checkpoint_seconds",
+    "search.chunk",
+)
 DENSE_FIELDS = ("task", "data.", "model.", "train.")
 
 

@@ -14,6 +14,7 @@ if _OWNS_CACHE:
     os.environ["BRDS_TEST_CACHE"] = tempfile.mkdtemp(prefix="brds-")
 _CACHE = os.environ["BRDS_TEST_CACHE"]
 os.environ["XDG_CACHE_HOME"] = _CACHE
+os.environ["TFDS_DATA_DIR"] = os.path.join(_CACHE, "tfds")
 
 from brds import cli, runtime  # noqa: E402
 from tests import helpers  # noqa: E402

@@ -59,7 +59,11 @@ def results(workdir):
 
 def outcome(workdir):
     """All that a run gives its user, apart from how long it took."""
-    files = [workdir / "pruned.safetensors", *(workdir / "hw").rglob("*.*")]
+    files = [
+        workdir / "pruned.safetensors",
+        workdir / "metrics.jsonl",
+        *(workdir / "hw").rglob("*.*"),
+    ]
     figures = {key: value for key, value in results(workdir).items() if key != "seconds"}
     return figures, {path.relative_to(workdir): path.read_bytes() for path in files}
 
@@ -70,3 +74,13 @@ def snapshot(folder):
         for path in folder.rglob("*")
         if path.is_file()
     }
+
+
+SEQUENTIAL = flags(
+    {
+        "search.method": "sequential",
+        "search.alpha": 0.4,
+        "search.delta_x": 0.2,
+        "search.round_steps": 5,
+    }
+)

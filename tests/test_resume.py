@@ -10,7 +10,7 @@ import pytest
 
 from brds import checkpoints
 from brds.workdir import Workdir
-from tests.helpers import TINY, outcome, results, snapshot
+from tests.helpers import SEQUENTIAL, TINY, outcome, results, snapshot
 
 EVERY_CHANCE = "--config.train.checkpoint_seconds=0"
 
@@ -56,8 +56,9 @@ def test_killed_again_and_again_it_ends_as_an_unbroken_run(finished_run, tmp_pat
     [
         ["--config.search.criterion=magnitude", "--config.search.chunk=3"],
         ["--config.search.candidates=1", "--config.hw.bits=6", "--config.hw.finetune_steps=50"],
+        [*SEQUENTIAL, "--config.search.dense_control=false", "--config.search.pattern=block"],
     ],
-    ids=["magnitude", "finetune"],
+    ids=["magnitude", "finetune", "sequential"],
 )
 def test_interrupted_after_any_save_it_ends_the_same(
     brds, finished_run, tmp_path, monkeypatch, changes

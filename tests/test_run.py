@@ -214,3 +214,30 @@ def test_a_trace_of_the_golden_vectors_ends_in_their_words(brds, finished_run, t
     rows = list(csv.DictReader((tmp_path / "t.csv").read_text().splitlines()))
     h = [row["hex"][2:] for row in rows if (row["layer"], row["signal"]) == ("1", "h")]
     assert h == (finished_run / "hw/layer1/h.mem").read_text().split()[3 * 18 : 4 * 18]
+
+
+def test_curves_go_to_json_lines_and_tensorboard(finished_run):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    records = list(map(json.loads, (finished_run / "metrics.jsonl").read_text().splitlines()))
+    assert {"dense", "uniform", "control"} < {record["run"] for record in records}
+    losses = {r["step"]: r["loss"] for r in records if r["run"] == "dense" and "loss" in r}
+    events = EventAccumulator(str(finished_run / "tensorboard/dense")).Reload()
+    assert {event.step: event.value for event in events.Scalars("loss")} == pytest.approx(losses)
+    assert events.Scalars("valid")[-1].value == pytest.approx(
+        results(finished_run)["dense"]["valid"]
+    )
+
+
+@pytest.mark.parametrize("pattern", ["unstructured", "block", "bank"])
+def test_only_patterns_with_equal_rows_reach_the_hardware(brds, finished_run, tmp_path, pattern):
+    place, flags = f"--workdir={tmp_path}", ["--config.search.candidates=1", "--config.hw.widths="]
+    start = "run", place, f"--dense_from={finished_run}", f"--config.search.pattern={pattern}"
+    printed = brds(*start, *flags).assert_ok().out
+    tensors = safetensors.numpy.load_file(tmp_path / "pruned.safetensors")
+    weights = np.concatenate([w.ravel() for name, w in tensors.items() if "lstm.weight" in name])
+    assert results(tmp_path)["search"]["achieved_sparsity"] == pytest.approx(np.mean(weights == 0))
+    assert (tmp_path / "hw").exists() == ("unequal length" not in printed) == (pattern == "bank")
+    if pattern != "bank":
+        assert "unequal length" in (tmp_path / "report.html").read_text()
+        brds("export", place).assert_refused("unequal length", "pattern=row")

@@ -1,14 +1,13 @@
 """From a preset or a Python file, and overrides, to a checked `Config`."""
 
 import dataclasses
-import runpy
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
 
-from brds import options
+from brds import options, plugins
 from brds.configs.presets import PRESETS
 from brds.errors import BrdsError, first_line, suggest
 from brds.schema import Config
@@ -34,26 +33,11 @@ def _preset_values(name: str) -> dict[str, Any]:
     return options.flatten(PRESETS[name.lower()]())
 
 
-def run_python_file(path: Path, name: str) -> Any:
-    """What a user's Python file defines under `name`."""
-    if not path.is_file():
-        raise BrdsError(f"{path} does not exist; check the path")
-    try:
-        defined = runpy.run_path(str(path))
-    except Exception as error:
-        raise BrdsError(
-            f"{path} failed with {type(error).__name__}: {first_line(error)}"
-        ) from error
-    if not callable(defined.get(name)):
-        raise BrdsError(f"{path} does not define {name}(); add it")
-    return defined[name]
-
-
 def read(source: str) -> dict[str, Any]:
     """The dotted fields that a preset's name, or a file with `get_config()`, sets."""
-    if not source.lower().endswith(".py"):
+    if not plugins.is_file(source):
         return _preset_values(source)
-    get_config = run_python_file(Path(source).expanduser(), "get_config")
+    get_config = plugins.load(source, "get_config")
     try:
         config = get_config()
     except Exception as error:
@@ -72,6 +56,9 @@ def resolve(values: Mapping[str, Any]) -> Config:
     config = options.build(Config, values)
     if config.hw.segments & (config.hw.segments - 1):
         raise BrdsError(f"config.hw.segments is {config.hw.segments}; give a power of two")
+    source, _, name = config.task.rpartition(":")
+    if plugins.is_file(source):
+        config = dataclasses.replace(config, task=f"{Path(source).expanduser().absolute()}:{name}")
     if config.data.path is not None:
         if "://" in config.data.path:
             raise BrdsError(f"config.data.path is {config.data.path}; give a local file or folder")

@@ -19,4 +19,90 @@ def quickstart() -> Preset:
     }
 
 
-PRESETS: dict[str, Callable[[], Preset]] = {preset.__name__: preset for preset in [quickstart]}
+def _zaremba(size: int, model: Preset, train: Preset, search: Preset) -> Preset:
+    """Zaremba et al. (2014), as TensorFlow's tutorial runs it."""
+    recipe = {"batch_size": 20, "optimizer": "sgd", "learning_rate": 1.0, "schedule": "epoch"}
+    return {
+        "data": {"name": "ptb"},
+        "model": {"embedding_size": size, "hidden_size": size, "layers": 2, **model},
+        "train": {**recipe, "evaluations": train["epochs"], "checkpoint_seconds": 120, **train},
+        "search": search,
+    }
+
+
+def ptb_small() -> Preset:
+    """Penn Treebank words, 2 x 200 units.
+
+    `brds run --config=ptb_small --workdir=runs/ptb_small`; see docs/results.md.
+    """
+    train = {"epochs": 13, "unroll": 20, "decay": 0.5, "decay_after": 4}
+    return _zaremba(200, {"init_scale": 0.1}, train, {"steps": 1000})
+
+
+def ptb_medium() -> Preset:
+    """Penn Treebank words, 2 x 650 units. For an accelerator.
+
+    `brds run --config=ptb_medium --workdir=runs/ptb_medium`; never run to its end by us.
+    """
+    train = {"epochs": 39, "unroll": 35, "decay": 0.8, "decay_after": 6}
+    return _zaremba(650, {"init_scale": 0.05, "dropout": 0.5}, train, {"steps": 4000})
+
+
+def ptb_large() -> Preset:
+    """Penn Treebank words, 2 x 1,500 units, as in the paper. For an accelerator.
+
+    `brds run --config=ptb_large --workdir=runs/ptb_large`; never run to its end by us.
+    """
+    train = {"epochs": 55, "unroll": 35, "decay": 1 / 1.15, "decay_after": 14, "clip": 10.0}
+    return _zaremba(1500, {"init_scale": 0.04, "dropout": 0.65}, train, {"steps": 4000})
+
+
+def imdb() -> Preset:
+    """Sentiment of IMDB reviews, or of your own labelled CSV.
+
+    `brds run --config=imdb --workdir=runs/imdb`; see docs/results.md.
+    """
+    return {
+        "task": "sentiment",
+        "data": {"name": "imdb", "vocab_size": 20_000, "holdout": 0.1},
+        "model": {"embedding_size": 64, "hidden_size": 128, "init_scale": 0.08, "forget_bias": 1.0},
+        "train": {"epochs": 2, "learning_rate": 0.003, "clip": 1.0, "evaluations": 4},
+        "search": {"steps": 160, "learning_rate": 0.0003},
+        "hw": {"widths": (8, 12, 16)},
+    }
+
+
+def timit() -> Preset:
+    """TIMIT phones, 153 inputs and 1,024 units, as in the paper. Needs your copy of TIMIT.
+
+    `brds run --config=timit --config.data.path=DIR --workdir=runs/timit`; never run by us on the
+    whole corpus.
+    """
+    return {
+        "task": "speech",
+        "data": {"name": "timit"},
+        "model": {"hidden_size": 1024, "forget_bias": 1.0, "dropout": 0.2},
+        "train": {"epochs": 25, "batch_size": 16, "learning_rate": 0.001, "clip": 1.0}
+        | {"evaluations": 25, "checkpoint_seconds": 120},
+    }
+
+
+def timit_small() -> Preset:
+    """A small phone recogniser for NLTK's TIMIT sample. Its figures are not TIMIT results.
+
+    `brds run --config=timit_small --config.data.path=DIR --workdir=runs/timit_small`; see
+    docs/results.md.
+    """
+    return {
+        "task": "speech",
+        "data": {"name": "timit", "holdout": 0.125},
+        "model": {"hidden_size": 128, "forget_bias": 1.0, "dropout": 0.3},
+        "train": {"steps": 600, "batch_size": 8, "learning_rate": 0.005, "clip": 1.0},
+        "search": {"steps": 200, "learning_rate": 0.003},
+    }
+
+
+PRESETS: dict[str, Callable[[], Preset]] = {
+    preset.__name__: preset
+    for preset in (quickstart, ptb_small, ptb_medium, ptb_large, imdb, timit, timit_small)
+}

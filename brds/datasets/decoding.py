@@ -35,9 +35,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return text
 
 
-def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
+def decode(raw: bytes, name: str, encoding: str | None = None, quiet: bool = False) -> str:
     marked = next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
-    encoding = marked or encoding or _detect(raw, name)
+    encoding = marked or encoding
+    if encoding is None and (encoding := _detect(raw, name)) == "cp1252" and not quiet:
+        progress.note(f"{name} is not UTF-8; read as Windows-1252 (see --config.data.encoding)")
     try:
         text = raw.decode(encoding)
     except LookupError as error:
@@ -73,5 +75,4 @@ def _detect(raw: bytes, name: str) -> str:
     # Western text has its accents one or two at a time; other scripts have long runs.
     if sum(map(len, re.findall(rb"[\x80-\xff]{3,}", raw))) > high / 4:
         raise BrdsError(f"{name} is neither UTF-8 nor Windows-1252; {_NAME_IT}")
-    progress.note(f"{name} is not UTF-8; reading it as Windows-1252 (see --config.data.encoding)")
     return "cp1252"

@@ -1,9 +1,15 @@
-"""Finding the train, validation and test files that a path stands for."""
+"""Finding train, validation and test data, or cutting what is missing from the first."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
 
 from brds.errors import BrdsError
+
+T = TypeVar("T")
 
 SPLITS = ("train", "valid", "test")
 SPLIT_NAMES = {
@@ -34,3 +40,14 @@ def find_split_files(path: Path, suffixes: tuple[str, ...]) -> dict[str, Path]:
         names = ", ".join(split + suffixes[0] for split in SPLITS)
         raise BrdsError(f"{path} has no training file; name its files {names}, or give one file")
     return found
+
+
+def hold_out(items: Sequence[T], splits: Sequence[str], share: float) -> dict[str, list[T]]:
+    """Cuts `splits` from training items at random, but the same whatever a run's seed."""
+    order = np.random.RandomState(0).permutation(len(items))  # A stream that NumPy has frozen.
+    count = max(1, round(share * len(items)))
+    parts = np.split(order, count * np.arange(1, len(splits) + 1))
+    return {
+        split: [items[n] for n in sorted(part)]
+        for split, part in zip([*splits, "train"], parts, strict=True)
+    }

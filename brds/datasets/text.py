@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brds.datasets import by_name, ptb
 from brds.datasets.decoding import read_text
 from brds.datasets.splits import SPLITS, find_split_files
 from brds.datasets.vocabulary import Vocabulary
@@ -52,10 +53,14 @@ def tokenize(text: str, unit: str) -> Iterator[str]:
 
 
 def read_corpus(data: Data) -> Corpus:
-    """The text file or folder of splits at `data.path`, or else Python's help text."""
-    if data.path is None:
+    """A data set by name, a text file, a folder of splits, or else Python's help text."""
+    path = Path(data.path) if data.path else None
+    if data.name == "ptb" and (found := ptb.read(path, data.encoding)):
+        return make_corpus(found[0], data, found[1])
+    if data.name not in (None, "ptb"):
+        return make_corpus(by_name.read_texts(data), data, str(data.name))
+    if path is None:
         return make_corpus({"train": python_help_text()}, data, "Python's help text")
-    path = Path(data.path)
     files = find_split_files(path, (".txt", ".text", ".tokens", ".raw", ""))
     texts = {split: read_text(file, data.encoding) for split, file in files.items()}
     return make_corpus(texts, data, path.name)

@@ -4,7 +4,6 @@ With u = [x_t; h_(t-1)] scaled to unit variance and C its damped covariance, thi
 tr((W - W0) C (W - W0)^T) under the pattern, by ADMM (Boza, arXiv:2401.02938).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,9 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from brds.pruning.patterns import Pattern
 from brds.weights import LayerMask, LayerWeights
-
-Pattern = Callable[[Array, Array], Array]  # (weights, mean count a row) -> mask
 
 _DAMPING = 0.01
 _TIGHTENING_ITERATIONS = 20

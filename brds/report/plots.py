@@ -60,22 +60,19 @@ def _level(axes: Axes, score: float | None, label: str, style: str = "--") -> No
 
 
 def ratios(axes: Axes, results: Results) -> None:
-    """The paper's Fig. 4. Only scores after equal retraining are joined by a line."""
+    """The paper's Fig. 4. A sweep has a line for each rung."""
     candidates = results["candidates"]
-    by_steps: dict[int, list[tuple[float, float | None]]] = {}
-    for candidate in candidates:
-        for score in candidate["history"]:
-            by_steps.setdefault(score["steps"], []).append(
-                (100 * candidate["spar_x"], score["valid"])
-            )
-    for n, steps in enumerate(sorted(by_steps)):
-        shade = matplotlib.colormaps["Blues"](0.35 + 0.65 * (n + 1) / len(by_steps))
-        _line(
-            axes,
-            by_steps[steps],
-            color=shade,
-            label=f"after {steps:,} steps" if steps else "not retrained",
-        )
+    lines: dict[str, list[tuple[float, float | None]]] = {}
+    scores = [(100 * c["spar_x"], score) for c in candidates for score in c["history"]]
+    if results["search"]["method"] == "sequential":
+        lines["as walked"] = [(100 * c["spar_x"], c["history"][0]["valid"]) for c in candidates]
+    else:
+        for spar_x, score in sorted(scores, key=lambda point: point[1]["steps"]):
+            label = f"after {score['steps']:,} steps" if score["steps"] else "not retrained"
+            lines.setdefault(label, []).append((spar_x, score["valid"]))
+    for n, (label, points) in enumerate(lines.items()):
+        shade = matplotlib.colormaps["Blues"](0.35 + 0.65 * (n + 1) / len(lines))
+        _line(axes, points, color=shade, label=label)
     for name, marker in (("uniform", "s"), ("best", "o")):
         point = 100 * results[name]["spar_x"], results[name]["valid"]
         style = {"marker": marker, "markersize": 12, "markerfacecolor": "none", "linestyle": ""}

@@ -88,7 +88,20 @@ def _table(rows: Sequence[Sequence[str]]) -> list[str]:
 
 def of_run(results: Results, outputs: Mapping[str, Path]) -> str:
     header = (results["metric"].capitalize(), "validation", "test", "vs dense")
-    lines = ["", headline(results), "", *_table([header, *qualities(results)]), ""]
+    source = results["data"].get("source", results["task"])
+    lines = [
+        "",
+        headline(results),
+        f"Data: {source}",
+        "",
+        *_table([header, *qualities(results)]),
+        "",
+    ]
+    if search := results.get("search"):
+        kept = f"{search['kept_weights']:,} of {search['dense_weights']:,} weights kept"
+        lines += [f"Achieved sparsity: {100 * search['achieved_sparsity']:.2f}% ({kept})"]
+        if search["stopped"]:
+            lines += [f"There are no hardware stages: {search['stopped']}.", ""]
     if "hardware" in results:
         lines += [f"LSTM memory: {memory(results)}", ""]
     return "\n".join(lines + [f"{label + ':':<16}{path}" for label, path in outputs.items()])

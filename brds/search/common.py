@@ -9,7 +9,9 @@ from jaxtyping import Array, ArrayLike
 from brds.errors import BrdsError
 from brds.model import Pruned, badness
 from brds.pruning.budget import Pair
-from brds.pruning.refit import Pattern, cubic_keep
+from brds.pruning.patterns import Pattern, find_pattern
+from brds.pruning.refit import cubic_keep
+from brds.schema import Search
 from brds.tasks.protocol import Metric
 from brds.weights import LayerMask, Layers, Masks
 
@@ -19,6 +21,10 @@ class Outcome(NamedTuple):
 
     pruned: Pruned
     results: dict[str, Any]
+
+
+def pattern_of(search: Search) -> Pattern:
+    return find_pattern(search.pattern, search.block_size, search.banks)
 
 
 def keep_array(pair: Pair) -> np.ndarray:
@@ -58,3 +64,15 @@ def best_of(metric: Metric, entries: Sequence[dict[str, Any]]) -> int:
             "in a new --workdir with --dense_from set to this one"
         )
     return best
+
+
+def results(
+    candidates: Sequence[dict[str, Any]], best: dict[str, Any], control: dict[str, Any] | None
+) -> dict[str, Any]:
+    """The first of `candidates` is the uniform pair."""
+    return {
+        "uniform": candidates[0],
+        "best": best,
+        "candidates": sorted(candidates, key=lambda entry: entry["spar_x"]),
+        "dense_control": control and {key: control[key] for key in ("valid", "steps")},
+    }

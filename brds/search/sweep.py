@@ -14,7 +14,6 @@ from brds.checkpoints import Checkpoints
 from brds.errors import BrdsError
 from brds.model import Evaluator, Model, Pruned, badness
 from brds.pruning import budget, refit
-from brds.pruning.row import row_mask
 from brds.schema import Search
 from brds.search import common, statistics
 from brds.training import (
@@ -58,12 +57,12 @@ class Sweep:
     ) -> None:
         self._trainer, self._evaluator, self._checkpoints = trainer, evaluator, checkpoints
         self._dense, self._search = dense, trainer.config.search
-        self._pattern = row_mask
+        self._pattern = common.pattern_of(self._search)
         self._offset = dense_steps(trainer.task, trainer.config)
         self._steps = self._offset // 4 if self._search.steps is None else self._search.steps
 
         uniform, *others = candidate_pairs(widths(dense.lstm), self._search)
-        self._rivals = [f"pair{n + 1}" for n in range(len(others))]
+        self._rivals = [f"keep_x{sum(pair.keep_x)}_h{sum(pair.keep_h)}" for pair in others]
         self._pairs = {UNIFORM: uniform, **dict(zip(self._rivals, others, strict=True))}
         self._always = [UNIFORM]
         if self._search.dense_control:
@@ -146,6 +145,8 @@ class Sweep:
         scores = {
             name: self._evaluator.score(state.model, "valid") for name, state in trained.items()
         }
+        for name, score in scores.items():
+            self._trainer.curves.log(name, stop, valid=score)
         self._checkpoints.record({f"{name}@{stop}": score for name, score in scores.items()})
         self._scores = self._checkpoints.journal()
 
@@ -180,10 +181,5 @@ class Sweep:
         finalists = [UNIFORM, *rivals]
         winner = finalists[common.best_of(metric, [entries[name] for name in finalists])]
         control = entries.pop(CONTROL, None)
-        results = {
-            "uniform": entries[UNIFORM],
-            "best": entries[winner],
-            "candidates": sorted(entries.values(), key=lambda entry: entry["spar_x"]),
-            "dense_control": control and {key: control[key] for key in ("valid", "steps")},
-        }
+        results = common.results(list(entries.values()), entries[winner], control)
         return common.Outcome(self._trainer.load(self._checkpoints, winner).pruned, results)

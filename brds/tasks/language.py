@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -68,12 +67,8 @@ class LanguageTask:
         self.files = {"vocabulary.json": corpus.vocabulary.tokens}
 
     def init(self, key: PRNGKeyArray) -> Params:
-        first, second = jax.random.split(key)
         size = len(self._corpus.vocabulary)
-        return {
-            **layers.init_embedding(first, self._model, size),
-            **layers.init_output(second, self._model, size),
-        }
+        return layers.init_both(key, self._model, size, size)
 
     def train_batch(self, step: int) -> Batch:
         return self._train.batch(step % self.steps_per_epoch)

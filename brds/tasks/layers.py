@@ -9,12 +9,6 @@ from brds.schema import Model
 from brds.tasks.protocol import Params
 
 
-def init_embedding(key: PRNGKeyArray, model: Model, tokens: int) -> Params:
-    scale = model.init_scale or 1.0
-    shape = (tokens, model.embedding_size)
-    return {"embedding.weight": jax.random.uniform(key, shape, jnp.float32, -scale, scale)}
-
-
 def init_output(key: PRNGKeyArray, model: Model, classes: int) -> Params:
     scale = model.init_scale or model.hidden_size**-0.5
     shape = (classes, model.hidden_size)
@@ -22,6 +16,14 @@ def init_output(key: PRNGKeyArray, model: Model, classes: int) -> Params:
         "output.weight": jax.random.uniform(key, shape, jnp.float32, -scale, scale),
         "output.bias": jnp.zeros(classes, jnp.float32),
     }
+
+
+def init_both(key: PRNGKeyArray, model: Model, tokens: int, classes: int) -> Params:
+    """An embedding and an output layer."""
+    first, second = jax.random.split(key)
+    scale, shape = model.init_scale or 1.0, (tokens, model.embedding_size)
+    embedding = jax.random.uniform(first, shape, jnp.float32, -scale, scale)
+    return {"embedding.weight": embedding, **init_output(second, model, classes)}
 
 
 def logits(params: Params, h: Float[Array, "*steps H"]) -> Float[Array, "*steps classes"]:

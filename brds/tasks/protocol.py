@@ -5,7 +5,7 @@ so it can prune it, or put the emulator in its place.
 """
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol
 
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
@@ -35,7 +35,6 @@ class Metric(NamedTuple):
     higher_is_better: bool
 
 
-@runtime_checkable
 class Task(Protocol):
     """Data, the layers around the LSTM, a loss and a metric.
 

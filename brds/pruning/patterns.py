@@ -1,0 +1,68 @@
+"""The paper's baselines. Each takes `keep`, the mean count a row, so all spend the same budget."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from brds.pruning.row import row_mask
+
+Matrix = Float[Array, "rows width"]
+Mask = Bool[Array, "rows width"]
+Pattern = Callable[[Matrix, Array], Mask]
+
+EQUAL_ROWS = ("row", "bank")  # What the accelerator can run.
+_NARROWEST_BANK = 8
+
+
+def unstructured_mask(weights: Matrix, keep: Array) -> Mask:
+    """The largest magnitudes of the whole matrix."""
+    return row_mask(weights.ravel(), keep * len(weights)).reshape(weights.shape)
+
+
+def block_mask(weights: Matrix, keep: Array, size: int) -> Mask:
+    """Whole square blocks by mean magnitude, as many as fit. Those at an edge may be smaller."""
+    rows, width = weights.shape
+
+    def block_sums(matrix: Array) -> Array:
+        padded = jnp.pad(matrix, [(0, -rows % size), (0, -width % size)])
+        return padded.reshape(len(padded) // size, size, -1, size).sum((1, 3))
+
+    counts = block_sums(jnp.ones(weights.shape, jnp.int32))
+    order = jnp.argsort(-(block_sums(jnp.abs(weights)) / counts).ravel(), stable=True)
+    fits = jnp.cumsum(counts.ravel()[order]) <= keep * rows
+    kept = jnp.zeros(counts.size, bool).at[order].set(fits).reshape(counts.shape)
+    return kept.repeat(size, 0).repeat(size, 1)[:rows, :width]
+
+
+def bank_count(width: int, most: int) -> int:
+    """Fewer on a narrow matrix, so that each bank still has a choice."""
+    return max(1, min(most, width // _NARROWEST_BANK))
+
+
+def bank_mask(weights: Matrix, keep: Array, most_banks: int) -> Mask:
+    """The same count in each bank of a row; any remainder goes to the best next weights."""
+    width = weights.shape[1]
+    banks = bank_count(width, most_banks)
+    edges = np.arange(banks + 1) * width // banks
+    columns = edges[:-1, None] + np.arange(np.diff(edges).max())[None]
+    real = columns < edges[1:, None]
+    banked = jnp.where(real[None], jnp.abs(weights)[:, np.minimum(columns, width - 1)], 0)
+    each = row_mask(banked, keep // banks)
+    following = row_mask(banked, keep // banks + 1) & ~each & real[None]
+    # A bank with a weight left must outrank one without, even if that weight is 0.
+    claims = jnp.where(following, jnp.maximum(banked, jnp.finfo(banked.dtype).tiny), 0).sum(2)
+    mask = each | (following & row_mask(claims, keep % banks)[..., None])
+    return mask.reshape(len(weights), -1)[:, np.flatnonzero(real)]
+
+
+def find_pattern(name: str, block_size: int, banks: int) -> Pattern:
+    patterns: dict[str, Pattern] = {
+        "row": row_mask,
+        "unstructured": unstructured_mask,
+        "block": functools.partial(block_mask, size=block_size),
+        "bank": functools.partial(bank_mask, most_banks=banks),
+    }
+    return patterns[name]

@@ -1,0 +1,65 @@
+"""Classifying whole texts, from the mean of the LSTM's outputs."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from brds.datasets.labelled import read_labelled
+from brds.schema import Config
+from brds.tasks import layers
+from brds.tasks.buckets import Buckets, Group
+from brds.tasks.protocol import Batch, Metric, Params
+
+
+def _mean_output(h: Array, batch: Batch) -> Array:
+    return h.sum(0) / jnp.maximum(jnp.sum(batch.valid, 0), 1)[:, None]
+
+
+class SentimentTask:
+    metric = Metric("accuracy", higher_is_better=True)
+
+    def __init__(self, config: Config) -> None:
+        self._model = config.model
+        self._data = data = read_labelled(config.data)
+        self._buckets = Buckets(data.tokens, config.train.batch_size, config.seed)
+        self.input_size = config.model.embedding_size
+        self.steps_per_epoch = self._buckets.steps_per_epoch
+        self.facts = data.facts
+        self.files = {"vocabulary.json": data.vocabulary.tokens, "classes.json": data.classes}
+
+    def init(self, key: PRNGKeyArray) -> Params:
+        return layers.init_both(
+            key, self._model, len(self._data.vocabulary), len(self._data.classes)
+        )
+
+    def _batch(self, split: str, group: Group) -> Batch:
+        tokens, valid = group.pad(self._data.tokens[split])
+        labels = self._data.labels[split][group.members]
+        return Batch(tokens, np.pad(labels, (0, group.size - len(labels))), valid)
+
+    def train_batch(self, step: int) -> Batch:
+        return self._batch("train", self._buckets.for_step(step))
+
+    def eval_batches(self, split: str) -> Iterator[Batch]:
+        return (self._batch(split, group) for group in self._buckets.all_of(split))
+
+    def encode(self, params: Params, batch: Batch) -> Array:
+        return params["embedding.weight"][batch.inputs]
+
+    def loss(self, params: Params, h: Array, batch: Batch) -> Array:
+        losses = layers.cross_entropy(params, _mean_output(h, batch), batch.targets)
+        return jnp.where(jnp.any(batch.valid, 0), losses, 0).mean()
+
+    def predict(self, params: Params, h: Array, batch: Batch) -> Array:
+        return layers.logits(params, _mean_output(h, batch))
+
+    def score(self, predictions: Iterable[tuple[Any, Batch]]) -> float:
+        right = []
+        for logits, batch in predictions:
+            if not np.isfinite(logits).all():
+                return float("nan")
+            right.append((logits.argmax(1) == batch.targets)[np.any(batch.valid, 0)])
+        return float(np.concatenate(right).mean())

@@ -1,0 +1,116 @@
+"""Recognising phones: a class for each frame, then Viterbi decoding with a phone bigram."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from brds.datasets import speech_features, timit
+from brds.errors import require
+from brds.schema import Config
+from brds.tasks import layers
+from brds.tasks.buckets import Buckets, Group
+from brds.tasks.protocol import Batch, Metric, Params
+
+_PHONES = len(timit.PHONES)
+
+
+def transition_scores(utterances: list[timit.Utterance]) -> Float[np.ndarray, "from to"]:
+    """Log probabilities of one frame's class given the last, counted with add-one smoothing."""
+    counts = np.ones((_PHONES, _PHONES))
+    for utterance in utterances:
+        labels = utterance.labels[utterance.labels != timit.DROPPED]
+        np.add.at(counts, (labels[:-1], labels[1:]), 1)
+    return np.log(counts / counts.sum(1, keepdims=True))
+
+
+def viterbi(scores: Float[np.ndarray, "time class"], transitions: np.ndarray) -> np.ndarray:
+    """The class of each frame on the path with the highest total."""
+    best, came_from = scores[0], []
+    for frame in scores[1:]:
+        options = best[:, None] + transitions
+        came_from.append(options.argmax(0))
+        best = options.max(0) + frame
+    path = [best.argmax()]
+    for choices in reversed(came_from):
+        path.append(choices[path[-1]])
+    return np.array(path[::-1])
+
+
+class SpeechTask:
+    metric = Metric("phone error rate", higher_is_better=False)
+    input_size = speech_features.FEATURES
+
+    def __init__(self, config: Config) -> None:
+        self._distance = require("rapidfuzz.distance", "speech").Levenshtein.distance
+        self._model = config.model
+        self._splits, self.facts = timit.read(config.data)
+        self._frames = {
+            split: [speech_features.with_differences(u.frames) for u in utterances]
+            for split, utterances in self._splits.items()
+        }
+        train = self._frames["train"]
+        count = sum(map(len, train))
+        mean = sum(frames.sum(0, np.float64) for frames in train) / count
+        deviation = np.sqrt(sum(((frames - mean) ** 2).sum(0) for frames in train) / count + 1e-8)
+        for part in self._frames.values():
+            for frames in part:
+                frames[:] = (frames - mean) / deviation
+        self._labels = {split: [u.labels for u in part] for split, part in self._splits.items()}
+        self._transitions = transition_scores(self._splits["train"])
+        self._buckets = Buckets(self._frames, config.train.batch_size, config.seed)
+        self.steps_per_epoch = self._buckets.steps_per_epoch
+        self.files = {
+            "classes.json": timit.PHONES,
+            "decoder.json": {"log_transitions": self._transitions.tolist()},
+            "normalisation.json": {
+                "mean": np.asarray(mean).tolist(),
+                "deviation": deviation.tolist(),
+            },
+        }
+
+    def init(self, key: PRNGKeyArray) -> Params:
+        return layers.init_output(key, self._model, _PHONES)
+
+    def _batch(self, split: str, group: Group) -> Batch:
+        frames, valid = group.pad(self._frames[split])
+        # A phone can be shorter than a frame, so the references cannot be read off the labels.
+        phones = np.full((group.size, group.length), timit.DROPPED, np.int32)
+        for place, member in enumerate(group.members):
+            reference = self._splits[split][member].phones[: group.length]
+            phones[place, : len(reference)] = reference
+        return Batch(frames, (group.pad(self._labels[split])[0], phones), valid)
+
+    def train_batch(self, step: int) -> Batch:
+        return self._batch("train", self._buckets.for_step(step))
+
+    def eval_batches(self, split: str) -> Iterator[Batch]:
+        return (self._batch(split, group) for group in self._buckets.all_of(split))
+
+    def encode(self, params: Params, batch: Batch) -> Array:
+        return jnp.asarray(batch.inputs)
+
+    def loss(self, params: Params, h: Array, batch: Batch) -> Array:
+        labels = batch.targets[0]
+        counted = batch.valid & (labels != timit.DROPPED)
+        losses = layers.cross_entropy(params, h, jnp.maximum(labels, 0))
+        return jnp.where(counted, losses, 0).sum() / jnp.maximum(counted.sum(), 1)
+
+    def predict(self, params: Params, h: Array, batch: Batch) -> Array:
+        return jax.nn.log_softmax(layers.logits(params, h))
+
+    def score(self, predictions: Iterable[tuple[Any, Batch]]) -> float:
+        errors = phones = 0
+        for scores, batch in predictions:
+            if not np.isfinite(scores).all():
+                return float("nan")
+            for place, length in enumerate(np.asarray(batch.valid).sum(0)):
+                if length:
+                    heard = timit.merge_repeats(viterbi(scores[:length, place], self._transitions))
+                    reference = timit.merge_repeats(batch.targets[1][place])
+                    errors += self._distance(heard, reference)
+                    phones += len(reference)
+        return errors / max(phones, 1)
