@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
-from brds import files
+from brds import files, hosts, parallel
 from brds.errors import BrdsError, first_line
 
 T = TypeVar("T")
@@ -25,6 +25,8 @@ def _by_name(tree: Any) -> dict[str, Any]:
 
 def _write(folder: Path, step: int, tree: Any) -> None:
     arrays = {key: np.asarray(leaf) for key, leaf in _by_name(tree).items()}
+    if hosts.count() > 1:  # Orbax shares out the writing of an array that all hosts hold.
+        arrays = parallel.everywhere(arrays)
     try:
         ocp.Checkpointer(ocp.StandardCheckpointHandler()).save(folder / str(step), arrays)
     except Exception as error:
@@ -55,20 +57,26 @@ class Checkpoints:
     def save(self, trees: Mapping[str, Any], step: int) -> None:
         """Older steps go only when all are written, so a kill leaves the group a common step."""
         for name, tree in trees.items():
-            if not (self.root / name / str(step)).exists():
+            if not hosts.agree((self.root / name / str(step)).exists()):
                 _write(self.root / name, step, tree)
         for name in trees:
-            for other in (self.root / name).iterdir():
-                if other.name != str(step):
-                    files.remove_folder(other)
+            self.under(name).keep_only(str(step))
         self._on_save()
+
+    @hosts.by_leader
+    def keep_only(self, name: str) -> None:
+        for other in list(self.root.iterdir()):
+            if other.name != name:
+                files.remove_folder(other)
 
     def load(self, name: str, like: T, step: int | None = None) -> T:
         """A checkpoint, by default the newest, in the structure of `like` as NumPy arrays."""
         folder = self.root / name / str(self.step(name) if step is None else step)
         try:
-            arrays = ocp.Checkpointer(ocp.StandardCheckpointHandler()).restore(folder)
-            leaves = [np.asarray(arrays[key]) for key in _by_name(like)]
+            # As NumPy arrays, it opens on any devices, whichever ones wrote it.
+            wanted = {key: np.empty(a.shape, a.dtype) for key, a in _by_name(like).items()}
+            arrays = ocp.Checkpointer(ocp.StandardCheckpointHandler()).restore(folder, wanted)
+            leaves = [np.asarray(arrays[key]) for key in wanted]
         except Exception as error:
             raise BrdsError(
                 f"the checkpoint in {self.root / name} is missing or damaged "
@@ -76,6 +84,7 @@ class Checkpoints:
             ) from error
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
+    @hosts.by_leader
     def delete(self, name: str) -> None:
         files.remove_folder(self.root / name)
 
@@ -84,6 +93,7 @@ class Checkpoints:
         path = self.root / "journal.json"
         return files.read_json(path) if path.exists() else {}
 
+    @hosts.by_leader
     def record(self, entries: dict[str, Any]) -> None:
         files.write_json(self.root / "journal.json", self.journal() | entries)
         self._on_save()

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import sys
 import textwrap
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 from absl import flags
 
 import brds
-from brds import commands, options, runtime
+from brds import commands, hosts, options, runtime
 from brds.configs.presets import PRESETS
 from brds.errors import BrdsError, first_line, suggest
 from brds.schema import Config
@@ -22,13 +23,14 @@ class Command(NamedTuple):
 
 
 _STAGE = ("workdir", "config")
+_HOSTS = ("distributed", "coordinator", "num_processes", "process_id")
 _SHAPE = ("input_size", "hidden_size", "layers", "sparsity", "keep_x", "keep_h")
 _DESIGN = ("bits", "lanes_x", "lanes_h", "multipliers", "engines", "segments")
 _TARGET = ("device", "dsps", "brams", "mhz", "watts")
 COMMANDS = {
-    "run": Command("Every stage; run it again to resume.", (*_STAGE, "dense_from")),
-    "train": Command("Train the dense model.", _STAGE),
-    "search": Command("Prune it, at the best pair of ratios.", (*_STAGE, "dense_from")),
+    "run": Command("Every stage; run it again to resume.", (*_STAGE, "dense_from", *_HOSTS)),
+    "train": Command("Train the dense model.", (*_STAGE, *_HOSTS)),
+    "search": Command("Prune it, at the best pair of ratios.", (*_STAGE, "dense_from", *_HOSTS)),
     "emulate": Command(
         "Calibrate and score the fixed-point model, or run it on your own inputs.",
         (*_STAGE, "bundle", "inputs", "outputs", "trace", "trace_step", "trace_sequence"),
@@ -52,6 +54,10 @@ FLAGS: dict[str, tuple[type, str]] = {
     "workdir": (str, "The folder that holds a run."),
     "config": (str, "A preset, or a Python file with get_config(); by default, the workdir's."),
     "dense_from": (str, "Another workdir, whose dense model and config to start from."),
+    "distributed": (bool, "Join the other hosts, which JAX finds on Slurm, Open MPI or TPU."),
+    "coordinator": (str, "Or join them by hand: HOST:PORT of process 0."),
+    "num_processes": (int, "How many processes there are, with --coordinator."),
+    "process_id": (int, "Which of them this is, from 0."),
     "bundle": (str, "An exported bundle to run, in place of the workdir's."),
     "inputs": (str, "A .npy of (batch, time, X) or (time, X): floats, or integer words."),
     "outputs": (str, "The .npy to write the last layer's h to, in the same form as the inputs."),
@@ -168,7 +174,9 @@ def _call(command: str, given: dict[str, Any]) -> None:
 
 
 def _fail(message: str, status: int = 1) -> NoReturn:
-    print(f"brds: {' '.join(message.splitlines())}", file=sys.stderr)
+    print(f"brds: {' '.join(message.splitlines())}", file=sys.stderr, flush=True)
+    if hosts.count() > 1:
+        os._exit(status)  # An orderly exit would wait minutes for the other hosts.
     sys.exit(status)
 
 
@@ -183,6 +191,8 @@ def _explain(error: Exception) -> str | None:
         )
     if isinstance(error, OSError) and error.filename:
         return f"cannot use {error.filename} ({error.strerror}); check the path and its permissions"
+    if hosts.count() > 1 and re.search("gloo|UNAVAILABLE|DEADLINE", str(error), re.IGNORECASE):
+        return "another host has stopped; run the same command on every host to resume"
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "out of memory; lower --config.search.chunk, the batch size or the model's size"
     return None

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from brds import files
+from brds import files, hosts
 from brds.configs import loading
 from brds.errors import BrdsError
 from brds.report import summary
@@ -39,6 +39,10 @@ def _stages(
     workdir: str | None = None,
     config: str | None = None,
     dense_from: str | None = None,
+    distributed: bool = False,
+    coordinator: str | None = None,
+    num_processes: int | None = None,
+    process_id: int | None = None,
 ) -> None:
     source = Workdir(dense_from) if dense_from else None
     if config is not None:
@@ -46,10 +50,13 @@ def _stages(
     folder = _workdir(workdir)
     resolved = _config(config, overrides, folder, source)
     folder.check(resolved)
+    if distributed or (coordinator, num_processes, process_id) != (None, None, None):
+        hosts.join(coordinator, num_processes, process_id)
     from brds.pipeline import Pipeline
 
     Pipeline(folder, resolved, source).run(stages)
-    print(summary.of_run(folder.results(), folder.outputs()))
+    if hosts.is_leader():
+        print(summary.of_run(folder.results(), folder.outputs()))
 
 
 run = functools.partial(_stages, ("train", "search", "emulate", "export", "report"))

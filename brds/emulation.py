@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from brds import files, finetuning, progress, recurrence
+from brds import files, finetuning, hosts, progress, recurrence
 from brds.checkpoints import Checkpoints
 from brds.errors import BrdsError
 from brds.hw import bundle, calibration, cost, devices, diagnostics, emulator
@@ -85,6 +85,12 @@ def _golden_inputs(x: np.ndarray, valid: np.ndarray) -> np.ndarray:
     if len(steps) < least:
         steps = np.resize(x.swapaxes(0, 1)[valid.T], (least, x.shape[2]))
     return steps[:most]
+
+
+@hosts.by_leader
+def _save(accelerator: Accelerator, golden_x: np.ndarray, model: Model, folder: Path) -> None:
+    bundle.save(accelerator, accelerator.to_words(golden_x), folder)
+    pytorch.save(folder / HOST_WEIGHTS, model.outer)
 
 
 def _storage(accelerator: Accelerator) -> dict[str, int]:
@@ -198,8 +204,7 @@ class Emulation:
         x, valid = self._evaluator.sample(model.outer, "valid", self._config.hw.calibration_size)
         signals = recurrence.record_signals(model.lstm, x, valid)
         reports = diagnostics.diagnose(accelerator, model.lstm, signals, valid)
-        bundle.save(accelerator, accelerator.to_words(_golden_inputs(x, valid)), folder)
-        pytorch.save(folder / HOST_WEIGHTS, model.outer)
+        _save(accelerator, _golden_inputs(x, valid), model, folder)
         return [
             bundle.describe(layer, index) | report
             for index, (layer, report) in enumerate(zip(accelerator.layers, reports, strict=True))

@@ -65,7 +65,7 @@ def straight_through(arithmetic: Arithmetic, plan: Plan) -> Any:
     """A differentiable `recurrence.run_layer` whose outputs are exactly the hardware's."""
     forward = functools.partial(_forward, arithmetic, plan)
     run_layer = jax.custom_vjp(lambda *arguments: forward(*arguments)[0])
-    run_layer.defvjp(forward, functools.partial(recurrence.backward, jnp.float32))
+    run_layer.defvjp(forward, recurrence.backward)
     return run_layer
 
 

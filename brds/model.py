@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array
 
-from brds import recurrence
+from brds import hosts, parallel, recurrence
 from brds.lstm import LSTM
 from brds.schema import Config
 from brds.tasks.protocol import Batch, Metric, Params, Task
@@ -91,19 +91,32 @@ class Evaluator:
 
     def score(self, model: Model, split: str, runner: Runner | None = None) -> float:
         """The task's metric, through `runner` or else the model's floating-point LSTM."""
+        return hosts.agree(self._score(model, split, runner))
+
+    def score_each(self, models: Sequence[Model], size: int | None = None) -> list[float]:
+        """Validation scores, over all devices; with `size`, on only that many time steps."""
+        return parallel.score_each(lambda model: self._score(model, "valid", None, size), models)
+
+    def _score(
+        self, model: Model, split: str, runner: Runner | None, size: int | None = None
+    ) -> float:
         model = jax.device_put(model)
         run = runner or FloatRunner(model.lstm)
 
         def predictions() -> Iterator[tuple[Any, Batch]]:
-            state = None
+            state, seen = None, 0
             for batch in self.task.eval_batches(split):
+                if size is not None and seen >= size:
+                    return
+                seen += int(np.sum(batch.valid))
                 valid = jax.device_put(batch.valid)
                 if state is None or not batch.continues:
                     state = run.zero_state(valid.shape[1])
                 h, state = run(self._encode(model.outer, batch), state, valid)
                 yield jax.device_get(self._predict(model.outer, h, batch)), batch
 
-        return float(self.task.score(predictions()))
+        with jax.default_matmul_precision("highest"):
+            return float(self.task.score(predictions()))
 
     def inputs(
         self, outer: Params, split: str, size: int, sparing: bool = False

@@ -6,10 +6,11 @@ import json
 import shutil
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 
 import jax
 
-from brds import emulation, files, parallel, progress
+from brds import emulation, files, hosts, parallel, progress
 from brds.checkpoints import Checkpoints
 from brds.curves import Curves
 from brds.dense import train_dense
@@ -29,16 +30,24 @@ from brds.training import Trainer, dense_steps
 from brds.weights import widths
 from brds.workdir import DENSE_FIELDS, Workdir, differences
 
+_SEARCH_RESULTS = ("sparsity", "uniform", "best", "candidates", "dense_control", "search")
 _HARDWARE_STAGES = ("emulate", "export")
 _METHODS: dict[str, type[Sweep | Sequential]] = {"sweep": Sweep, "sequential": Sequential}
 _SPARE_BYTES = 2_000_000  # The report, the results and the bundle's small files.
+
+
+@hosts.by_leader
+def _copy_bundle(source: Path, target: Path) -> None:
+    bundle.load(source)
+    with files.replacing_folder(target) as folder:
+        shutil.copytree(source, folder, dirs_exist_ok=True)
 
 
 class Pipeline:
     def __init__(self, workdir: Workdir, config: Config, dense_from: Workdir | None = None) -> None:
         self.workdir, self.config, self._dense_from = workdir, config, dense_from
         self._checkpoints = Checkpoints(workdir.checkpoints, workdir.save_time)
-        self._curves = Curves(workdir.path)
+        self._curves = Curves(workdir.path if hosts.is_leader() else None)
 
     @cached_property
     def _task(self) -> Task:
@@ -132,7 +141,7 @@ class Pipeline:
             }
         )
         for name, value in getattr(self._task, "files", {}).items():
-            files.write_json(self.workdir.path / name, value)
+            hosts.by_leader(files.write_json)(self.workdir.path / name, value)
         with self.workdir.timing("train"):
             if source := self._dense_from:
                 model, results = self._dense_model(source), source.results()["dense"]
@@ -148,12 +157,29 @@ class Pipeline:
     def _dense_model(self, workdir: Workdir) -> Model:
         return Checkpoints(workdir.checkpoints).load("dense", self._trainer.outline.model)
 
-    def _pruned_model(self) -> Pruned:
-        return self._checkpoints.load("pruned", self._trainer.outline.pruned)
+    def _pruned_model(self, workdir: Workdir) -> Pruned:
+        return Checkpoints(workdir.checkpoints).load("pruned", self._trainer.outline.pruned)
+
+    def _reuse_search(self) -> bool:
+        """Takes the search too from the workdir of the dense model, if it is the one asked for."""
+        source = self._dense_from
+        saved = source and source.saved_config()
+        if not (source and saved and "best" in (results := source.results())):
+            return False
+        if differences(saved, self.config, ("seed", "precision", "search.")):
+            return False
+        with self.workdir.timing("search"):
+            self._keep_pruned(self._pruned_model(source))
+        self.workdir.update_results({key: results[key] for key in _SEARCH_RESULTS})
+        return True
+
+    def _keep_pruned(self, pruned: Pruned) -> None:
+        self._checkpoints.save({"pruned": pruned}, 0)
+        self._save_pruned(pruned.model)
 
     def _search(self) -> None:
         self._train()
-        if "best" in self.workdir.results():
+        if "best" in self.workdir.results() or self._reuse_search():
             return
         search, dense = self.config.search, self._dense_model(self.workdir)
         with self.workdir.timing("search"):
@@ -165,8 +191,7 @@ class Pipeline:
             results["best"] = results["best"] | {
                 "test": self._evaluator.score(pruned.model, "test")
             }
-            self._checkpoints.save({"pruned": pruned}, 0)
-            self._save_pruned(pruned.model)
+            self._keep_pruned(pruned)
         masks = jax.tree.leaves(pruned.masks)
         kept, total = sum(int(mask.sum()) for mask in masks), sum(mask.size for mask in masks)
         shapes = widths(dense.lstm)
@@ -174,6 +199,7 @@ class Pipeline:
             "method": search.method,
             "criterion": search.criterion if search.method == "sweep" else "magnitude",
             "pattern": search.pattern,
+            "score_size": search.score_size if search.method == "sweep" else None,
             "stopped": self._no_hardware(),
             "budget": budget.weight_count(shapes, budget.pair_at(shapes, *[search.sparsity] * 2)),
             "kept_weights": kept,
@@ -203,6 +229,7 @@ class Pipeline:
         )
         return {"planned_steps": steps, "paper_steps": paper._asdict()}
 
+    @hosts.by_leader
     def _save_pruned(self, model: Model) -> None:
         pytorch.save(self.workdir.pruned_file, model.outer | pytorch.state_dict(model.lstm))
 
@@ -218,18 +245,15 @@ class Pipeline:
             steps = dense_steps(self._task, self.config) + workdir.results()["best"]["steps"]
             with workdir.timing("emulate"):
                 stage = emulation.Emulation(
-                    self._trainer, self._evaluator, self._pruned_model(), design
+                    self._trainer, self._evaluator, self._pruned_model(self.workdir), design
                 )
                 results = stage.run(design.root / "bundle", steps)
             # Outputs of other settings must never stand beside these results.
             exported, reported = workdir.bundle.exists(), workdir.report_file.exists()
-            files.remove_folder(workdir.bundle)
-            workdir.report_file.unlink(missing_ok=True)
+            workdir.remove_hardware_outputs()
             workdir.save_config(self.config)
             workdir.update_results(results)
-            for other in designs.root.iterdir():
-                if other.name != name:
-                    designs.delete(other.name)
+            designs.keep_only(name)
             if exported:
                 self._export()
             if reported:
@@ -238,11 +262,10 @@ class Pipeline:
     def _export(self) -> None:
         self._emulate()
         design = self._checkpoints.root / "hardware" / self.workdir.results()["hardware"]["design"]
-        bundle.load(design / "bundle")
-        with files.replacing_folder(self.workdir.bundle) as folder:
-            shutil.copytree(design / "bundle", folder, dirs_exist_ok=True)
+        _copy_bundle(design / "bundle", self.workdir.bundle)
         if not self.workdir.pruned_file.exists():
-            self._save_pruned(self._pruned_model().model)
+            self._save_pruned(self._pruned_model(self.workdir).model)
 
+    @hosts.by_leader
     def _report(self) -> None:
         page.write(self.workdir.results(), self.workdir.report_file)

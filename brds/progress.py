@@ -1,8 +1,11 @@
 """What the terminal shows while work goes on. All of it goes to standard error."""
 
+import io
 import sys
 
 from tqdm import tqdm
+
+from brds import hosts
 
 _BAR = "{desc:<22}{percentage:3.0f}%|{bar:20}| {n_fmt}/{total_fmt}, {remaining} left{postfix}"
 
@@ -11,6 +14,7 @@ def bar(label: str, total: int, done: int = 0) -> tqdm:
     """A progress bar with the time left. It redraws rarely when it goes to a log file."""
     return tqdm(
         desc=label,
+        file=sys.stderr if hosts.is_leader() else io.StringIO(),
         total=total,
         initial=done,
         bar_format=_BAR,
@@ -20,7 +24,8 @@ def bar(label: str, total: int, done: int = 0) -> tqdm:
 
 
 def note(message: str) -> None:
-    tqdm.write(message, file=sys.stderr)
+    if hosts.is_leader():
+        tqdm.write(message, file=sys.stderr)
 
 
 def duration(seconds: float) -> str:

@@ -4,13 +4,11 @@ Only the products with W_h run inside the time loop. The product with W_x, and t
 of both matrices, are one large product each.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from brds.weights import Layers, LayerSignals, LayerState, LayerWeights, State
@@ -27,11 +25,6 @@ class Tape(NamedTuple):
     tanh_c: Array
 
 
-def matmul(a: Array, b: Array, dtype: DTypeLike) -> Array:
-    """a @ b with operands in `dtype` and the result in float32."""
-    return jnp.matmul(a.astype(dtype), b.astype(dtype), preferred_element_type=jnp.float32)
-
-
 def _rows(sequence: Array) -> Array:
     return sequence.reshape(-1, sequence.shape[-1])
 
@@ -41,14 +34,14 @@ def _sigmoid(z: Array) -> Array:
 
 
 def _forward(
-    dtype: DTypeLike, layer: LayerWeights, x: Sequence, state: LayerState, valid: Valid
+    layer: LayerWeights, x: Sequence, state: LayerState, valid: Valid
 ) -> tuple[Sequence, LayerState, Tape]:
-    w_h = layer.w_h.T.astype(dtype)
-    z_x = matmul(_rows(x), layer.w_x.T, dtype).reshape(*valid.shape, -1)
+    w_h = layer.w_h.T
+    z_x = (_rows(x) @ layer.w_x.T).reshape(*valid.shape, -1)
 
     def step(old: LayerState, inputs: tuple[Array, Array]) -> tuple[LayerState, tuple[Array, Tape]]:
         z_x, live = inputs
-        z_f, z_i, z_g, z_o = jnp.split(z_x + layer.bias[None] + matmul(old.h, w_h, dtype), 4, -1)
+        z_f, z_i, z_g, z_o = jnp.split(z_x + layer.bias[None] + old.h @ w_h, 4, -1)
         f, i, g, o = _sigmoid(z_f), _sigmoid(z_i), jnp.tanh(z_g), _sigmoid(z_o)
         c = f * old.c + i * g
         tanh_c = jnp.tanh(c)
@@ -61,13 +54,11 @@ def _forward(
 
 
 def backward(
-    dtype: DTypeLike,
     saved: tuple[LayerWeights, Sequence, Valid, Tape],
     cotangents: tuple[Sequence, LayerState],
 ) -> tuple[LayerWeights, Sequence, LayerState, None]:
     """Back-propagation through time, along a tape from any forward pass."""
     layer, x, valid, tape = saved
-    w_h = layer.w_h.astype(dtype)
 
     def step(later: LayerState, inputs: tuple[Array, Array, Tape]) -> tuple[LayerState, Array]:
         d_output, live, (before, (f, i, g, o), tanh_c) = inputs
@@ -81,30 +72,28 @@ def backward(
         ]
         d_z = jnp.where(live, jnp.concatenate(d_gates, -1), 0)
         earlier = LayerState(
-            jnp.where(live, matmul(d_z, w_h, dtype), later.h), jnp.where(live, d_c * f, later.c)
+            jnp.where(live, d_z @ layer.w_h, later.h), jnp.where(live, d_c * f, later.c)
         )
         return earlier, d_z
 
     d_outputs, d_last = cotangents
     d_first, d_z = lax.scan(step, d_last, (d_outputs, valid[..., None], tape), reverse=True)
     d_z = _rows(d_z)
-    d_layer = LayerWeights(
-        matmul(_rows(x).T, d_z, dtype).T, matmul(_rows(tape.before.h).T, d_z, dtype).T, d_z.sum(0)
-    )
-    return d_layer, matmul(d_z, layer.w_x, dtype).reshape(x.shape), d_first, None
+    d_layer = LayerWeights((_rows(x).T @ d_z).T, (_rows(tape.before.h).T @ d_z).T, d_z.sum(0))
+    return d_layer, (d_z @ layer.w_x).reshape(x.shape), d_first, None
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+@jax.custom_vjp
 def _run(
-    dtype: DTypeLike, layer: LayerWeights, x: Sequence, state: LayerState, valid: Valid
+    layer: LayerWeights, x: Sequence, state: LayerState, valid: Valid
 ) -> tuple[Sequence, LayerState]:
-    return _forward(dtype, layer, x, state, valid)[:2]
+    return _forward(layer, x, state, valid)[:2]
 
 
 def _run_and_save(
-    dtype: DTypeLike, layer: LayerWeights, x: Sequence, state: LayerState, valid: Valid
+    layer: LayerWeights, x: Sequence, state: LayerState, valid: Valid
 ) -> tuple[tuple[Sequence, LayerState], tuple[LayerWeights, Sequence, Valid, Tape]]:
-    h, state, tape = _forward(dtype, layer, x, state, valid)
+    h, state, tape = _forward(layer, x, state, valid)
     return (h, state), (layer, x, valid, tape)
 
 
@@ -116,10 +105,9 @@ def run_layer(
     x: Sequence,
     state: LayerState,
     valid: Valid,
-    dtype: DTypeLike = jnp.float32,
 ) -> tuple[Sequence, LayerState]:
     """Equations 1 and 2 of the paper. A padded step outputs 0 and leaves the state alone."""
-    return _run(dtype, layer, jnp.where(valid[..., None], x, 0), state, valid)
+    return _run(layer, jnp.where(valid[..., None], x, 0), state, valid)
 
 
 def run_stack(layers: Layers, x: Sequence, state: State, valid: Valid) -> tuple[Sequence, State]:
@@ -142,7 +130,7 @@ def record_signals(layers: Layers, x: Sequence, valid: Valid) -> tuple[LayerSign
     x = jnp.where(valid[..., None], x, 0)
     with jax.default_matmul_precision("highest"):
         for layer, state in zip(layers, zero_state(layers, x.shape[1]), strict=True):
-            h, _, (before, (f, i, g, _), _) = _forward(jnp.float32, layer, x, state, valid)
+            h, _, (before, (f, i, g, _), _) = _forward(layer, x, state, valid)
             z = x @ layer.w_x.T + before.h @ layer.w_h.T + layer.bias[None, None]
             signals.append(LayerSignals(x, z, f * before.c + i * g, h))
             x = h

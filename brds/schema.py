@@ -88,9 +88,12 @@ class Search:
     )
     round_steps: int = option(200, "Fig. 5: retraining steps in each round.", _WHOLE)
     calibration_size: int = option(32_768, "Time steps of training data that refit sees.", _COUNT)
+    score_size: int | None = option(
+        None, "Time steps of validation data that rank the early rungs; unset, all.", _COUNT
+    )
     dense_control: bool = option(False, "Also give the dense model the winner's retraining.")
     chunk: int | None = option(
-        None, "Candidates trained at once; unset, it suits the device.", _COUNT
+        None, "Candidates a device trains at once; unset, what its memory holds.", _COUNT
     )
 
 
@@ -138,6 +141,11 @@ class Hardware:
 class Config:
     task: str = option("language", "language, sentiment, speech, or your own as FILE.py:NAME.")
     seed: int = option(0, "Seeds the weights, the data order and dropout.", "[0, 2147483647]")
+    precision: str = option(
+        "float32",
+        "Operands of the products in training; all else is float32.",
+        choices=("float32", "bfloat16"),
+    )
     data: Data = field(default_factory=Data)
     model: Model = field(default_factory=Model)
     train: Train = field(default_factory=Train)

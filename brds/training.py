@@ -6,8 +6,8 @@ is a group of one whose masks keep everything.
 
 import functools
 import time
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
 
-from brds import parallel, recurrence
+from brds import hosts, parallel, recurrence
 from brds.checkpoints import Checkpoints
 from brds.curves import Curves
 from brds.model import Model, Pruned, outline
@@ -26,6 +26,7 @@ from brds.weights import LayerState, LayerWeights, Masks, State, apply_masks
 
 Schedule = Callable[[int], float]
 
+_PRECISIONS = {"float32": "highest", "bfloat16": "BF16_BF16_F32"}
 _SYNC_STEPS = 20  # The host waits for the device this often, to show the loss.
 
 
@@ -60,15 +61,6 @@ def _dropout(x: Array, rate: float, key: PRNGKeyArray) -> Array:
     return jnp.where(jax.random.bernoulli(key, 1 - rate, x.shape), x / (1 - rate), 0) if rate else x
 
 
-def stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-
-
-def unstack(tree: Any, count: int) -> list[Any]:
-    tree = jax.device_get(tree)
-    return [jax.tree.map(lambda leaf, n=n: leaf[n], tree) for n in range(count)]
-
-
 class Trainer:
     """Holds the compiled step. The learning rate is an argument, so all stages share it."""
 
@@ -85,7 +77,7 @@ class Trainer:
             else optax.identity(),
         )
         self._batch_size = np.shape(task.train_batch(0).valid)[1]
-        self._step = jax.jit(
+        self.step = jax.jit(
             parallel.over_candidates(self._update, (0, None, None, None)), donate_argnums=0
         )
         self.start = jax.jit(self._start)
@@ -117,7 +109,8 @@ class Trainer:
         x = drop(self.task.encode(model.outer, batch), key=keys[0])
         final = []
         for index, (layer, state) in enumerate(zip(model.lstm, carry, strict=True)):
-            x, state = self.run_layer(index, layer, x, state, jnp.asarray(batch.valid))
+            run_layer = functools.partial(self.run_layer, index)
+            x, state = parallel.over_batch(run_layer, layer, x, state, jnp.asarray(batch.valid))
             x = drop(x, key=keys[index + 1])
             final.append(state)
         return self.task.loss(model.outer, x, batch), tuple(final)
@@ -130,9 +123,9 @@ class Trainer:
 
         key = jax.random.fold_in(jax.random.key(self.config.seed), step)
         carry = jax.tree.map(lambda part: jnp.where(batch.continues, part, 0), state.carry)
-        (loss, carry), grads = jax.value_and_grad(self._loss, has_aux=True)(
-            state.model, carry, batch, key
-        )
+        with jax.default_matmul_precision(_PRECISIONS[self.config.precision]):
+            gradient = jax.value_and_grad(self._loss, has_aux=True)
+            (loss, carry), grads = gradient(state.model, carry, batch, key)
         # Masked before clipping, which must see only kept gradients, and again after the
         # update, which momentum could otherwise carry into a weight pruned since.
         updates, optimizer = self._optimizer.update(masked(grads), state.optimizer, state.model)
@@ -148,36 +141,35 @@ class Trainer:
         bar: tqdm,
         *,
         offset: int = 0,
-        width: int | None = None,
+        width: int = 1,
         after_step: Callable[[int, TrainState], TrainState] = lambda step, group: group,
     ) -> dict[str, TrainState]:
         """Trains `states` over `steps`, saving each under its name as it goes and at the end.
 
         Args:
           offset: added to the step to choose batches and dropout, so that stages see new ones.
-          width: pads the group to this size, so that a short one needs no new compilation.
+          width: the size of the group. A short one is padded, and so needs no new compilation.
           after_step: may change the stacked states, given the number of steps done.
         """
         names = list(states)
-        padding = [states[names[-1]]] * ((width or len(names)) - len(names))
-        group = jax.device_put(stack([*states.values(), *padding]))
+        group = parallel.scatter(list(states.values()), width)
 
         def save(step: int) -> dict[str, TrainState]:
-            current = dict(zip(names, unstack(group, len(names)), strict=True))
+            current = dict(zip(names, parallel.gather(group, len(names)), strict=True))
             checkpoints.save(current, step)
             return current
 
         saved_at, losses = time.monotonic(), []
         for step in steps:
             batch = self.task.train_batch(offset + step)
-            group, loss = self._step(
+            group, loss = self.step(
                 group, batch, np.int32(offset + step), np.float32(schedule(step))
             )
             group = after_step(step + 1, group)
             losses.append(loss)
             if (step + 1) % _SYNC_STEPS and step + 1 < steps.stop:
                 continue
-            mean = np.mean(jax.device_get(losses), 0)[: len(names)]
+            mean = np.mean(parallel.gather(losses, len(names)), 1)
             for name, value in zip(names, mean, strict=True):
                 self.curves.log(name, step + 1, loss=value, learning_rate=schedule(step))
             bar.set_postfix_str(f"loss {np.fmin.reduce(mean):.4g}", refresh=False)
@@ -185,7 +177,7 @@ class Trainer:
             losses = []
             if not np.isfinite(mean).any():
                 break  # All have diverged, which their scores will show.
-            if time.monotonic() - saved_at >= self.config.train.checkpoint_seconds:
+            if hosts.agree(time.monotonic() - saved_at >= self.config.train.checkpoint_seconds):
                 save(step + 1)
                 saved_at = time.monotonic()
         return save(steps.stop)

@@ -10,7 +10,7 @@ from typing import Any
 
 import filelock
 
-from brds import files, options
+from brds import files, hosts, options
 from brds.configs import loading
 from brds.errors import BrdsError
 from brds.schema import Config
@@ -67,6 +67,7 @@ class Workdir:
         saved = files.read_versioned(self.config_file, FORMAT)
         return loading.resolve(options.flatten({k: v for k, v in saved.items() if k != "format"}))
 
+    @hosts.by_leader
     def save_config(self, config: Config) -> None:
         if self.saved_config() != config:
             files.write_json(self.config_file, {"format": FORMAT, **dataclasses.asdict(config)})
@@ -76,6 +77,7 @@ class Workdir:
             return {"format": FORMAT}
         return files.read_versioned(self.results_file, FORMAT)
 
+    @hosts.by_leader
     def update_results(self, entries: dict[str, Any]) -> None:
         results = self.results()
         if files.to_json(results | entries) != files.to_json(results):
@@ -92,7 +94,7 @@ class Workdir:
                 if path.exists():
                     raise BrdsError(f"{path} is not from a brds run here; use a new --workdir")
             return
-        if conflict := differences(saved, config, ("seed", *DENSE_FIELDS)):
+        if conflict := differences(saved, config, ("seed", "precision", *DENSE_FIELDS)):
             raise BrdsError(
                 f"{self.path} was made with {conflict}; use a new --workdir, or leave out "
                 "--config and its overrides to resume"
@@ -109,6 +111,11 @@ class Workdir:
                 f"{self.path} was made from other data ({results['data'].get('source')} as it was "
                 "then); point --config.data.path at that, or use a new --workdir"
             )
+
+    @hosts.by_leader
+    def remove_hardware_outputs(self) -> None:
+        files.remove_folder(self.bundle)
+        self.report_file.unlink(missing_ok=True)
 
     def size(self) -> int:
         with contextlib.suppress(FileNotFoundError):  # Another run may be at work here.
@@ -127,15 +134,18 @@ class Workdir:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """The system drops the lock when its holder dies, so a kill leaves none behind."""
+        with contextlib.ExitStack() as held:
+            hosts.by_leader(self._lock)(held)
+            yield
+
+    def _lock(self, held: contextlib.ExitStack) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
         try:
-            lock = filelock.FileLock(self.path / ".lock").acquire(timeout=0)
+            held.enter_context(filelock.FileLock(self.path / ".lock").acquire(timeout=0))
         except filelock.Timeout as error:
             raise BrdsError(
                 f"{self.path} is in use by another run; wait for it, or use a new --workdir"
             ) from error
-        with lock:
-            yield
 
     @contextlib.contextmanager
     def timing(self, stage: str) -> Iterator[None]:

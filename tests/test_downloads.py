@@ -197,12 +197,12 @@ def test_any_prepared_data_set_works_by_name(brds, tmp_path, file_format):
             return tfds.core.DatasetInfo(builder=self, features=features)
 
         def _split_generators(self, dl_manager):
-            counts = {"train": 3000, "validation": 30, "test": 7}
+            counts = {"train": 100, "validation": 30, "test": 7}
             return {split: self._generate_examples(count) for split, count in counts.items()}
 
         def _generate_examples(self, count):
             for n in range(count):
-                yield n, {"body": f"words on {n % 3}", "topic": n % 3 if count > 7 else -1}
+                yield n, {"body": f"words on {n % 3}\n" * 5, "topic": n % 3 if count > 7 else -1}
 
     stored = file_format.replace("tfrecord", "array_record")
     builder = Topics(data_dir=tmp_path / "tfds", file_format=stored)
@@ -220,10 +220,13 @@ def test_any_prepared_data_set_works_by_name(brds, tmp_path, file_format):
         info.write_text(info.read_text().replace('"array_record"', '"tfrecord"'))
 
     labelled = sizes(brds, "--config=imdb", "--config.data.name=topics")
-    assert labelled == {"train": 2700, "valid": 30, "test": 300}
+    assert labelled == {"train": 90, "valid": 30, "test": 10}
     words = sizes(brds, "--config=ptb_small", "--config.data.name=topics:2.10.0")
-    assert words == {"train": 12_000, "valid": 120, "test": 28}
+    assert words == {"train": 2000, "valid": 600, "test": 140}
     brds("data", "--config=imdb", "--config.data.name=other").assert_refused("tfds build other")
+    info = tmp_path / "tfds/topics/2.10.0/dataset_info.json"
+    info.write_text(info.read_text().replace('"100"', '"101"'))
+    brds("data", "--config=imdb", "--config.data.name=topics").assert_refused("100 of 101")
 
 
 def test_importing_brds_does_not_import_tfds():

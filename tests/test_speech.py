@@ -15,7 +15,7 @@ from tests.helpers import flags, results, tiny_config
 
 TRAIN = ["fcjf0", "mdac0", "fsma0", "mrso0", "mtjs0"]
 TEST = ["mdab0", "felc0", "faks0"]  # The last is outside the core test set.
-TONES = {"h#": 0, "ao": 400, "aa": 400, "q": 0, "ix": 1500, "s": 5000, "pau": 0}
+TONES = {"h#": 0, "ao": 400, "aa": 400, "q": 400, "ix": 1500, "s": 5000, "pau": 0}
 
 
 @pytest.fixture(autouse=True)

@@ -26,7 +26,7 @@ def _zaremba(size: int, model: Preset, train: Preset, search: Preset) -> Preset:
         "data": {"name": "ptb"},
         "model": {"embedding_size": size, "hidden_size": size, "layers": 2, **model},
         "train": {**recipe, "evaluations": train["epochs"], "checkpoint_seconds": 120, **train},
-        "search": search,
+        "search": {"score_size": 16_384, **search},
     }
 
 

@@ -101,7 +101,8 @@ def _records(path: Path, file_format: str) -> Iterator[bytes]:
 def read_folder(folder: Path) -> tuple[Any, dict[str, list[Example]]]:
     """A prepared data set's features and all its examples.
 
-    TFDS's own data source needs TensorFlow for TFRecord files and drops Parquet rows silently.
+    TFDS's own reader needs TensorFlow for TFRecord files. Its Parquet writer can lose rows
+    without a word, so the count is checked.
     """
     import tensorflow_datasets as tfds
 

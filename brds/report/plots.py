@@ -69,6 +69,8 @@ def ratios(axes: Axes, results: Results) -> None:
     else:
         for spar_x, score in sorted(scores, key=lambda point: point[1]["steps"]):
             label = f"after {score['steps']:,} steps" if score["steps"] else "not retrained"
+            if results["search"]["score_size"] and score["steps"] < results["best"]["steps"]:
+                label += " (sample)"
             lines.setdefault(label, []).append((spar_x, score["valid"]))
     for n, (label, points) in enumerate(lines.items()):
         shade = matplotlib.colormaps["Blues"](0.35 + 0.65 * (n + 1) / len(lines))

@@ -12,17 +12,17 @@ from brds.weights import Layers
 
 
 @jax.jit
-def _moments(layers: Layers, x: Array, valid: Array) -> list[tuple[Array, Array]]:
+def moments(layers: Layers, x: Array, valid: Array) -> list[tuple[Array, Array]]:
     """For each layer, the mean of u = [x_t; h_(t-1)] and its scatter about that mean."""
-    moments = []
+    found = []
     weight = valid.reshape(-1, 1).astype(jnp.float32)
     for signals in recurrence.record_signals(layers, x, valid):
         before = jnp.concatenate([jnp.zeros_like(signals.h[:1]), signals.h[:-1]])
         u = jnp.concatenate([signals.x, before], -1).reshape(len(weight), -1)
         mean = (u * weight).sum(0) / weight.sum()
         centred = (u - mean[None]) * weight
-        moments.append((mean, jnp.matmul(centred.T, centred, precision="highest")))
-    return moments
+        found.append((mean, jnp.matmul(centred.T, centred, precision="highest")))
+    return found
 
 
 def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit.Problem, ...]:
@@ -32,7 +32,7 @@ def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit
     for x, valid in evaluator.inputs(dense.outer, "train", size):
         steps = int(valid.sum())
         count += steps
-        for n, (mean, scatter) in enumerate(_moments(dense.lstm, x, valid)):
+        for n, (mean, scatter) in enumerate(moments(dense.lstm, x, valid)):
             mean = np.asarray(mean, np.float64)
             sums[n] = sums[n] + steps * mean
             squares[n] = squares[n] + np.asarray(scatter) + steps * np.outer(mean, mean)

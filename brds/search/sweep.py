@@ -22,8 +22,6 @@ from brds.training import (
     dense_steps,
     linear_schedule,
     retraining_rate,
-    stack,
-    unstack,
 )
 from brds.weights import apply_masks, widths
 
@@ -94,9 +92,8 @@ class Sweep:
     def _problems(self) -> tuple[refit.Problem, ...] | None:
         if self._search.criterion != "refit":
             return None
-        return statistics.refit_problems(
-            self._evaluator, self._dense, self._search.calibration_size
-        )
+        size = self._search.calibration_size
+        return jax.device_get(statistics.refit_problems(self._evaluator, self._dense, size))
 
     def _begin_one(self, dense: Model, problems: Any, keep: Array) -> TrainState:
         if problems is None:
@@ -114,6 +111,11 @@ class Sweep:
         model = state.model._replace(lstm=apply_masks(state.model.lstm, masks))
         return state._replace(model=model, masks=masks)
 
+    def _width_at(self, stop: int) -> int:
+        """Where the finalists would leave devices idle, each in turn is data-parallel instead."""
+        few = len(self._always) + self._rungs[-1][1] < jax.device_count()
+        return 1 if few and stop == self._steps else self._width
+
     def _advance(self, names: list[str], stop: int, bar: tqdm) -> None:
         """Brings one chunk of candidates to a rung, from wherever it is, and scores it."""
         step = self._checkpoints.step(*names)
@@ -121,10 +123,11 @@ class Sweep:
             for name in names:  # They were last trained in other chunks, as on another machine.
                 self._advance([name], stop, bar)
             return
-        padded = names + names[-1:] * (self._width - len(names))
-        keep = stack([common.keep_array(self._pairs[name]) for name in padded])
+        width = self._width_at(stop)
+        keep = parallel.scatter([common.keep_array(self._pairs[name]) for name in names], width)
         if step is None:
-            step, states = 0, unstack(self._begin(self._dense, self._problems, keep), len(names))
+            begun = self._begin(self._dense, self._problems, keep)
+            step, states = 0, parallel.gather(begun, len(names))
         else:
             states = [self._trainer.load(self._checkpoints, name, step) for name in names]
 
@@ -139,12 +142,12 @@ class Sweep:
             self._checkpoints,
             bar,
             offset=self._offset,
-            width=self._width,
+            width=width,
             after_step=after_step,
         )
-        scores = {
-            name: self._evaluator.score(state.model, "valid") for name, state in trained.items()
-        }
+        size = self._search.score_size if stop < self._steps else None
+        models = [state.model for state in trained.values()]
+        scores = dict(zip(names, self._evaluator.score_each(models, size), strict=True))
         for name, score in scores.items():
             self._trainer.curves.log(name, stop, valid=score)
         self._checkpoints.record({f"{name}@{stop}": score for name, score in scores.items()})
@@ -167,8 +170,9 @@ class Sweep:
                 rivals = rivals[:count]
                 running = [*self._always, *rivals]
                 waiting = [name for name in running if f"{name}@{stop}" not in self._scores]
-                for start in range(0, len(waiting), self._width):
-                    self._advance(waiting[start : start + self._width], stop, bar)
+                width = self._width_at(stop)
+                for start in range(0, len(waiting), width):
+                    self._advance(waiting[start : start + width], stop, bar)
                 for name in running:
                     history[name][stop] = self._scores[f"{name}@{stop}"]
                 latest = {name: badness(metric, history[name][stop]) for name in rivals}

@@ -32,13 +32,13 @@ def logits(params: Params, h: Float[Array, "*steps H"]) -> Float[Array, "*steps 
 
 
 def cross_entropy(
-    params: Params, h: Float[Array, "*steps H"], targets: Int[Array, "*steps"]
-) -> Float[Array, "*steps"]:
+    params: Params, h: Float[Array, "*time batch H"], targets: Int[Array, "*time batch"]
+) -> Float[Array, "*time batch"]:
     """Softmax cross-entropy of `logits`, arranged for many classes, where it is most of a step."""
-    losses = _cross_entropy(
-        params["output.weight"], params["output.bias"], h.reshape(-1, h.shape[-1]), targets.ravel()
-    )
-    return losses.reshape(targets.shape)
+    # Batch first, so that rows stay split as the batch is over devices.
+    rows = jnp.moveaxis(h, -2, 0).reshape(-1, h.shape[-1])
+    losses = _cross_entropy(params["output.weight"], params["output.bias"], rows, targets.T.ravel())
+    return losses.reshape(targets.T.shape).T
 
 
 def _transposed(matrix: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Scripts that measure brds. Run them from the top of the repository."""

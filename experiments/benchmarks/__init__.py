@@ -1,0 +1,1 @@
+"""brds against its peers; see docs/performance.md."""

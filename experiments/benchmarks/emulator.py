@@ -1,0 +1,194 @@
+"""The emulator against NumPy and hls4ml: python -m experiments.benchmarks.emulator"""
+
+import contextlib
+import functools
+import io
+import os
+import tempfile
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from absl import app, flags
+
+from experiments.benchmarks.harness import race, show
+
+_CASES = flags.DEFINE_list("cases", "numpy,hls4ml,alone", "Which comparisons; or toy.")
+
+
+class Shape(NamedTuple):
+    input_size: int
+    hidden_size: int
+    keep_x: int
+    keep_h: int
+    batch: int
+    steps: int
+
+    @property
+    def products(self) -> int:
+        return self.steps * self.batch * 4 * self.hidden_size * (self.keep_x + self.keep_h)
+
+
+PAPER = Shape(153, 1024, 20, 64, batch=64, steps=16)
+SMALL = Shape(200, 200, 25, 25, batch=64, steps=32)
+
+
+def _problem(shape: Shape) -> tuple[Any, Any, Any, np.ndarray]:
+    """A random 16-bit layer as an accelerator, as its plan and as floats, and input words."""
+    from brds.hw import accelerator, activations, memories
+    from brds.hw.fixed_point import Arithmetic
+
+    rng, arithmetic, rows = np.random.default_rng(0), Arithmetic.of(16), 4 * shape.hidden_size
+    matrices, columns = [], []
+    for width, keep in zip(shape[:2], shape[2:4], strict=True):
+        mask = rng.random((rows, width)).argsort(1) < keep
+        matrices.append(np.where(mask, rng.normal(0, keep**-0.5, mask.shape), 0))
+        columns.append(memories.stored_columns(mask))
+    weights: Any = accelerator.LayerWeights(*matrices, np.zeros(rows))  # type: ignore[call-arg]
+    tables = {
+        name: activations.fit_table(arithmetic, name, rng.normal(size=999), 32, 10, 11, 14)
+        for name in activations.FUNCTIONS
+    }
+    geometry = memories.Geometry(*shape[:4], *memories.choose_lanes(*shape[2:4], 84), 4)
+    frac = accelerator.Formats(x=12, h=14, wx=14, wh=14, z=11, gate=14, c=11)
+    plan = accelerator.Plan(geometry, frac, tables, columns[0], columns[1], np.zeros(rows))
+    built = accelerator.build(arithmetic, (plan,), (weights,))
+    x = built.to_words(rng.normal(0, 0.5, (shape.steps, shape.batch, shape.input_size)))
+    return built, plan, weights, x
+
+
+def ours(shape: Shape) -> Callable[[], np.ndarray]:
+    import brds
+
+    accelerator, _, _, x = _problem(shape)
+    return lambda: np.asarray(brds.hw.run(accelerator, x).h)
+
+
+def _numpy(shape: Shape) -> Callable[[], np.ndarray]:
+    """The same datapath for a layer of one pass, in int32, in place, and with the batch last."""
+    accelerator, plan, weights, x = _problem(shape)
+    frac, columns = plan.frac, (plan.columns_x.T.copy(), plan.columns_h.T.copy())
+    stored = [
+        accelerator.arithmetic.to_words(np.take_along_axis(matrix.T, kept, 0), bits)[..., None]
+        for matrix, kept, bits in zip(weights[:2], columns, (frac.wx, frac.wh), strict=True)
+    ]
+
+    def fit(words: np.ndarray) -> np.ndarray:
+        return np.clip(words, np.int32(-32768), np.int32(32767), out=words)
+
+    def table(name: str, words: np.ndarray, bits: int) -> np.ndarray:
+        a, b, shift = plan.tables[name]
+        words = np.clip(words, -16 << shift, (16 << shift) - 1)
+        segment = (words >> shift) + 16
+        return fit((a[segment] * words >> bits) + b[segment])
+
+    def gate(x: np.ndarray, h: np.ndarray) -> np.ndarray:
+        level = np.empty((shape.keep_x + shape.keep_h, 4 * len(h), shape.batch), np.int32)
+        shifts = frac.x + frac.wx - frac.z, frac.h + frac.wh - frac.z
+        for side, (vector, lanes) in enumerate(
+            zip((x, h), np.split(level, [shape.keep_x]), strict=True)
+        ):
+            np.take(vector, columns[side], 0, lanes, mode="clip")
+            lanes *= stored[side]
+            lanes >>= shifts[side]
+        fit(level)
+        while len(level) > 1:
+            total = level[::3].copy()
+            for others in (level[1::3], level[2::3]):
+                total[: len(others)] += others
+            level = fit(total)
+        return level[0]  # The bias is 0.
+
+    def work() -> np.ndarray:
+        h = c = np.zeros((shape.hidden_size, shape.batch), np.int32)
+        outputs = []
+        for step in x:
+            z = np.split(gate(step.T.copy(), h), 4)
+            f, i, g, o = (table("tanh_z" if n == 2 else "sigmoid", z[n], frac.z) for n in range(4))
+            c = fit(fit(f * c >> frac.gate) + fit(i * g >> (2 * frac.gate - frac.c)))
+            h = fit(o * table("tanh_c", c, frac.c) >> (2 * frac.gate - frac.h))
+            outputs.append(h.T)
+        return np.stack(outputs)
+
+    return work
+
+
+def _hls4ml(shape: Shape, folder: str) -> Callable[[], np.ndarray]:
+    """Its C simulation of the same layer, which it can run only as a dense one."""
+    os.environ["KERAS_BACKEND"] = "jax"
+    import hls4ml
+    import keras
+
+    from brds.interop.pytorch import reorder_gates
+
+    accelerator, plan, weights, words = _problem(shape)
+    inputs = keras.Input((shape.steps, shape.input_size))
+    lstm = keras.layers.LSTM(shape.hidden_size, return_sequences=True)
+    model = keras.Model(inputs, lstm(inputs))
+    lstm.set_weights([reorder_gates(part, "figo", "ifgo").T for part in weights])
+    config = {"Model": {"Precision": "fixed<16,5,RND>", "ReuseFactor": 1, "Strategy": "Latency"}}
+    with contextlib.redirect_stdout(io.StringIO()):
+        simulation = hls4ml.converters.convert_from_keras_model(
+            model, hls_config=config, output_dir=folder, backend="Vitis"
+        )
+        simulation.compile()
+    x = np.ascontiguousarray(words.swapaxes(0, 1) / 2**plan.frac.x)
+    scale = 2 ** accelerator.layers[0].frac.h
+    return lambda: (
+        simulation.predict(x).reshape(shape.batch, shape.steps, -1).swapaxes(0, 1) * scale
+    )
+
+
+def _against_numpy(shape: Shape) -> None:
+    timings = race(
+        {"brds": functools.partial(ours, shape), "NumPy": functools.partial(_numpy, shape)}, 5
+    )
+    brds, peer = timings.values()
+    np.testing.assert_array_equal(brds.result, peer.result)
+    rates = (f"{shape.products / timing.seconds / 1e9:.2f}" for timing in (brds, peer))
+    show(
+        str(shape),
+        timings,
+        f"{peer.seconds / brds.seconds:.1f} times as fast; GMAC/s: {' and '.join(rates)}",
+    )
+
+
+def _against_hls4ml() -> None:
+    # It simulates one sequence after another, so a few give its rate.
+    few = SMALL._replace(batch=4)
+    with tempfile.TemporaryDirectory() as folder:
+        timings = race(
+            {
+                "brds": functools.partial(ours, SMALL),
+                "hls4ml, batch 4": functools.partial(_hls4ml, few, folder),
+            },
+            3,
+        )
+    brds, peer = timings.values()
+    # The two have different tables and roundings, so they can only be near each other.
+    wanted = ours(few)()
+    error = np.linalg.norm(peer.result - wanted) / np.linalg.norm(wanted)
+    np.testing.assert_array_less(error, 0.15)
+    rates = [shape.steps * shape.batch / t.seconds for shape, t in ((SMALL, brds), (few, peer))]
+    conclusion = (
+        f"{rates[0]:,.0f} and {rates[1]:,.0f} steps a second: {rates[0] / rates[1]:,.0f} times"
+    )
+    show(str(SMALL), timings, f"{conclusion}; outputs differ by {error:.1%}")
+
+
+def main(_: Sequence[str]) -> None:
+    if "toy" in _CASES.value:
+        _against_numpy(Shape(9, 8, 3, 4, batch=2, steps=3))
+    if "numpy" in _CASES.value:
+        _against_numpy(PAPER)
+    if "hls4ml" in _CASES.value:
+        _against_hls4ml()
+    if "alone" in _CASES.value:
+        for shape in (PAPER._replace(batch=1, steps=512), Shape(1500, 1500, 188, 188, 32, 8)):
+            timings = race({"brds": functools.partial(ours, shape)}, 3)
+            rate = shape.steps * shape.batch / timings["brds"].seconds
+            show(str(shape), timings, f"{rate:,.0f} steps a second")
+
+
+if __name__ == "__main__":
+    app.run(main)

@@ -1,0 +1,1 @@
+"""Ablation grids. `python -m launch --help` starts here."""

@@ -1,0 +1,103 @@
+"""From a grid of config overrides to jobs that share what they can."""
+
+import hashlib
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from brds.configs import loading
+from brds.errors import BrdsError
+from brds.schema import Config
+from brds.workdir import DENSE_FIELDS, Workdir, differences
+
+MAX_POINTS = 10_000
+_DENSE = ("seed", "precision", *DENSE_FIELDS)
+
+
+class Job(NamedTuple):
+    command: str  # "train" or "run".
+    workdir: Path
+    point: dict[str, str]  # Its values on the grid's axes.
+    flags: list[str]
+    config: Config
+    after: "Job | None"  # The job whose model it starts from.
+
+    def arguments(self) -> list[str]:
+        source = [f"--dense_from={self.after.workdir}"] if self.after else []
+        return [self.command, f"--workdir={self.workdir}", *source, *self.flags]
+
+    @property
+    def log(self) -> Path:
+        return self.workdir.parent / "logs" / f"{self.workdir.name}.log"
+
+    def is_finished(self) -> bool:
+        """With this very config, so that changing a setting does not leave stale results."""
+        workdir, fields = Workdir(self.workdir), _DENSE if self.command == "train" else ("",)
+        try:
+            saved, results = workdir.saved_config(), workdir.results()
+        except BrdsError:
+            return False  # The job itself will say what is wrong.
+        if saved is None or differences(saved, self.config, fields) or "dense" not in results:
+            return False
+        if self.command == "train":
+            return True
+        stopped = results.get("search", {}).get("stopped")
+        return workdir.report_file.exists() and bool(stopped or workdir.bundle.exists())
+
+
+def parse_axes(specifications: Sequence[str]) -> dict[str, list[str]]:
+    axes: dict[str, list[str]] = {}
+    for specification in specifications:
+        name, _, values = specification.removeprefix("config.").partition("=")
+        if not values or name in axes:
+            raise BrdsError(
+                f"--grid={specification} is unclear; give each field once, as hw.bits=8,16"
+            )
+        axes[name] = list(dict.fromkeys(value.strip() for value in values.split(",")))
+    return axes
+
+
+def _name(kind: str, point: Mapping[str, str]) -> str:
+    """Readable, safe in any file system, and the same when the grid later gains values."""
+    exact = "".join(f"-{name.split('.')[-1]}={value}" for name, value in sorted(point.items()))
+    safe = re.sub(r"[^a-z0-9_.=-]", "_", exact)[:120]
+    return kind + safe + f"-{hashlib.sha256(exact.encode()).hexdigest()[:6]}" * (safe != exact)
+
+
+def plan(
+    source: str, overrides: Mapping[str, str], axes: Mapping[str, Sequence[str]], root: Path
+) -> list[Job]:
+    """Each job comes after the one it needs. Every point's config is checked before any runs.
+
+    A dense model is trained once, and points that differ only in `hw.*` share one search.
+    """
+    points = list(itertools.islice(itertools.product(*axes.values()), MAX_POINTS + 1))
+    if len(points) > MAX_POINTS:
+        raise BrdsError(f"the grid has over {MAX_POINTS:,} points; launch it in parts")
+    base = loading.read(source)
+    if source.lower().endswith(".py"):
+        source = str(Path(source).expanduser().absolute())
+
+    def job(command: str, kind: str, point: dict[str, str], after: Job | None) -> Job:
+        fields = {**overrides, **point}
+        config = loading.resolve(base | fields)
+        if config.data.path:
+            fields["data.path"] = config.data.path
+        flags = [f"--config={source}", *(f"--config.{k}={v}" for k, v in fields.items())]
+        return Job(command, root.absolute() / _name(kind, point), point, flags, config, after)
+
+    dense: dict[str, Job] = {}
+    searched: dict[str, Job] = {}
+    runs = []
+    for values in points:
+        point = dict(zip(axes, values, strict=True))
+        trained = job(
+            "train", "dense", {k: v for k, v in point.items() if k.startswith(_DENSE)}, None
+        )
+        trained = dense.setdefault(trained.workdir.name, trained)
+        search = _name("", {k: v for k, v in point.items() if not k.startswith("hw.")})
+        runs.append(job("run", "run", point, searched.get(search, trained)))
+        searched.setdefault(search, runs[-1])
+    return [*dense.values(), *runs]
