@@ -32,7 +32,7 @@ def _forward(
 ) -> tuple[tuple[Array, LayerState], Any]:
     frac = plan.frac
     x_words = arithmetic.to_words(x, frac.x)
-    (h, h_before, c_before, tanh_c, *gates), last = datapath.run_layer(
+    seen, last = datapath.run_layer(
         arithmetic,
         build_layer(arithmetic, plan, weights),
         x_words,
@@ -40,6 +40,8 @@ def _forward(
         valid,
         datapath.words("h", "h_before", "c_before", "tanh_c", *GATES),
     )
+
+    h, h_before, c_before, tanh_c, *gates = datapath.batch_first(seen)
 
     def real_state(h: Array, c: Array) -> LayerState:
         return LayerState(to_floats(h, frac.h), to_floats(c, frac.c))

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from brds.weights import Layers, LayerSignals, LayerState, LayerWeights, State
+from brds.xla import materialised, matmul, operand, transposed
 
 Sequence = Float[Array, "time batch width"]
 Valid = Bool[Array, "time batch"]
@@ -36,12 +37,12 @@ def _sigmoid(z: Array) -> Array:
 def _forward(
     layer: LayerWeights, x: Sequence, state: LayerState, valid: Valid
 ) -> tuple[Sequence, LayerState, Tape]:
-    w_h = layer.w_h.T
-    z_x = (_rows(x) @ layer.w_x.T).reshape(*valid.shape, -1)
+    w_h = transposed(layer.w_h)
+    z_x = matmul(_rows(x), transposed(layer.w_x)).reshape(*valid.shape, -1)
 
     def step(old: LayerState, inputs: tuple[Array, Array]) -> tuple[LayerState, tuple[Array, Tape]]:
         z_x, live = inputs
-        z_f, z_i, z_g, z_o = jnp.split(z_x + layer.bias[None] + old.h @ w_h, 4, -1)
+        z_f, z_i, z_g, z_o = jnp.split(z_x + layer.bias[None] + matmul(old.h, w_h), 4, -1)
         f, i, g, o = _sigmoid(z_f), _sigmoid(z_i), jnp.tanh(z_g), _sigmoid(z_o)
         c = f * old.c + i * g
         tanh_c = jnp.tanh(c)
@@ -59,6 +60,7 @@ def backward(
 ) -> tuple[LayerWeights, Sequence, LayerState, None]:
     """Back-propagation through time, along a tape from any forward pass."""
     layer, x, valid, tape = saved
+    w_h = operand(layer.w_h)
 
     def step(later: LayerState, inputs: tuple[Array, Array, Tape]) -> tuple[LayerState, Array]:
         d_output, live, (before, (f, i, g, o), tanh_c) = inputs
@@ -72,15 +74,18 @@ def backward(
         ]
         d_z = jnp.where(live, jnp.concatenate(d_gates, -1), 0)
         earlier = LayerState(
-            jnp.where(live, d_z @ layer.w_h, later.h), jnp.where(live, d_c * f, later.c)
+            jnp.where(live, matmul(d_z, w_h), later.h), jnp.where(live, d_c * f, later.c)
         )
         return earlier, d_z
 
     d_outputs, d_last = cotangents
     d_first, d_z = lax.scan(step, d_last, (d_outputs, valid[..., None], tape), reverse=True)
     d_z = _rows(d_z)
-    d_layer = LayerWeights((_rows(x).T @ d_z).T, (_rows(tape.before.h).T @ d_z).T, d_z.sum(0))
-    return d_layer, (d_z @ layer.w_x).reshape(x.shape), d_first, None
+    d_w_x, d_w_h = (
+        materialised(matmul(transposed(_rows(inputs)), d_z)).T for inputs in (x, tape.before.h)
+    )
+    d_layer = LayerWeights(d_w_x, d_w_h, d_z.sum(0))
+    return d_layer, matmul(d_z, layer.w_x).reshape(x.shape), d_first, None
 
 
 @jax.custom_vjp

@@ -16,7 +16,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
 
-from brds import hosts, parallel, recurrence
+from brds import hosts, parallel, recurrence, xla
 from brds.checkpoints import Checkpoints
 from brds.curves import Curves
 from brds.model import Model, Pruned, outline
@@ -26,7 +26,6 @@ from brds.weights import LayerState, LayerWeights, Masks, State, apply_masks
 
 Schedule = Callable[[int], float]
 
-_PRECISIONS = {"float32": "highest", "bfloat16": "BF16_BF16_F32"}
 _SYNC_STEPS = 20  # The host waits for the device this often, to show the loss.
 
 
@@ -123,7 +122,7 @@ class Trainer:
 
         key = jax.random.fold_in(jax.random.key(self.config.seed), step)
         carry = jax.tree.map(lambda part: jnp.where(batch.continues, part, 0), state.carry)
-        with jax.default_matmul_precision(_PRECISIONS[self.config.precision]):
+        with jax.default_matmul_precision(xla.PRECISIONS[self.config.precision]):
             gradient = jax.value_and_grad(self._loss, has_aux=True)
             (loss, carry), grads = gradient(state.model, carry, batch, key)
         # Masked before clipping, which must see only kept gradients, and again after the

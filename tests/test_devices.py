@@ -1,6 +1,7 @@
 """Several devices, several hosts, and accelerators that are not here."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -169,7 +170,8 @@ def test_the_emulator_lowers_to_integers(platform, bits, tmp_path):
     accelerator = brds.hw.load(tmp_path)
     arguments = accelerator, x, emulator.zero_state(accelerator, 3), np.ones(x.shape[:2], bool)
     program = lowered(emulator.run_words, *arguments, platform=platform)
-    assert "stablehlo.gather" in program and "f32" not in program and "xi64>" not in program
+    computed = set(re.findall(r"-> tensor<(?:\d+x)*(\w+)>", program))
+    assert "i32" in computed <= {"i1", "i32", "ui32"}
 
 
 def test_a_chunk_fits_the_devices_memory(monkeypatch):

@@ -39,6 +39,17 @@ class Lookup(NamedTuple):
     output: Fitted
 
 
+def _coefficients(arithmetic: Arithmetic, table: Table, segment: Array) -> tuple[Array, Array]:
+    def read(entries: Array) -> Array:
+        return entries.at[segment].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    a, b = jnp.asarray(table.a), jnp.asarray(table.b)
+    if arithmetic.is_wide:
+        return read(a), read(b)
+    both = read(a << 16 | b & 0xFFFF)  # One word, as in the hardware, halves the gathers.
+    return both >> 16, both << 16 >> 16
+
+
 def look_up(arithmetic: Arithmetic, table: Table, words: Array, frac: int) -> Lookup:
     half = len(table.a) // 2
     place = words >> table.shift
@@ -46,7 +57,7 @@ def look_up(arithmetic: Arithmetic, table: Table, words: Array, frac: int) -> Lo
     end = jnp.int32(half) << table.shift
     clamped = jnp.where(place >= half, end - 1, jnp.where(place < -half, -end, words))
     segment = jnp.clip(place, -half, half - 1) + half
-    a, b = (jnp.asarray(part).at[segment].get(mode="promise_in_bounds") for part in table[:2])
+    a, b = _coefficients(arithmetic, table, segment)
     output = arithmetic.mul(a, clamped, frac, plus=b)
     return Lookup(Fitted(clamped, clamped != words), segment, output)
 

@@ -56,12 +56,8 @@ def _measure(
     arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array, z_float: Array, h_float: Array
 ) -> _Measurement:
     """`z_float` and `h_float` have the batch last, as the datapath does, and so has the result."""
-
-    def observe(signals: datapath.Signals, live: Array) -> tuple[Array, Array]:
-        return signals["z"].word, jnp.where(live[None], signals["h"].word, 0)
-
     state = zero_layer_state(layer, x.shape[1])
-    (z, h), _ = datapath.run_layer(arithmetic, layer, x, state, valid, observe)
+    (z, h), _ = datapath.run_layer(arithmetic, layer, x, state, valid, datapath.words("z", "h"))
     limit = to_floats(jnp.int32(arithmetic.highest), layer.frac.z)
     usable = valid[:, None] & (jnp.abs(z_float) < jnp.minimum(0.75 * limit, 4))
     excess = jnp.where(usable, to_floats(z, layer.frac.z) - z_float, 0).sum((0, 2))

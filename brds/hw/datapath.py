@@ -16,6 +16,7 @@ from brds.hw.accelerator import Layer
 from brds.hw.activations import look_up
 from brds.hw.fixed_point import Arithmetic, Fitted
 from brds.weights import GATES, LayerState
+from brds.xla import materialised
 
 # Every word of a step, by name, as ([pass, [lane,]] row or unit, batch). Those that an observer
 # leaves unused are compiled away.
@@ -36,15 +37,6 @@ def _plain(word: Array) -> Fitted:
 
 def _stack(lanes: list[Fitted]) -> Fitted:
     return Fitted(*(jnp.stack(parts) for parts in zip(*lanes, strict=True)))
-
-
-def _registered(words: Array) -> Array:
-    """The identity, as a boundary that XLA does not fuse across.
-
-    Without it XLA recomputes a whole adder tree for each later use of its sum. On a CPU
-    `optimization_barrier` alone is gone before fusion, but a loop of unknown length is not.
-    """
-    return lax.fori_loop(0, lax.optimization_barrier(jnp.int32(0)), lambda _, w: ~w, words)
 
 
 def _decode(layer: Layer, side: str) -> _MultArray:
@@ -135,7 +127,8 @@ def run_layer(
         x, live = inputs
         signals = {"x": _plain(x), "h_before": _plain(old.h), "c_before": _plain(old.c)}
         signals |= _gate(arithmetic, layer, arrays, x, old.h)
-        signals |= _function(arithmetic, layer, _registered(signals["z"].word), old.c)
+        # Otherwise XLA recomputes the whole adder tree for each use of z.
+        signals |= _function(arithmetic, layer, materialised(signals["z"].word), old.c)
         new = LayerState(
             jnp.where(live[None], signals["h"].word, old.h),
             jnp.where(live[None], signals["c"].word, old.c),
@@ -147,7 +140,12 @@ def run_layer(
 
 
 def words(*names: str) -> Observer:
-    """An observer of the named signals as (batch, row or unit), 0 at padding."""
+    """An observer of the named signals as (row or unit, batch), 0 at padding."""
     return lambda signals, live: tuple(
-        jnp.where(live[None], signals[name].word, 0).T for name in names
+        jnp.where(live[None], signals[name].word, 0) for name in names
     )
+
+
+def batch_first(stacked: tuple[Array, ...]) -> tuple[Array, ...]:
+    """What `words` observed, as (time, batch, row or unit)."""
+    return tuple(part.swapaxes(1, 2) for part in stacked)

@@ -110,7 +110,7 @@ def diagnose(
         for gate, z in zip(GATES, np.split(seen.z, 4, axis=1), strict=True):
             wanted[gate] = FUNCTIONS["tanh_z" if gate == "g" else "sigmoid"](z)
         tallies, compared = jax.device_get(_watch(arithmetic, layer, x, valid))
-        words = dict(zip(_COMPARED, compared, strict=True))
+        words = dict(zip(_COMPARED, datapath.batch_first(compared), strict=True))
 
         rows = [_converted_row(arithmetic, layer, "x", "x", seen.x)]
         if reports:  # A stacked layer reads the words of the one below; nothing is converted.

@@ -25,9 +25,10 @@ class Result(NamedTuple):
 @jax.jit
 def run_layer(
     arithmetic: Arithmetic, layer: Layer, x: Array, state: LayerState, valid: Array
-) -> tuple[tuple[Array, Array], LayerState]:
+) -> tuple[tuple[Array, ...], LayerState]:
     """One layer's h and c. Layers of one shape share the compilation."""
-    return datapath.run_layer(arithmetic, layer, x, state, valid, datapath.words("h", "c"))
+    seen, state = datapath.run_layer(arithmetic, layer, x, state, valid, datapath.words("h", "c"))
+    return datapath.batch_first(seen), state
 
 
 def zero_layer_state(layer: Layer, batch: int) -> LayerState:

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, Real
 
 _CPU_BLOCK = 60_000  # Weights that stay in cache for all passes over a threshold's bits.
+_MOST_SLICES = 12
 _FLOAT_COUNT_LIMIT = 2**24
 
 
@@ -22,39 +23,54 @@ def _magnitude_keys(weights: Array) -> Array:
 
 
 def _count(flags: Bool[Array, "rows width"]) -> Int[Array, "rows"]:
-    if flags.shape[1] > _FLOAT_COUNT_LIMIT:
+    width = flags.shape[1]
+    if width > _FLOAT_COUNT_LIMIT:
         return flags.sum(1, dtype=jnp.int32)
-    # On a CPU this product is several times as fast as an integer sum.
-    return (flags.astype(jnp.float32) @ jnp.ones(flags.shape[1], jnp.float32)).astype(jnp.int32)
+    # On a CPU a sum along an axis is slow. Adding slices, and then a product, both vectorise.
+    slices = max(n for n in range(1, _MOST_SLICES + 1) if width % n == 0)
+    folded = sum(part.astype(jnp.int32) for part in jnp.split(flags, slices, axis=1))
+    return (jnp.float32(folded) @ jnp.ones(width // slices, jnp.float32)).astype(jnp.int32)
 
 
-def _mask_block(keys: Int[Array, "rows width"], keep: Int[Array, "rows"]) -> Array:
-    def try_bit(threshold: Array, bit: Array) -> tuple[Array, None]:
-        raised = threshold | bit
-        return jnp.where(_count(keys >= raised[:, None]) >= keep, raised, threshold), None
+def _mask_block(weights: Real[Array, "rows width"], keep: Int[Array, "rows"]) -> Array:
+    keys = _magnitude_keys(weights)
 
-    bits = jnp.array([1 << n for n in reversed(range(jnp.iinfo(keys.dtype).bits - 1))], keys.dtype)
-    threshold = lax.scan(try_bit, jnp.zeros_like(keys[:, 0]), bits)[0][:, None]
-    reached = keys >= threshold
+    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
+        bit, _, count = carry
+        return (bit > 0) & jnp.any(count > keep)
+
+    def try_bit(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        bit, threshold, count = carry
+        raised = _count(keys >= (threshold | bit)[:, None])
+        enough = raised >= keep
+        return (
+            bit >> 1,
+            jnp.where(enough, threshold | bit, threshold),
+            jnp.where(enough, raised, count),
+        )
+
+    top_bit = jnp.array(1 << (jnp.iinfo(keys.dtype).bits - 2), keys.dtype)
+    start = top_bit, jnp.zeros_like(keys[:, 0]), jnp.full_like(keep, keys.shape[1])
+    _, threshold, count = lax.while_loop(unsettled, try_bit, start)
 
     def break_ties() -> Array:
-        above, tied = keys > threshold, keys == threshold
+        above, tied = keys > threshold[:, None], keys == threshold[:, None]
         places = (keep - _count(above))[:, None]
         return above | (tied & (jnp.cumsum(tied, 1, jnp.int32) <= places))
 
-    return lax.cond(jnp.any(_count(reached) > keep), break_ties, lambda: reached)
+    return lax.cond(jnp.any(count > keep), break_ties, lambda: keys >= threshold[:, None])
 
 
-def _mask_in_blocks(keys: Int[Array, "rows width"], keep: Int[Array, "rows"]) -> Array:
-    rows, width = keys.shape
+def _mask_in_blocks(weights: Real[Array, "rows width"], keep: Int[Array, "rows"]) -> Array:
+    rows, width = weights.shape
     size = min(rows, max(1, _CPU_BLOCK // width))
 
     def fill(block: Array, mask: Array) -> Array:
         start = jnp.minimum(block * size, rows - size)  # The last block overlaps the one before.
-        part = _mask_block(*(lax.dynamic_slice_in_dim(a, start, size) for a in (keys, keep)))
+        part = _mask_block(*(lax.dynamic_slice_in_dim(a, start, size) for a in (weights, keep)))
         return lax.dynamic_update_slice_in_dim(mask, part, start, 0)
 
-    return lax.fori_loop(0, -(-rows // size), fill, jnp.zeros_like(keys, bool))
+    return lax.fori_loop(0, -(-rows // size), fill, jnp.zeros_like(weights, bool))
 
 
 @jax.jit
@@ -77,7 +93,7 @@ def row_mask(
         raise TypeError("keep is a whole number of weights; get it from brds.keep_count")
     if weights.size == 0:
         return jnp.zeros(weights.shape, bool)
-    keys = _magnitude_keys(weights).reshape(-1, weights.shape[-1])
+    rows = weights.reshape(-1, weights.shape[-1])
     keep = jnp.broadcast_to(keep.astype(jnp.int32), weights.shape[:-1]).reshape(-1)
-    mask = lax.platform_dependent(keys, keep, cpu=_mask_in_blocks, default=_mask_block)
+    mask = lax.platform_dependent(rows, keep, cpu=_mask_in_blocks, default=_mask_block)
     return mask.reshape(weights.shape)

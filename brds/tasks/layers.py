@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from brds.schema import Model
 from brds.tasks.protocol import Params
+from brds.xla import matmul, operand, transposed
 
 
 def init_output(key: PRNGKeyArray, model: Model, classes: int) -> Params:
@@ -41,20 +41,15 @@ def cross_entropy(
     return losses.reshape(targets.T.shape).T
 
 
-def _transposed(matrix: Array) -> Array:
-    # Left to itself XLA folds the transpose into the product, and then takes a slower kernel.
-    return lax.optimization_barrier(matrix.T)
-
-
 def _losses(
     weight: Array, bias: Array, h: Array, targets: Array
 ) -> tuple[Array, tuple[Array, ...]]:
-    scores = weight @ _transposed(h) + bias[:, None]
+    scores = matmul(weight, transposed(h)) + bias[:, None]
     top = scores.max(0)
     powers = jnp.exp(scores - top[None])
     total = powers.sum(0)
     right = (weight[targets] * h).sum(1) + bias[targets]
-    return top + jnp.log(total) - right, (weight, h, targets, powers, total)
+    return top + jnp.log(total) - right, (weight, h, targets, operand(powers), total)
 
 
 def _gradients(saved: tuple[Array, ...], d_losses: Array) -> tuple[Array, Array, Array, None]:
@@ -62,9 +57,9 @@ def _gradients(saved: tuple[Array, ...], d_losses: Array) -> tuple[Array, Array,
     weight, h, targets, powers, total = saved
     share = d_losses / total
     return (
-        (powers @ (h * share[:, None])).at[targets].add(-h * d_losses[:, None]),
-        (powers @ share).at[targets].add(-d_losses),
-        (_transposed(weight) @ powers).T * share[:, None] - weight[targets] * d_losses[:, None],
+        matmul(powers, h * share[:, None]).at[targets].add(-h * d_losses[:, None]),
+        matmul(powers, share).at[targets].add(-d_losses),
+        matmul(transposed(weight), powers).T * share[:, None] - weight[targets] * d_losses[:, None],
         None,
     )
 

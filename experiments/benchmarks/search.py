@@ -24,10 +24,13 @@ from absl import app, flags
 from experiments.benchmarks.harness import race, show
 
 _DENSE_FROM = flags.DEFINE_string("dense_from", None, "A workdir with a dense language model.")
-_RATES = flags.DEFINE_list("peer_rates", "0.1,0.2,0.4", "Learning rates to try for the peer.")
+_RATES = flags.DEFINE_list("peer_rates", "0.2,0.4,0.8", "Learning rates to try for the peer.")
 _OURS = flags.DEFINE_multi_string(
     "ours",
-    ["--config.search.steps=250", "--config.search.steps=1000"],
+    [
+        "--config.search.steps=240 --config.search.score_size=4096",
+        "--config.search.steps=1000",
+    ],
     "The flags of one brds search; give it again for another.",
 )
 _ROUND_STEPS, _RISES, _WALK, _SPARSITY, _DELTA = 200, 7, 3, 0.875, 0.03

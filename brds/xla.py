@@ -1,0 +1,34 @@
+"""Steering XLA where its own choices are slow."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+# Values for `jax.default_matmul_precision`, which a user's own task then follows too.
+PRECISIONS = {"float32": "highest", "bfloat16": "BF16_BF16_F32"}
+
+
+def materialised(array: Array) -> Array:
+    """The identity, as a boundary that XLA does not fuse or fold across.
+
+    On a CPU, `optimization_barrier` is gone before fusion; a loop of unknown length is not.
+    """
+    return lax.fori_loop(0, lax.optimization_barrier(jnp.int32(0)), lambda _, a: -a, array)
+
+
+def operand(array: Array) -> Array:
+    """In the type that products now take. A CPU is faster in bfloat16 only if given it outright."""
+    lowered = jax.config.jax_default_matmul_precision == PRECISIONS["bfloat16"]  # type: ignore[attr-defined]
+    return array.astype(jnp.bfloat16) if lowered else array
+
+
+def transposed(matrix: Array) -> Array:
+    """An `operand`, really transposed: a transpose folded into a product makes it slower."""
+    return materialised(operand(matrix).T)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    a, b = operand(a), operand(b)
+    precision = "default" if a.dtype == jnp.bfloat16 else None
+    return jnp.matmul(a, b, precision=precision, preferred_element_type=jnp.float32)
