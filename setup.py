@@ -7,6 +7,7 @@ from setuptools import find_packages, setup
 
 ROOT = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "brds/__init__.py").read_text())[0]
+KERAS, ONNX = ["h5py>=3.10"], ["onnx>=1.17"]
 SPEECH = ["kaldi-native-fbank>=1.20", "rapidfuzz>=3", "soundfile>=0.12"]
 
 setup(
@@ -29,6 +30,7 @@ setup(
         "jinja2>=3.1",
         "matplotlib>=3.9",
         "ml_collections>=1.0",
+        "ml_dtypes>=0.5",
         "numpy>=2.0",
         "optax>=0.2.5",
         "orbax-checkpoint>=0.12",
@@ -40,12 +42,19 @@ setup(
     extras_require={
         "ptb": ["treebank==0.0.0"],
         "speech": SPEECH,
+        "keras": KERAS,
+        "onnx": ONNX,
+        "all": [*SPEECH, *KERAS, *ONNX],
         "slurm": ["submitit>=1.5"],
         "cuda": ["jax[cuda]>=0.10"],
         "tpu": ["jax[tpu]>=0.10"],
         "test": [
             *SPEECH,
+            *KERAS,
+            *ONNX,
             "apytypes>=0.5",
+            "keras>=3.6",
+            "onnxruntime>=1.20",
             "submitit>=1.5",
             "tensorboard>=2.18",
             "pytest>=8",

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from brds import configs, hw
+    from brds.compression import compress
     from brds.errors import BrdsError
+    from brds.interop.models import find_lstms, read_lstm
     from brds.lstm import LSTM
     from brds.pruning.budget import keep_count
     from brds.pruning.row import row_mask
@@ -17,9 +19,12 @@ __all__ = [
     "BrdsError",
     "LayerMask",
     "LayerWeights",
+    "compress",
     "configs",
+    "find_lstms",
     "hw",
     "keep_count",
+    "read_lstm",
     "row_mask",
 ]
 
@@ -29,6 +34,9 @@ _HOMES = {
     "BrdsError": "brds.errors",
     "LayerMask": "brds.weights",
     "LayerWeights": "brds.weights",
+    "compress": "brds.compression",
+    "find_lstms": "brds.interop.models",
+    "read_lstm": "brds.interop.models",
     "keep_count": "brds.pruning.budget",
     "row_mask": "brds.pruning.row",
 }

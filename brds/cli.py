@@ -5,7 +5,7 @@ import os
 import re
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 from absl import flags
@@ -20,15 +20,19 @@ from brds.schema import Config
 class Command(NamedTuple):
     summary: str
     flags: tuple[str, ...]
+    aliases: Mapping[str, str] = {}  # Short flags for config fields.
+    operands: tuple[str, ...] = ()
 
 
 _STAGE = ("workdir", "config")
 _HOSTS = ("distributed", "coordinator", "num_processes", "process_id")
-_SHAPE = ("input_size", "hidden_size", "layers", "sparsity", "keep_x", "keep_h")
+_GOALS = {"sparsity": "search.sparsity", "tolerance": "search.tolerance", "bits": "hw.bits"}
 _DESIGN = ("bits", "lanes_x", "lanes_h", "multipliers", "engines", "segments")
 _TARGET = ("device", "dsps", "brams", "mhz", "watts")
 COMMANDS = {
-    "run": Command("Every stage; run it again to resume.", (*_STAGE, "dense_from", *_HOSTS)),
+    "run": Command(
+        "Every stage; run it again to resume.", (*_STAGE, "dense_from", *_HOSTS), _GOALS
+    ),
     "train": Command("Train the dense model.", (*_STAGE, *_HOSTS)),
     "search": Command("Prune it, at the best pair of ratios.", (*_STAGE, "dense_from", *_HOSTS)),
     "emulate": Command(
@@ -40,16 +44,23 @@ COMMANDS = {
     "data": Command("Read a data set and print its sizes as JSON.", _STAGE),
     "estimate": Command(
         "Cycles and resources of a shape, with no model.",
-        ("config", *_SHAPE, *_DESIGN, *_TARGET, "json"),
+        ("config", "input_size", "keep_x", "keep_h", "json"),
+        {
+            "hidden_size": "model.hidden_size",
+            "layers": "model.layers",
+            "sparsity": "search.sparsity",
+        }
+        | {name: f"hw.{name}" for name in (*_DESIGN, *_TARGET)},
+    ),
+    "inspect": Command("List the LSTMs in a model file.", (), operands=("model",)),
+    "compress": Command(
+        "Every stage, on your own LSTM and samples of its inputs.",
+        _STAGE,
+        {"layers": "model.names", **_GOALS},
+        operands=("model", "inputs"),
     ),
 }
 
-# Short names that `brds estimate` has for config fields.
-ALIASES = {name: f"hw.{name}" for name in (*_DESIGN, *_TARGET)} | {
-    "hidden_size": "model.hidden_size",
-    "layers": "model.layers",
-    "sparsity": "search.sparsity",
-}
 FLAGS: dict[str, tuple[type, str]] = {
     "workdir": (str, "The folder that holds a run."),
     "config": (str, "A preset, or a Python file with get_config(); by default, the workdir's."),
@@ -78,7 +89,9 @@ def _define_flags() -> flags.FlagValues:
     values = flags.FlagValues()
     define: dict[type, Any] = {int: flags.DEFINE_integer, bool: flags.DEFINE_boolean}
     kinds = {name: kind for name, (kind, _) in FLAGS.items()}
-    kinds |= dict.fromkeys(_GENERAL, bool) | dict.fromkeys(ALIASES, str)
+    kinds |= dict.fromkeys(_GENERAL, bool) | {
+        name: str for c in COMMANDS.values() for name in c.aliases
+    }
     # The config converts and checks its own values, the same for flags as for files.
     kinds |= {f"config.{name}": bool if f.kind is bool else str for name, f in _FIELDS.items()}
     for name, kind in kinds.items():
@@ -94,12 +107,15 @@ def _rows(rows: dict[str, str], indent: int) -> str:
     )
 
 
+def _usage(command: str) -> str:
+    return " ".join(["brds", command, *map(str.upper, COMMANDS[command].operands)])
+
+
 def _help(command: str | None, full: bool) -> str:
     if command:
-        texts = {name: text for name, (_, text) in FLAGS.items()}
-        texts |= {name: _FIELDS[field].help for name, field in ALIASES.items()}
-        rows = {f"--{name}": texts[name] for name in COMMANDS[command].flags}
-        text = f"brds {command}: {COMMANDS[command].summary}\n\n{_rows(rows, 18)}\n"
+        rows = {f"--{name}": FLAGS[name][1] for name in COMMANDS[command].flags}
+        rows |= {f"--{name}": _FIELDS[f].help for name, f in COMMANDS[command].aliases.items()}
+        text = f"{_usage(command)}: {COMMANDS[command].summary}\n\n{_rows(rows, 18)}\n"
     else:
         presets = {name: (make.__doc__ or "").split("\n")[0] for name, make in PRESETS.items()}
         text = (
@@ -108,7 +124,8 @@ def _help(command: str | None, full: bool) -> str:
             "  brds run --config=quickstart --workdir=runs/a\n"
             "  brds run --config=quickstart --workdir=runs/b --config.data.path=book.txt\n"
             "  brds run --workdir=runs/a --config.hw.bits=10\n"
-            "  brds run --workdir=runs/c --dense_from=runs/a --config.search.sparsity=0.95\n\n"
+            "  brds run --workdir=runs/c --dense_from=runs/a --config.search.sparsity=0.95\n"
+            "  brds compress model.onnx inputs.npy --workdir=runs/d --tolerance=0.1\n\n"
             f"Commands (brds COMMAND --help gives their flags):\n"
             f"{_rows({name: c.summary for name, c in COMMANDS.items()}, 13)}\n\n"
             f"Presets:\n{_rows(presets, 13)}\n"
@@ -149,28 +166,30 @@ def _dispatch(argv: Sequence[str]) -> None:
         print(_help(words[0] if words else None, full="helpfull" in general))
     elif not words:
         raise BrdsError(f"give a command, one of {', '.join(COMMANDS)}")
-    elif words[1:]:
-        raise BrdsError(f"unexpected argument {words[1]!r}; give it to a flag, as --workdir=DIR")
+    elif extra := words[1 + len(COMMANDS[words[0]].operands) :]:
+        raise BrdsError(f"unexpected argument {extra[0]!r}; give it to a flag, as --workdir=DIR")
+    elif len(words) <= len(COMMANDS[words[0]].operands):
+        raise BrdsError(f"an argument is missing; give {_usage(words[0])}")
     else:
         if "debug" not in general:
             runtime.silence_libraries()
-        _call(words[0], given)
+        _call(words[0], words[1:], given)
 
 
-def _call(command: str, given: dict[str, Any]) -> None:
-    arguments, overrides = {}, {}
+def _call(command: str, operands: Sequence[str], given: dict[str, Any]) -> None:
+    arguments, overrides, aliases = {}, {}, COMMANDS[command].aliases
     for name, value in given.items():
-        if name.split(".")[0] not in COMMANDS[command].flags:
+        if name.split(".")[0] not in (*COMMANDS[command].flags, *aliases):
             raise BrdsError(f"brds {command} does not take --{name}; see brds {command} --help")
-        if name.startswith("config.") or name in ALIASES:
-            overrides[ALIASES.get(name, name.removeprefix("config."))] = value
+        if name.startswith("config.") or name in aliases:
+            overrides[aliases.get(name, name.removeprefix("config."))] = value
         else:
             arguments[name] = value
     if "config" in COMMANDS[command].flags:
         arguments["overrides"] = overrides
     runtime.reuse_freed_memory()
     runtime.cache_compilations()
-    getattr(commands, command)(**arguments)
+    getattr(commands, command)(*operands, **arguments)
 
 
 def _fail(message: str, status: int = 1) -> NoReturn:

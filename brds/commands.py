@@ -45,6 +45,8 @@ def _stages(
     process_id: int | None = None,
 ) -> None:
     source = Workdir(dense_from) if dense_from else None
+    if "search.tolerance" in overrides and "search.sparsity" in overrides:
+        raise BrdsError("a tolerance chooses the sparsity; give only one of the two")
     if config is not None:
         _config(config, overrides)  # A wrong preset is worth hearing of before a missing workdir.
     folder = _workdir(workdir)
@@ -82,6 +84,21 @@ def emulate(
     from brds import replay
 
     print(replay.replay(Path(bundle) if bundle else _workdir(workdir).bundle, **request))
+
+
+def compress(
+    model: str, inputs: str, overrides: Overrides, config: str = "compress", **arguments: Any
+) -> None:
+    run({"model.path": model, "data.path": inputs, **overrides}, config=config, **arguments)
+
+
+def inspect(model: str) -> None:
+    from brds.interop import found, models
+
+    reading = models.read(model)
+    if not reading.layers:
+        found.choose(reading, (), model)
+    print(summary.of_layers(reading.layers, found.stacks(reading.layers)))
 
 
 def report(workdir: str | None = None) -> None:

@@ -18,6 +18,7 @@ class Curves:
     def __init__(self, folder: Path | None = None) -> None:
         """With no folder, nothing is written."""
         self._folder = folder
+        self.prefix = ""  # Tells apart runs of one name, as in searches at several sparsities.
         self._logged: set[tuple[object, ...]] | None = None
         self._writers: dict[str, RecordWriter] = {}
 
@@ -35,7 +36,7 @@ class Curves:
     def log(self, run: str, step: int, **values: float | None) -> None:
         if self._folder is None:
             return
-        path = self._folder / "metrics.jsonl"
+        run, path = self.prefix + run, self._folder / "metrics.jsonl"
         if self._logged is None:
             self._logged = self._read_back(path)
         finite = {

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from brds import files, finetuning, hosts, progress, recurrence
+from brds import files, finetuning, hosts, progress, recurrence, tolerance
 from brds.checkpoints import Checkpoints
 from brds.errors import BrdsError
 from brds.hw import bundle, calibration, cost, devices, diagnostics, emulator
 from brds.hw.accelerator import Accelerator, Plan, build
-from brds.hw.fixed_point import Arithmetic
+from brds.hw.fixed_point import MIN_BITS, Arithmetic
 from brds.interop import pytorch
 from brds.model import Evaluator, Model, Pruned, badness
 from brds.schema import Hardware
@@ -117,7 +117,7 @@ def _cost(accelerator: Accelerator, hw: Hardware) -> dict[str, Any]:
         for layer in accelerator.layers
     ]
     device = devices.find_device(hw.device, hw.dsps, hw.brams)
-    return cost.estimate_with_advice(shapes, hw.bits, device, hw.mhz, hw.watts)
+    return cost.estimate_with_advice(shapes, accelerator.bits, device, hw.mhz, hw.watts)
 
 
 class Emulation:
@@ -126,7 +126,9 @@ class Emulation:
     ) -> None:
         self._trainer, self._evaluator, self._pruned = trainer, evaluator, pruned
         self._config = config = trainer.config
-        self._checkpoints = checkpoints
+        self._checkpoints, self._metric = checkpoints, evaluator.task.metric
+        self._calibrated: dict[int, tuple[Plan, ...]] = {}
+        self._by_width: dict[int, float] = {}
         self._settings = settings_for(config.hw, len(pruned.model.lstm))
         x, self._valid = evaluator.sample(pruned.model.outer, "train", config.hw.calibration_size)
         self._signals = recurrence.record_signals(pruned.model.lstm, x, self._valid)
@@ -138,37 +140,58 @@ class Emulation:
     def _score(self, model: Model, accelerator: Accelerator, split: str) -> float:
         return self._evaluator.score(model, split, EmulatedRunner(accelerator))
 
-    def _score_width(self, bits: int) -> float:
-        """Without fine-tuning, and without the pins, which suit one width only."""
-        name, hw, model = f"{bits} bits", self._config.hw, self._pruned.model
-        if name not in self._checkpoints.journal():
-            arithmetic = Arithmetic.of(bits, hw.rounding, hw.overflow)
-            plans = self._calibrate(self._settings._replace(arithmetic=arithmetic, pins=()))
-            score = self._score(model, build(arithmetic, plans, model.lstm), "valid")
-            self._checkpoints.record({name: score})
-        return self._checkpoints.journal()[name]
-
-    def _finetune(self, plans: tuple[Plan, ...], offset: int) -> tuple[Model, float]:
-        arithmetic = self._settings.arithmetic
-        model = finetuning.finetune(
-            self._trainer, self._pruned, arithmetic, plans, self._checkpoints, offset
+    def _settings_at(self, bits: int) -> calibration.Settings:
+        """Pins suit one word width only."""
+        hw = self._config.hw
+        if bits == hw.bits:
+            return self._settings
+        return self._settings._replace(
+            arithmetic=Arithmetic.of(bits, hw.rounding, hw.overflow), pins=()
         )
+
+    def _plans(self, bits: int) -> tuple[Plan, ...]:
+        if bits not in self._calibrated:
+            self._calibrated[bits] = self._calibrate(self._settings_at(bits))
+        return self._calibrated[bits]
+
+    def _build(self, model: Model, bits: int) -> Accelerator:
+        return build(self._settings_at(bits).arithmetic, self._plans(bits), model.lstm)
+
+    def score_width(self, bits: int) -> float:
+        """The validation score without fine-tuning."""
+        name, model = f"{bits} bits", self._pruned.model
+        if name not in self._checkpoints.journal():
+            self._checkpoints.record({name: self._score(model, self._build(model, bits), "valid")})
+        self._by_width[bits] = self._checkpoints.journal()[name]
+        return self._by_width[bits]
+
+    def _choose_bits(self, dense_score: float) -> int:
+        allowed, widest = self._config.search.tolerance, self._config.hw.bits
+        if allowed is None:
+            return widest
+
+        def meets(bits: int) -> bool:
+            return tolerance.loss(self._metric, dense_score, self.score_width(bits)) <= allowed
+
+        return tolerance.furthest(range(widest, MIN_BITS - 1, -1), meets)
+
+    def _finetune(self, bits: int, offset: int) -> tuple[Model, float]:
+        design = self._settings_at(bits).arithmetic, self._plans(bits)
+        model = finetuning.finetune(self._trainer, self._pruned, *design, self._checkpoints, offset)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
             return model, math.nan
-        return model, self._score(model, build(arithmetic, plans, model.lstm), "valid")
+        return model, self._score(model, self._build(model, bits), "valid")
 
-    def run(self, bundle_folder: Path, steps_so_far: int) -> dict[str, Any]:
+    def run(self, bundle_folder: Path, steps_so_far: int, dense_score: float) -> dict[str, Any]:
         """Writes the bundle, and returns this stage's entries in results.json."""
-        hw, arithmetic = self._config.hw, self._settings.arithmetic
-        metric, other_widths = self._evaluator.task.metric, sorted(set(hw.widths) - {hw.bits})
-        with progress.bar("Emulating", 3 + len(other_widths)) as bar:
-            model, plans = self._pruned.model, self._calibrate(self._settings)
-            valid = self._score(model, build(arithmetic, plans, model.lstm), "valid")
-            by_width, finetuned = {hw.bits: valid}, None
+        hw, model, finetuned = self._config.hw, self._pruned.model, None
+        with progress.bar("Emulating", 3 + len(hw.widths)) as bar:
+            bits = self._choose_bits(dense_score)
+            valid = self.score_width(bits)
             bar.update()
             if hw.finetune_steps:
-                tuned, after = self._finetune(plans, steps_so_far)
-                kept = badness(metric, after) < badness(metric, valid)
+                tuned, after = self._finetune(bits, steps_so_far)
+                kept = badness(self._metric, after) < badness(self._metric, valid)
                 finetuned = {
                     "steps": hw.finetune_steps,
                     "before": valid,
@@ -177,21 +200,30 @@ class Emulation:
                 }
                 if kept:
                     model, valid = tuned, after
-            accelerator = build(arithmetic, plans, model.lstm)
+            accelerator = self._build(model, bits)
             test = self._score(model, accelerator, "test")
             bar.update()
             layers = self._inspect_and_save(model, accelerator, bundle_folder)
             bar.update()
-            for bits in other_widths:
-                by_width[bits] = self._score_width(bits)
+            for other in hw.widths:
+                self.score_width(other)
                 bar.update()
+        loss = tolerance.loss(self._metric, dense_score, valid)
         return {
-            "fixed_point": {"bits": hw.bits, "valid": valid, "test": test, "finetuned": finetuned},
+            "fixed_point": {
+                "bits": bits,
+                "valid": valid,
+                "test": test,
+                "loss": loss,
+                "finetuned": finetuned,
+            },
             "hardware": {
                 "settings": dataclasses.asdict(hw),
                 "design": design_name(hw),
                 "storage_bits": _storage(accelerator),
-                "widths": [{"bits": bits, "valid": by_width[bits]} for bits in sorted(by_width)],
+                "widths": [
+                    {"bits": b, "valid": score} for b, score in sorted(self._by_width.items())
+                ],
                 "layers": layers,
                 "cost": _cost(accelerator, hw),
             },

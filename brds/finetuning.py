@@ -94,7 +94,7 @@ def finetune(
 ) -> Model:
     """Trains or resumes, with the masks, formats and tables held fixed."""
     trainer, hw = _FixedPointTrainer(plain, arithmetic, plans), plain.config.hw
-    name = f"finetune_{hw.bits}bit_{checkpoints.root.name[:6]}"  # A curve for each design.
+    name = f"finetune_{arithmetic.bits}bit_{checkpoints.root.name[:6]}"  # A curve for each design.
     step = checkpoints.step(name)
     state = trainer.start(pruned) if step is None else trainer.load(checkpoints, name)
     rate = hw.finetune_learning_rate or retraining_rate(plain.config) / 2

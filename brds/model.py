@@ -53,6 +53,8 @@ class FloatRunner:
 
 def init_model(task: Task, config: Config) -> Model:
     outer_key, lstm_key = jax.random.split(jax.random.key(config.seed))
+    if pretrained := getattr(task, "pretrained", None):
+        return Model(task.init(outer_key), pretrained)
     lstm = LSTM(
         task.input_size,
         config.model.hidden_size,
@@ -72,6 +74,11 @@ def outline(task: Task, config: Config) -> Pruned:
         return Pruned(model, full_masks(model.lstm))
 
     return jax.eval_shape(build)
+
+
+def biasless(task: Task) -> Sequence[int]:
+    """Layers whose bias must stay 0, since the model that they came from has no place for one."""
+    return getattr(task, "biasless", ())
 
 
 def badness(metric: Metric, score: float | None) -> float:

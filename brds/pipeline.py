@@ -8,9 +8,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
-import jax
-
-from brds import emulation, files, hosts, parallel, progress
+from brds import emulation, files, hosts, parallel
 from brds.checkpoints import Checkpoints
 from brds.curves import Curves
 from brds.dense import train_dense
@@ -18,21 +16,18 @@ from brds.errors import BrdsError
 from brds.hw import bundle
 from brds.interop import pytorch
 from brds.model import Evaluator, Model, Pruned
-from brds.pruning import budget, patterns
 from brds.report import page
 from brds.schema import Config
-from brds.search.cost import search_cost
-from brds.search.sequential import Sequential
-from brds.search.sweep import Sweep, candidate_pairs
+from brds.search import stage as search_stage
+from brds.search.sweep import candidate_pairs
 from brds.tasks import registry
 from brds.tasks.protocol import Task
 from brds.training import Trainer, dense_steps
 from brds.weights import widths
 from brds.workdir import DENSE_FIELDS, Workdir, differences
 
-_SEARCH_RESULTS = ("sparsity", "uniform", "best", "candidates", "dense_control", "search")
+STAGES = ("train", "search", "emulate", "export", "report")
 _HARDWARE_STAGES = ("emulate", "export")
-_METHODS: dict[str, type[Sweep | Sequential]] = {"sweep": Sweep, "sequential": Sequential}
 _SPARE_BYTES = 2_000_000  # The report, the results and the bundle's small files.
 
 
@@ -64,9 +59,8 @@ class Pipeline:
     def run(self, stages: Sequence[str]) -> None:
         """Checks all that can be checked, and only then takes the workdir and changes it."""
         self.workdir.check(self.config)
-        emulation.settings_for(self.config.hw, self.config.model.layers)
         self._check_order(stages[0])
-        if reason := self._no_hardware():
+        if reason := search_stage.why_no_hardware(self.config.search):
             if stages[0] in _HARDWARE_STAGES:
                 raise BrdsError(f"{reason}; search with --config.search.pattern=row")
             stages = [stage for stage in stages if stage not in _HARDWARE_STAGES]
@@ -84,14 +78,6 @@ class Pipeline:
             for stage in stages:
                 getattr(self, f"_{stage}")()
 
-    def _no_hardware(self) -> str | None:
-        pattern = self.config.search.pattern
-        if pattern in patterns.EQUAL_ROWS:
-            return None
-        return (
-            f"the {pattern} pattern leaves rows of unequal length, which the accelerator cannot run"
-        )
-
     def _check_order(self, first: str) -> None:
         results, path = self.workdir.results(), self.workdir.path
         if first == "search" and "dense" not in results and not self._dense_from:
@@ -101,6 +87,7 @@ class Pipeline:
 
     def _check_new_work(self, stages: Sequence[str], data_hash: str | None) -> None:
         results, state = self.workdir.results(), self._trainer.outline
+        emulation.settings_for(self.config.hw, len(state.model.lstm))
         if self._dense_from:
             self._check_source(self._dense_from, data_hash)
         # A state is on disk twice while it is replaced.
@@ -168,9 +155,11 @@ class Pipeline:
             return False
         if differences(saved, self.config, ("seed", "precision", "search.")):
             return False
+        if self.config.search.tolerance:  # Its choice of sparsity depends on the hardware.
+            return False
         with self.workdir.timing("search"):
             self._keep_pruned(self._pruned_model(source))
-        self.workdir.update_results({key: results[key] for key in _SEARCH_RESULTS})
+        self.workdir.update_results({key: results[key] for key in search_stage.RESULTS})
         return True
 
     def _keep_pruned(self, pruned: Pruned) -> None:
@@ -181,57 +170,26 @@ class Pipeline:
         self._train()
         if "best" in self.workdir.results() or self._reuse_search():
             return
-        search, dense = self.config.search, self._dense_model(self.workdir)
+        known, dense = self.workdir.results(), self._dense_model(self.workdir)
+        trained = 0 if known["dense"].get("reused") else dense_steps(self._task, self.config)
         with self.workdir.timing("search"):
-            method = _METHODS[search.method](
-                self._trainer, self._evaluator, dense, self._checkpoints.under("search")
-            )
-            planned = self._announce_search(method.planned_steps)
-            pruned, results = method.run()
-            results["best"] = results["best"] | {
-                "test": self._evaluator.score(pruned.model, "test")
-            }
+            pruned, results = search_stage.SearchStage(
+                self._trainer,
+                self._evaluator,
+                dense,
+                dense_score=known["dense"]["valid"],
+                checkpoints=self._checkpoints.under("search"),
+                step_seconds=trained and known["seconds"]["train"] / trained,
+            ).run()
             self._keep_pruned(pruned)
-        masks = jax.tree.leaves(pruned.masks)
-        kept, total = sum(int(mask.sum()) for mask in masks), sum(mask.size for mask in masks)
-        shapes = widths(dense.lstm)
-        summary = {
-            "method": search.method,
-            "criterion": search.criterion if search.method == "sweep" else "magnitude",
-            "pattern": search.pattern,
-            "score_size": search.score_size if search.method == "sweep" else None,
-            "stopped": self._no_hardware(),
-            "budget": budget.weight_count(shapes, budget.pair_at(shapes, *[search.sparsity] * 2)),
-            "kept_weights": kept,
-            "dense_weights": total,
-            "achieved_sparsity": (total - kept) / total,
-            **planned,
-        }
-        self.workdir.update_results({"sparsity": search.sparsity, **results, "search": summary})
+        self.workdir.update_results(results)
         self._checkpoints.delete("search")
-
-    def _announce_search(self, steps: int) -> dict[str, object]:
-        """Says what the search will cost, beside what the paper's would."""
-        search, results = self.config.search, self.workdir.results()
-        shapes = widths(self._trainer.outline.model.lstm)
-        balancing = search.delta_x * sum(x for x, _ in shapes) / sum(h for _, h in shapes)
-        deltas = search.delta_x, search.delta_h or balancing
-        paper = search_cost(search.sparsity, search.alpha, *deltas, search.round_steps)
-        trained = 0 if self._dense_from else dense_steps(self._task, self.config)
-
-        def cost(count: float) -> str:
-            seconds = trained and count * results["seconds"]["train"] / trained
-            return f"{count:,.0f} steps" + f" (about {progress.duration(seconds)})" * (seconds > 1)
-
-        progress.note(
-            f"This search takes {cost(steps)}; by equations 3 to 6, "
-            f"the paper's would take {cost(paper.total)}."
-        )
-        return {"planned_steps": steps, "paper_steps": paper._asdict()}
 
     @hosts.by_leader
     def _save_pruned(self, model: Model) -> None:
         pytorch.save(self.workdir.pruned_file, model.outer | pytorch.state_dict(model.lstm))
+        if write_copy := getattr(self._task, "write_copy", None):
+            write_copy(model.lstm, self.workdir.path)
 
     def _emulated(self) -> bool:
         wanted = json.loads(files.to_json(dataclasses.asdict(self.config.hw)))
@@ -244,10 +202,11 @@ class Pipeline:
             design = designs.under(name)
             steps = dense_steps(self._task, self.config) + workdir.results()["best"]["steps"]
             with workdir.timing("emulate"):
-                stage = emulation.Emulation(
-                    self._trainer, self._evaluator, self._pruned_model(self.workdir), design
+                pruned = self._pruned_model(workdir)
+                stage = emulation.Emulation(self._trainer, self._evaluator, pruned, design)
+                results = stage.run(
+                    design.root / "bundle", steps, workdir.results()["dense"]["valid"]
                 )
-                results = stage.run(design.root / "bundle", steps)
             # Outputs of other settings must never stand beside these results.
             exported, reported = workdir.bundle.exists(), workdir.report_file.exists()
             workdir.remove_hardware_outputs()

@@ -14,7 +14,8 @@ def bar(label: str, total: int, done: int = 0) -> tqdm:
     """A progress bar with the time left. It redraws rarely when it goes to a log file."""
     return tqdm(
         desc=label,
-        file=sys.stderr if hosts.is_leader() else io.StringIO(),
+        file=sys.stderr if hosts.is_leader() and total else io.StringIO(),
+        position=None if sys.stderr.isatty() else 0,  # A log has no cursor to move.
         total=total,
         initial=done,
         bar_format=_BAR,

@@ -25,6 +25,8 @@ class Data:
 
 @dataclass(frozen=True)
 class Model:
+    path: str | None = option(None, "The model that brds compress starts from.")
+    names: tuple[str, ...] = option((), "Its layers to compress, from first to last.")
     embedding_size: int = option(200, "X of the first layer, where it reads tokens.", "[1, 8192]")
     hidden_size: int = option(200, "H of every layer.", "[1, 8192]")
     layers: int = option(1, "How many LSTM layers are stacked.", "[1, 16]")
@@ -59,6 +61,9 @@ class Train:
 @dataclass(frozen=True)
 class Search:
     sparsity: float = option(0.875, "Overall sparsity, which sets the weight budget.", _FRACTION)
+    tolerance: float | None = option(
+        None, "A tolerated loss, which chooses the sparsity and, up to hw.bits, the bits.", "(0, 1)"
+    )
     method: str = option(
         "sweep", "How pairs of ratios are explored.", choices=("sweep", "sequential")
     )
@@ -139,7 +144,9 @@ class Hardware:
 
 @dataclass(frozen=True)
 class Config:
-    task: str = option("language", "language, sentiment, speech, or your own as FILE.py:NAME.")
+    task: str = option(
+        "language", "language, sentiment, speech, imitation, or your own as FILE.py:NAME."
+    )
     seed: int = option(0, "Seeds the weights, the data order and dropout.", "[0, 2147483647]")
     precision: str = option(
         "float32",

@@ -19,7 +19,7 @@ from tqdm import tqdm
 from brds import hosts, parallel, recurrence, xla
 from brds.checkpoints import Checkpoints
 from brds.curves import Curves
-from brds.model import Model, Pruned, outline
+from brds.model import Model, Pruned, biasless, outline
 from brds.schema import Config
 from brds.tasks.protocol import Batch, Task
 from brds.weights import LayerState, LayerWeights, Masks, State, apply_masks
@@ -118,7 +118,10 @@ class Trainer:
         self, state: TrainState, batch: Batch, step: Array, rate: Array
     ) -> tuple[TrainState, Array]:
         def masked(tree: Model) -> Model:
-            return tree._replace(lstm=apply_masks(tree.lstm, state.masks))
+            layers = list(apply_masks(tree.lstm, state.masks))
+            for n in biasless(self.task):
+                layers[n] = layers[n]._replace(bias=jnp.zeros_like(layers[n].bias))
+            return tree._replace(lstm=tuple(layers))
 
         key = jax.random.fold_in(jax.random.key(self.config.seed), step)
         carry = jax.tree.map(lambda part: jnp.where(batch.continues, part, 0), state.carry)

@@ -21,6 +21,7 @@ FORMAT = 1
 _FREE_FIELDS = (
     "data.name",
     "data.path",
+    "model.path",
     "data.encoding",
     "train.checkpoint_seconds",
     "search.chunk",
@@ -59,6 +60,8 @@ class Workdir:
             "Pruned weights": self.pruned_file,
             "Memory images": self.bundle,
         }
+        if copy := self.results().get("data", {}).get("copy"):
+            paths["Pruned model"] = self.path / copy
         return {label: path for label, path in paths.items() if path.exists()}
 
     def saved_config(self) -> Config | None:
@@ -109,7 +112,7 @@ class Workdir:
         if data_hash and results.get("data", {}).get("sha256", data_hash) != data_hash:
             raise BrdsError(
                 f"{self.path} was made from other data ({results['data'].get('source')} as it was "
-                "then); point --config.data.path at that, or use a new --workdir"
+                "then); give that again, or use a new --workdir"
             )
 
     @hosts.by_leader

@@ -25,7 +25,7 @@ def operand(array: Array) -> Array:
 
 def transposed(matrix: Array) -> Array:
     """An `operand`, really transposed: a transpose folded into a product makes it slower."""
-    return materialised(operand(matrix).T)
+    return operand(materialised(matrix.T))
 
 
 def matmul(a: Array, b: Array) -> Array:

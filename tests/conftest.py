@@ -8,12 +8,14 @@ import pytest
 # Set before JAX loads, and inherited by the commands that tests start.
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
+os.environ["KERAS_BACKEND"] = "numpy"
 os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 _OWNS_CACHE = "BRDS_TEST_CACHE" not in os.environ
 if _OWNS_CACHE:
     os.environ["BRDS_TEST_CACHE"] = tempfile.mkdtemp(prefix="brds-")
 _CACHE = os.environ["BRDS_TEST_CACHE"]
 os.environ["XDG_CACHE_HOME"] = _CACHE
+os.environ["KERAS_HOME"] = os.path.join(_CACHE, "keras")
 os.environ["TFDS_DATA_DIR"] = os.path.join(_CACHE, "tfds")
 
 from brds import cli, runtime  # noqa: E402

@@ -5,6 +5,8 @@ import shlex
 import shutil
 from pathlib import Path
 
+import pytest
+
 from brds import cli, options
 from brds.configs import loading
 from brds.configs.presets import PRESETS
@@ -68,3 +70,17 @@ def test_every_command_and_preset_is_documented_and_every_preset_is_valid():
 def test_ci_runs_the_readmes_test_command():
     (command,) = re.findall(r".*pytest.*", (ROOT / "README.md").read_text(encoding="utf-8"))
     assert command in (ROOT / ".ci/run").read_text().splitlines()
+
+
+def test_capturing_inputs_with_a_pytorch_hook(tmp_path, monkeypatch):
+    torch = pytest.importorskip("torch")
+    monkeypatch.chdir(tmp_path)
+    model = torch.nn.Sequential()
+    model.add_module("lstm", torch.nn.LSTM(8, 8))
+    quick = '{"search.candidates": 1, "search.steps": 5, "hw.widths": "", "search.sparsity"'
+    (code,) = blocks("compress.md", "python")
+    exec(
+        code.replace('{"search.sparsity"', quick),
+        {"model": model, "batches": torch.ones(3, 40, 4, 8)},
+    )
+    assert model.lstm.weight_hh_l0.count_nonzero(1).tolist() == [2] * 32

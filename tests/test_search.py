@@ -73,7 +73,9 @@ def test_rungs_halve_the_rivals():
 
 def run_sweep(task, dense, folder, evaluator=None, **changes):
     trainer = Trainer(task, tiny_config(**changes))
-    return sweep.Sweep(trainer, evaluator or Evaluator(task), dense, Checkpoints(folder)).run()
+    return sweep.Sweep(
+        trainer, evaluator or Evaluator(task), dense, Checkpoints(folder), trainer.config.search
+    ).run()
 
 
 @pytest.mark.parametrize("criterion", ["refit", "magnitude"])

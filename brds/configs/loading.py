@@ -59,9 +59,17 @@ def resolve(values: Mapping[str, Any]) -> Config:
     source, _, name = config.task.rpartition(":")
     if plugins.is_file(source):
         config = dataclasses.replace(config, task=f"{Path(source).expanduser().absolute()}:{name}")
-    if config.data.path is not None:
-        if "://" in config.data.path:
-            raise BrdsError(f"config.data.path is {config.data.path}; give a local file or folder")
-        path = str(Path(config.data.path).expanduser().absolute())
-        config = dataclasses.replace(config, data=dataclasses.replace(config.data, path=path))
-    return config
+    pinned = any(pin not in (None, ()) for pin in dataclasses.astuple(config.hw.frac))
+    if pinned and config.search.tolerance:
+        raise BrdsError("pinned formats suit one word width; drop config.hw.frac or the tolerance")
+    return dataclasses.replace(
+        config,
+        data=dataclasses.replace(config.data, path=_absolute(config.data.path)),
+        model=dataclasses.replace(config.model, path=_absolute(config.model.path)),
+    )
+
+
+def _absolute(path: str | None) -> str | None:
+    if path and "://" in path:
+        raise BrdsError(f"{path} is not local; give a local file or folder")
+    return path and str(Path(path).expanduser().absolute())

@@ -102,7 +102,21 @@ def timit_small() -> Preset:
     }
 
 
+def compress() -> Preset:
+    """What brds compress starts from: your own LSTM, taught by its dense self.
+
+    `brds compress MODEL INPUTS.npy --workdir=runs/mine`; see docs/compress.md.
+    """
+    return {
+        "task": "imitation",
+        "data": {"holdout": 0.1},
+        "train": {"steps": 0, "batch_size": 16, "clip": 1.0},
+        "search": {"steps": 400, "learning_rate": 0.004},
+        "hw": {"widths": (8, 12, 16)},
+    }
+
+
 PRESETS: dict[str, Callable[[], Preset]] = {
     preset.__name__: preset
-    for preset in (quickstart, ptb_small, ptb_medium, ptb_large, imdb, timit, timit_small)
+    for preset in (quickstart, ptb_small, ptb_medium, ptb_large, imdb, timit, timit_small, compress)
 }

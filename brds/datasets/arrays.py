@@ -1,5 +1,7 @@
-"""Users' sequences as NumPy files."""
+"""Users' sequences as NumPy files. Nothing here unpickles."""
 
+import zipfile
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -9,26 +11,65 @@ from brds.errors import BrdsError, first_line
 MAX_VALUES = 2**28
 
 
-def read_sequences(path: Path, width: int) -> np.ndarray:
-    """A .npy of (batch, time, X) or (time, X), in any integer or float type. Never unpickles."""
+def _too_large(path: Path) -> BrdsError:
+    return BrdsError(f"{path} is over the limit of {MAX_VALUES:,} values; give a part of it")
+
+
+def _load(path: Path, several: bool) -> dict[str, np.ndarray]:
     if not path.is_file():
         raise BrdsError(f"{path} does not exist; check the path")
+    with path.open("rb") as file:
+        is_archive = several and file.read(2) == b"PK"
     try:
-        array = np.lib.format.open_memmap(path, mode="r")
-    except ValueError as error:
+        if not is_archive:
+            return {str(path): np.lib.format.open_memmap(path, mode="r")}
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(entry.file_size for entry in archive.infolist())
+        if unpacked <= 8 * MAX_VALUES:
+            with np.load(path, allow_pickle=False) as arrays:
+                return {f"{name} in {path}": np.asarray(arrays[name]) for name in arrays}
+    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise BrdsError(
-            f"{path} is not a whole .npy file of numbers ({first_line(error, 80)}); "
-            "write it with numpy.save"
+            f"{path} is not a whole NumPy file of numbers ({first_line(error, 80)}); "
+            f"write it with numpy.save{', or numpy.savez for unequal lengths' * several}"
         ) from error
-    if array.dtype.kind not in "iuf":
-        raise BrdsError(f"{path} holds {array.dtype}; give floats, or integer words")
+    raise _too_large(path)
+
+
+def _checked(array: np.ndarray, name: str, width: int, words: bool) -> np.ndarray:
+    if array.dtype == "V2":  # What NumPy's format makes of bfloat16.
+        array = (array.view(np.uint16).astype(np.uint32) << 16).view(np.float32)
+    if array.dtype.kind not in ("iuf" if words else "f"):
+        wanted = "floats, or integer words" if words else "the floats that reach the LSTM"
+        raise BrdsError(f"{name} holds {array.dtype}; give {wanted}")
     if array.ndim not in (2, 3) or array.shape[-1] != width or not array.size:
         raise BrdsError(
-            f"{path} has shape {array.shape}; give (batch, time, {width}) or (time, {width})"
+            f"{name} has shape {array.shape}, but the LSTM takes {width} inputs; "
+            f"give (batch, time, {width}) or (time, {width})"
         )
-    if array.size > MAX_VALUES:
-        raise BrdsError(f"{path} is over the limit of {MAX_VALUES:,} values; give it in parts")
     if not np.isfinite(array).all():
         place = tuple(map(int, np.argwhere(~np.isfinite(array))[0]))
-        raise BrdsError(f"{path} has NaN or Inf at {place}; give finite values")
+        raise BrdsError(f"{name} has NaN or Inf at {place}; give finite values")
     return np.asarray(array, array.dtype.newbyteorder("="))
+
+
+def _read(path: Path, width: int, words: bool) -> list[np.ndarray]:
+    arrays = _load(path, several=not words)
+    if sum(array.size for array in arrays.values()) > MAX_VALUES:
+        raise _too_large(path)
+    return [_checked(array, name, width, words) for name, array in arrays.items()]
+
+
+def read_sequences(path: Path, width: int) -> np.ndarray:
+    """A .npy of (batch, time, X) or (time, X), in any integer or float type."""
+    return _read(path, width, words=True)[0]
+
+
+def read_float_sequences(path: Path, width: int) -> list[np.ndarray]:
+    """Each (time, X) sequence of such a .npy, or of a .npz of any number of them, as float32."""
+    arrays = _read(path, width, words=False)
+    if any(max(-array.min(), array.max()) > np.finfo(np.float32).max for array in arrays):
+        raise BrdsError(f"{path} has values too large for float32; give the LSTM's real inputs")
+    return [
+        s for a in arrays for s in np.ascontiguousarray(a, np.float32).reshape(-1, *a.shape[-2:])
+    ]

@@ -106,3 +106,15 @@ def training(axes: Axes, results: Results) -> None:
     points = [(entry["steps"], entry["valid"]) for entry in results["dense"]["history"]]
     _line(axes, points, color=_INK, label="dense")
     axes.set_xlabel("Training steps")
+
+
+def trade_off(axes: Axes, results: Results) -> None:
+    search, dense = results["search"], results["dense"]["valid"]
+    points = [(100 * entry["sparsity"], entry["valid"]) for entry in search["tried"]]
+    _line(axes, points, color=_INK, label="tried")
+    margin = search["tolerance"] * (abs(dense) or 1)
+    _level(
+        axes, dense - margin if results["higher_is_better"] else dense + margin, "tolerated", ":"
+    )
+    _level(axes, dense, "dense")
+    axes.set_xlabel("Sparsity, %")

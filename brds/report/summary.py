@@ -78,6 +78,17 @@ def memory(results: Results) -> str:
     )
 
 
+def tolerance(results: Results) -> str | None:
+    allowed = results.get("search", {}).get("tolerance")
+    if not allowed or "fixed_point" not in results:
+        return None
+    loss, bits = results["fixed_point"]["loss"], results["fixed_point"]["bits"]
+    design = f"{percent(results['sparsity'])} sparsity at {bits} bits"
+    if loss is None or loss > allowed:
+        return f"The tolerated loss of {allowed:.2%} is NOT met by {design}; allow more bits or segments."
+    return f"Within the tolerated loss of {allowed:.2%}: {design} loses {loss:.2%} on validation."
+
+
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(len(row[n]) for row in rows) for n in range(len(rows[0]))]
     return [
@@ -97,6 +108,7 @@ def of_run(results: Results, outputs: Mapping[str, Path]) -> str:
         *_table([header, *qualities(results)]),
         "",
     ]
+    lines += filter(None, [tolerance(results)])
     if search := results.get("search"):
         kept = f"{search['kept_weights']:,} of {search['dense_weights']:,} weights kept"
         lines += [f"Achieved sparsity: {100 * search['achieved_sparsity']:.2f}% ({kept})"]
@@ -162,3 +174,22 @@ def of_cost(cost: Results) -> str:
     lines = [f"{label + ':':<19}{text}" for label, text in cost_rows(cost).items()]
     note = "Modelled, not measured. With no weights to read, addresses are sized for the worst gap."
     return "\n".join([*lines, "", *_table([MEMORY_COLUMNS, *memory_rows(cost)]), "", note])
+
+
+def of_layers(layers: Sequence[Any], stacks: Sequence[Sequence[Any]]) -> str:
+    """What `brds inspect` prints. Names come from the file, so control characters are dropped."""
+    rows = [
+        (layer.name, str(layer.input_size or "?"), str(layer.hidden_size or "?"))
+        for layer in layers
+    ]
+    verdicts = [
+        f"not supported: {layer.problem}" if layer.problem else "supported" for layer in layers
+    ]
+    table = zip(_table([("Layer", "X", "H"), *rows]), ["", *verdicts], strict=True)
+    lines = [f"{row}  {verdict}".rstrip() for row, verdict in table]
+    usable = [stack for stack in stacks if not any(layer.problem for layer in stack)]
+    lines += [""] + [
+        f"Stack: --layers={','.join(layer.name for layer in stack)}" for stack in usable
+    ]
+    lines += sorted({f"Note: {layer.note}" for layer in layers if layer.note})
+    return "\n".join("".join(filter(str.isprintable, line)) for line in lines)

@@ -96,10 +96,15 @@ def reprune(
 
 class Sequential:
     def __init__(
-        self, trainer: Trainer, evaluator: Evaluator, dense: Model, checkpoints: Checkpoints
+        self,
+        trainer: Trainer,
+        evaluator: Evaluator,
+        dense: Model,
+        checkpoints: Checkpoints,
+        search: Search,
     ) -> None:
         self._trainer, self._evaluator, self._checkpoints = trainer, evaluator, checkpoints
-        self._dense, self._search = dense, trainer.config.search
+        self._dense, self._search = dense, search
         self._shapes = shapes = widths(dense.lstm)
         self._reprune = jax.jit(functools.partial(reprune, pattern=common.pattern_of(self._search)))
         self._rising = _chain("rising", rising_pairs(shapes, self._search), None)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from brds import recurrence
-from brds.model import Evaluator, Model
+from brds.model import Evaluator, Model, biasless
 from brds.pruning import refit
 from brds.weights import Layers
 
@@ -36,7 +36,8 @@ def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit
             mean = np.asarray(mean, np.float64)
             sums[n] = sums[n] + steps * mean
             squares[n] = squares[n] + np.asarray(scatter) + steps * np.outer(mean, mean)
-    means = [total / count for total in sums]
+    # With no bias to take up the mean, the weights must answer for it too.
+    means = [total / count * (n not in biasless(evaluator.task)) for n, total in enumerate(sums)]
     return tuple(
         refit.prepare(np.float32(mean), np.float32(square / count - np.outer(mean, mean)))
         for mean, square in zip(means, squares, strict=True)

@@ -51,13 +51,20 @@ def rungs(rivals: int, first: int, last: int) -> list[tuple[int, int]]:
 
 class Sweep:
     def __init__(
-        self, trainer: Trainer, evaluator: Evaluator, dense: Model, checkpoints: Checkpoints
+        self,
+        trainer: Trainer,
+        evaluator: Evaluator,
+        dense: Model,
+        checkpoints: Checkpoints,
+        search: Search,
     ) -> None:
         self._trainer, self._evaluator, self._checkpoints = trainer, evaluator, checkpoints
-        self._dense, self._search = dense, trainer.config.search
+        self._dense, self._search = dense, search
         self._pattern = common.pattern_of(self._search)
         self._offset = dense_steps(trainer.task, trainer.config)
         self._steps = self._offset // 4 if self._search.steps is None else self._search.steps
+        if search.sparsity == 0:
+            self._steps = 0  # Quantise only.
 
         uniform, *others = candidate_pairs(widths(dense.lstm), self._search)
         self._rivals = [f"keep_x{sum(pair.keep_x)}_h{sum(pair.keep_h)}" for pair in others]

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from brds.schema import Model
 from brds.tasks.protocol import Params
-from brds.xla import matmul, operand, transposed
+from brds.xla import materialised, matmul, operand, transposed
 
 
 def init_output(key: PRNGKeyArray, model: Model, classes: int) -> Params:
@@ -55,11 +55,11 @@ def _losses(
 def _gradients(saved: tuple[Array, ...], d_losses: Array) -> tuple[Array, Array, Array, None]:
     """The softmax's division and the one-hot targets act on the small operands only."""
     weight, h, targets, powers, total = saved
-    share = d_losses / total
+    share, d_h = d_losses / total, materialised(matmul(transposed(weight), powers)).T
     return (
         matmul(powers, h * share[:, None]).at[targets].add(-h * d_losses[:, None]),
         matmul(powers, share).at[targets].add(-d_losses),
-        matmul(transposed(weight), powers).T * share[:, None] - weight[targets] * d_losses[:, None],
+        d_h * share[:, None] - weight[targets] * d_losses[:, None],
         None,
     )
 

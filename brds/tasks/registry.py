@@ -5,12 +5,14 @@ from typing import Any
 from brds import plugins
 from brds.errors import BrdsError, suggest
 from brds.schema import Config
+from brds.tasks.imitation import ImitationTask
 from brds.tasks.language import LanguageTask
 from brds.tasks.protocol import Task
 from brds.tasks.sentiment import SentimentTask
 from brds.tasks.speech import SpeechTask
 
 _BUILT_IN: dict[str, Any] = {
+    "imitation": ImitationTask,
     "language": LanguageTask,
     "sentiment": SentimentTask,
     "speech": SpeechTask,

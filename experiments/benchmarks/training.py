@@ -67,7 +67,7 @@ def ours(shape: Shape, precision: str) -> Callable[[], float]:
     from brds.model import Model, Pruned
     from brds.tasks import Batch, layers
     from brds.training import Trainer
-    from brds.weights import GATES, LayerMask, LayerWeights
+    from brds.weights import LayerMask
 
     tensors, inputs, targets = _problem(shape)
     batch = Batch(inputs, targets, np.ones(targets.shape, bool), continues=True)
@@ -76,13 +76,7 @@ def ours(shape: Shape, precision: str) -> Callable[[], float]:
         encode=lambda params, b: params["embedding.weight"][b.inputs] if shape.embeds else b.inputs,
         loss=lambda params, h, b: layers.cross_entropy(params, h, b.targets).sum() / shape.batch,
     )
-    lstm = []
-    for n in range(shape.layers):
-        parts: list[Any] = [
-            tensors[f"lstm.{name}_l{n}"] for name in ("weight_ih", "weight_hh", "bias_ih")
-        ]
-        parts = [pytorch.reorder_gates(part, pytorch.GATE_ORDER, GATES) for part in parts]
-        lstm.append(LayerWeights(*parts))
+    lstm = [layer.weights for layer in pytorch.find_layers(tensors) if layer.weights]
     outer: Any = {name: value for name, value in tensors.items() if not name.startswith("lstm")}
     masks = tuple(LayerMask(layer.w_x != 0, layer.w_h != 0) for layer in lstm)
     trainer = Trainer(task, schema.Config(precision=precision, train=schema.Train(optimizer="sgd")))

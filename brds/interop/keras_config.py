@@ -1,0 +1,68 @@
+"""What a Keras model's config says of its recurrent layers."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+_PASS_THROUGH = ("Dropout", "SpatialDropout1D", "GaussianNoise", "GaussianDropout")
+
+
+class Described(NamedTuple):
+    name: str
+    path: str  # Its group in Keras 3's weights file, which goes by class and not by name.
+    problem: str | None
+    below: str | None  # The path of the layer that feeds it.
+
+
+def _problem(layer: dict[str, Any]) -> str | None:
+    kind, config = layer["class_name"], layer["config"]
+    if kind == "Bidirectional":
+        return "it is bidirectional"
+    if config.get("go_backwards"):
+        return "it runs backwards (go_backwards)"
+    if kind == "RNN":
+        kind, config = config["cell"]["class_name"], config["cell"]["config"]
+    if kind not in ("LSTM", "LSTMCell", "CuDNNLSTM"):
+        return f"it is a {kind}, not a plain LSTM"
+    for key, usual in (("activation", "tanh"), ("recurrent_activation", "sigmoid")):
+        if config.get(key, usual) != usual:
+            return f"its {key} is {str(config[key])[:40]}, not {usual}"
+    return None
+
+
+def _sources(node: Any) -> Iterator[tuple[str, int]]:
+    """(layer, output number) of each input, as Keras 2 and Keras 3 write them."""
+    if isinstance(node, list) and len(node) > 2 and isinstance(node[0], str):
+        yield node[0], node[2]
+    elif isinstance(node, list | dict):
+        for item in node.values() if isinstance(node, dict) else node:
+            yield from _sources(item)
+
+
+def _snake_case(name: str) -> str:
+    return re.sub("([a-z])([A-Z])", r"\1_\2", re.sub("(.)([A-Z][a-z]+)", r"\1_\2", name)).lower()
+
+
+def describe(model: dict[str, Any], prefix: str = "") -> Iterator[Described]:
+    """Every layer of a Sequential or Functional model, and of the models inside it."""
+    config = model.get("config", {})
+    layers = config if isinstance(config, list) else config.get("layers", [])
+    counts: Counter[str] = Counter()
+    carries: dict[str | None, str | None] = {}  # Whose outputs each layer hands on unchanged.
+    previous = None
+    for layer in layers:
+        kind, name = _snake_case(layer["class_name"]), layer["config"].get("name")
+        path = f"{prefix}layers/{kind}" + f"_{counts[kind]}" * bool(counts[kind])
+        counts[kind] += 1
+        source, nodes = previous, layer.get("inbound_nodes")
+        if nodes is not None:
+            first, output = next(_sources(nodes), (None, 0))
+            source = first if len(nodes) == 1 and output == 0 else None
+        yield Described(name, path, _problem(layer), carries.get(source))
+        yield from describe(layer, f"{path}/")
+        if layer["class_name"] in _PASS_THROUGH:
+            carries[name] = carries.get(source)
+        elif layer["config"].get("return_sequences"):
+            carries[name] = path
+        previous = name

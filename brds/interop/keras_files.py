@@ -1,0 +1,132 @@
+"""Keras's .h5, .weights.h5 and .keras files, read with h5py alone."""
+
+import io
+import json
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import ml_dtypes
+import numpy as np
+
+from brds.errors import require
+from brds.interop import keras_config, tensor_files
+from brds.interop.found import UNRECORDED, FoundLayer, Reading, examine, in_order
+from brds.weights import LayerWeights
+
+_GATE_ORDER = "ifgo"
+_WEIGHTS_FILE = "model.weights.h5"
+_VARIABLES = ("kernel", "recurrent_kernel", "bias")
+
+
+class _Cell(NamedTuple):
+    name: str
+    datasets: list[str]  # The kernel, the recurrent kernel, then the bias and any others.
+
+
+def _text(value: Any) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _cells(file: Any) -> list[_Cell]:
+    groups: dict[str, list[str]] = {}
+
+    def visit(path: str, item: Any) -> None:
+        if hasattr(item, "shape") and not path.startswith("optimizer"):
+            if item.external or item.is_virtual:
+                raise ValueError("it keeps data in other files")
+            groups.setdefault(path.rpartition("/")[0], []).append(path)
+
+    file.visititems(visit)
+    cells = []
+    for group, paths in groups.items():
+        variables = {
+            re.sub(r"(_\d+)?(:\d+)?$", "", path.rpartition("/")[2]): path for path in paths
+        }
+        if {"kernel", "recurrent_kernel"} <= set(variables):
+            ordered = [variables.pop(name) for name in _VARIABLES if name in variables]
+            parts = [
+                part for part in group.split("/") if not re.fullmatch(r"\w+_cell(_\d+)?", part)
+            ]
+            cells.append(_Cell((parts or [group])[-1], [*ordered, *variables.values()]))
+        elif re.search(r"(^|/)(\w*cell\w*)/vars$", group) and len(paths) > 1:
+            layer = group.removesuffix("/vars").removesuffix("/cell")
+            own = file.get(f"{layer}/vars")
+            name = own.attrs.get("name") if own is not None else None
+            cells.append(_Cell(_text(name or layer.rpartition("/")[2]), sorted(paths)))
+    return cells
+
+
+def _array(dataset: Any) -> np.ndarray:
+    array = dataset[()]
+    return array.view(ml_dtypes.bfloat16) if dataset.attrs.get("dtype") == "bfloat16" else array
+
+
+def _description(
+    cell: _Cell, described: list[keras_config.Described]
+) -> list[keras_config.Described]:
+    """The config's layers that may be this cell's; the innermost comes last."""
+    path = cell.datasets[0]
+    by_path = [layer for layer in described if path.startswith(f"{layer.path}/")]
+    return by_path[-1:] or [layer for layer in described if layer.name == cell.name]
+
+
+def _layer(file: Any, name: str, cell: _Cell, problem: str | None, known: bool) -> FoundLayer:
+    kernel, recurrent, *others = (_array(file[path]) for path in cell.datasets)
+    version = _text(file.attrs.get("keras_version", ""))
+    if re.search("(^|/)(forward|backward)_", cell.datasets[0]):
+        problem = "it is bidirectional"
+    elif others[1:]:
+        problem = "it has peepholes or other extra weights"
+    elif others and others[0].shape == (8 * len(recurrent),):
+        problem = "it has the CuDNN layout; load it into keras.layers.LSTM and save it again"
+    elif not known and re.fullmatch(r"(1\.\d+|2\.[012])\.\d+", version):
+        problem = f"Keras {version} used hard_sigmoid by default; save the whole model, to show it did not"
+    found = examine(name, kernel.T, recurrent.T, others[:1], _GATE_ORDER, problem)
+    return found._replace(note=None if known else UNRECORDED)
+
+
+def read_h5(content: bytes, config: dict[str, Any] | None = None) -> Reading:
+    h5py = require("h5py", "keras")
+    with h5py.File(io.BytesIO(content), "r") as file:
+        config = config or json.loads(_text(file.attrs.get("model_config", "{}")))
+        described, cells, layers = list(keras_config.describe(config)), {}, []
+        found = [(cell, _description(cell, described)) for cell in _cells(file)]
+        plain = [matches[0].name if matches else cell.name for cell, matches in found]
+        # Nested models may repeat a name, and a wrapper may hold several cells.
+        names = [
+            name if Counter(plain)[name] == 1 else cell.datasets[0].rpartition("/")[0]
+            for name, (cell, _) in zip(plain, found, strict=True)
+        ]
+        name_of = {
+            m[0].path: name for name, (_, m) in zip(names, found, strict=True) if len(m) == 1
+        }
+        for name, (cell, matches) in zip(names, found, strict=True):
+            problem = next((match.problem for match in matches if match.problem), None)
+            below = name_of.get(matches[0].below or "") if len(matches) == 1 else None
+            layers.append(_layer(file, name, cell, problem, bool(matches))._replace(below=below))
+            cells[name] = cell
+
+    def rewrite(changed: Mapping[str, LayerWeights]) -> bytes:
+        with h5py.File(copy := io.BytesIO(content), "r+") as file:
+            for name, weights in changed.items():
+                for path, value in zip(
+                    cells[name].datasets, in_order(weights, _GATE_ORDER), strict=False
+                ):
+                    stored = np.ascontiguousarray(value.T, _array(file[path]).dtype)
+                    file[path][...] = stored.view(file[path].dtype)
+        return copy.getvalue()
+
+    return Reading(layers, rewrite, "it looks for layers with a recurrent kernel")
+
+
+def read_archive(content: bytes) -> Reading:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        inner = read_h5(archive.read(_WEIGHTS_FILE), json.loads(archive.read("config.json")))
+    return inner._replace(
+        rewrite=lambda changed: tensor_files.replace_in_zip(
+            content, {_WEIGHTS_FILE: inner.rewrite(changed)}
+        )
+    )

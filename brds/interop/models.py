@@ -1,0 +1,93 @@
+"""Any supported model, told by its content."""
+
+import io
+import os
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from brds.errors import BrdsError, first_line
+from brds.interop import found, keras_files, onnx_files, tensor_files, torch_files
+from brds.weights import Layers
+
+MAX_BYTES = 2 * 2**30
+_FORMATS = "safetensors, .npz, .pt, .pth, .h5, .keras or .onnx"
+
+
+def _read_file(path: Path, content: bytes) -> found.Reading:
+    if content.startswith(b"PK"):
+        entries = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        if sum(entry.file_size for entry in entries) > MAX_BYTES:
+            raise BrdsError(f"unpacks to over {MAX_BYTES >> 30} GiB; save the LSTM on its own")
+        if any(entry.filename.endswith("data.pkl") for entry in entries):
+            return torch_files.read_zip(content)
+        if any(entry.filename == "config.json" for entry in entries):
+            return keras_files.read_archive(content)
+        return tensor_files.read_npz(content)
+    if content.startswith(b"\x89HDF"):
+        return keras_files.read_h5(content)
+    if content[8:9] == b"{" and not any(content[4:8]):
+        return tensor_files.read_safetensors(content)
+    if content.startswith(b"\x80"):
+        return torch_files.read_legacy(content)
+    if content.startswith(b"version https://git-lfs"):
+        raise BrdsError("is a Git LFS pointer, not the model; run git lfs pull")
+    if path.suffix.lower() == ".onnx" or content.startswith(b"\x08"):
+        return onnx_files.read(path)
+    raise BrdsError(f"is not a model that brds reads; give {_FORMATS}")
+
+
+def read(model: Any) -> found.Reading:
+    """`model` is a file's path, a Flax parameter tree or an NNX module."""
+    if not isinstance(model, str | os.PathLike):
+        from brds.interop import flax_trees
+
+        return flax_trees.read(model)
+    path = Path(model).expanduser()
+    if not path.is_file():
+        raise BrdsError(f"{path} does not exist, or is not a file; give {_FORMATS}")
+    if path.stat().st_size > MAX_BYTES:
+        raise BrdsError(f"{path} is over {MAX_BYTES >> 30} GiB; save the LSTM on its own")
+    content = path.read_bytes()
+    try:
+        return _read_file(path, content)
+    except BrdsError as error:
+        raise BrdsError(f"{path}: {error}") from error
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        raise BrdsError(
+            f"{path} is cut off or damaged ({first_line(error, 80)}); save it again"
+        ) from error
+
+
+def label(model: Any) -> str:
+    return Path(model).name if isinstance(model, str | os.PathLike) else "the model"
+
+
+def find_lstms(model: Any) -> list[found.FoundLayer]:
+    """Lists a model's recurrent layers, supported or not.
+
+    Args:
+      model: a file's path, a Flax parameter tree or an NNX module.
+
+    Returns:
+      For each layer its `name`, `input_size`, `hidden_size`, and its `weights` or else the
+      `problem` that keeps brds from reading them.
+    """
+    return read(model).layers
+
+
+def read_lstm(model: Any, layers: Sequence[str] = ()) -> Layers:
+    """One stack of a model's LSTMs, as `brds.LSTM.weights` takes it.
+
+    Args:
+      model: as for `find_lstms`.
+      layers: the stack's names from first to last; not needed where there is only one stack.
+
+    Raises:
+      BrdsError: if the choice is unclear, or a layer is not supported.
+    """
+    names = layers.split(",") if isinstance(layers, str) else layers
+    return tuple(
+        layer.weights for layer in found.choose(read(model), names, label(model)) if layer.weights
+    )

@@ -1,0 +1,75 @@
+"""safetensors and .npz files of tensors under PyTorch's names."""
+
+import io
+import json
+import zipfile
+from collections.abc import Callable, Mapping
+
+import ml_dtypes
+import numpy as np
+
+from brds.interop import pytorch
+from brds.interop.found import Reading
+
+_TYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": ml_dtypes.bfloat16, "BOOL": "?"}
+_TYPES |= {"I8": "i1", "U8": "u1", "I16": "<i2", "I32": "<i4", "I64": "<i8"}
+
+
+def reading(tensors: pytorch.Tensors, write: Callable[[dict[str, np.ndarray]], object]) -> Reading:
+    return Reading(
+        pytorch.find_layers(tensors),
+        lambda layers: write(pytorch.replacements(tensors, layers)),
+        pytorch.HINT,
+    )
+
+
+def replace_in_zip(content: bytes, entries: Mapping[str, bytes]) -> bytes:
+    copy = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(copy, "w") as new:
+        for entry in old.infolist():
+            data = entries[entry.filename] if entry.filename in entries else old.read(entry)
+            new.writestr(entry, data)
+    return copy.getvalue()
+
+
+def read_safetensors(content: bytes) -> Reading:
+    """By the header's offsets, so that a copy can differ in those bytes and no others."""
+    start = 8 + int.from_bytes(content[:8], "little")
+    header = json.loads(content[8:start])
+    entries = {key: entry for key, entry in header.items() if key != "__metadata__"}
+    if start + max((entry["data_offsets"][1] for entry in entries.values()), default=0) > len(
+        content
+    ):
+        raise ValueError("it is cut off")
+
+    def views(buffer: bytes | bytearray) -> dict[str, np.ndarray]:
+        data = memoryview(buffer)[start:]
+        return {
+            key: np.frombuffer(
+                data[slice(*entry["data_offsets"])], _TYPES.get(entry["dtype"], "u1")
+            ).reshape(entry["shape"])  # type: ignore[call-overload]
+            for key, entry in entries.items()
+            if pytorch.is_relevant(key)
+        }
+
+    def write(changed: dict[str, np.ndarray]) -> bytes:
+        targets = views(copy := bytearray(content))
+        for key, value in changed.items():
+            targets[key][...] = value
+        return bytes(copy)
+
+    return reading(views(content), write)
+
+
+def read_npz(content: bytes) -> Reading:
+    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+        tensors = {key: archive[key] for key in archive if pytorch.is_relevant(key)}
+
+    def write(changed: dict[str, np.ndarray]) -> bytes:
+        entries = {}
+        for key, value in changed.items():
+            np.save(saved := io.BytesIO(), value)
+            entries[f"{key}.npy"] = saved.getvalue()
+        return replace_in_zip(content, entries)
+
+    return reading(tensors, write)

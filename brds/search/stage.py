@@ -1,0 +1,113 @@
+"""The search stage: one search, or one for each sparsity that a tolerated loss makes it try."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from brds import progress, tolerance
+from brds.checkpoints import Checkpoints
+from brds.emulation import Emulation
+from brds.model import Evaluator, Model
+from brds.pruning import budget, patterns
+from brds.schema import Search
+from brds.search.common import Outcome
+from brds.search.cost import search_cost
+from brds.search.sequential import Sequential
+from brds.search.sweep import Sweep
+from brds.training import Trainer
+from brds.weights import widths
+
+RESULTS = ("sparsity", "uniform", "best", "candidates", "dense_control", "search")
+_METHODS: dict[str, type[Sweep | Sequential]] = {"sweep": Sweep, "sequential": Sequential}
+
+
+def why_no_hardware(search: Search) -> str | None:
+    if search.pattern in patterns.EQUAL_ROWS:
+        return None
+    return f"the {search.pattern} pattern leaves rows of unequal length, which the accelerator cannot run"
+
+
+@dataclasses.dataclass
+class SearchStage:
+    trainer: Trainer
+    evaluator: Evaluator
+    dense: Model
+    dense_score: float
+    checkpoints: Checkpoints
+    step_seconds: float  # Of dense training here; 0 if there was none.
+
+    def run(self) -> Outcome:
+        search = self.trainer.config.search
+        if search.tolerance:
+            pruned, results = self._within(search, search.tolerance)
+        else:
+            pruned, results = self._at(search, self.checkpoints)
+        results["best"] = results["best"] | {"test": self.evaluator.score(pruned.model, "test")}
+        return Outcome(pruned, results)
+
+    def _announce(self, search: Search, steps: int) -> dict[str, Any]:
+        """Says what the search will cost, beside what the paper's would."""
+        all_x, all_h = map(sum, zip(*widths(self.dense.lstm), strict=True))
+        deltas = search.delta_x, search.delta_h or search.delta_x * all_x / all_h
+        paper = search_cost(search.sparsity, search.alpha, *deltas, search.round_steps)
+
+        def cost(count: float) -> str:
+            seconds = count * self.step_seconds
+            return f"{count:,.0f} steps" + f" (about {progress.duration(seconds)})" * (seconds > 1)
+
+        progress.note(
+            f"Searching at {search.sparsity:.1%} takes {cost(steps)}; by equations 3 to 6, "
+            f"the paper's way takes {cost(paper.total)}."
+        )
+        return {"planned_steps": steps, "paper_steps": paper._asdict()}
+
+    def _at(self, search: Search, checkpoints: Checkpoints) -> Outcome:
+        method = _METHODS[search.method](
+            self.trainer, self.evaluator, self.dense, checkpoints, search
+        )
+        planned = self._announce(search, method.planned_steps)
+        pruned, results = method.run()
+        masks, shapes = jax.tree.leaves(pruned.masks), widths(self.dense.lstm)
+        kept, total = sum(int(mask.sum()) for mask in masks), sum(mask.size for mask in masks)
+        summary = {
+            "method": search.method,
+            "criterion": search.criterion if search.method == "sweep" else "magnitude",
+            "pattern": search.pattern,
+            "score_size": search.score_size if search.method == "sweep" else None,
+            "stopped": why_no_hardware(search),
+            "budget": budget.weight_count(shapes, budget.pair_at(shapes, *[search.sparsity] * 2)),
+            "kept_weights": kept,
+            "dense_weights": total,
+            "achieved_sparsity": (total - kept) / total,
+            **planned,
+        }
+        return Outcome(pruned, {"sparsity": search.sparsity, **results, "search": summary})
+
+    def _within(self, search: Search, allowed: float) -> Outcome:
+        """Each sparsity is judged through the emulator, at the widest words that are allowed."""
+        outcomes: dict[float, Outcome] = {}
+        tried: dict[float, dict[str, Any]] = {}
+
+        def meets(sparsity: float) -> bool:
+            saved = self.checkpoints.under(f"at_{sparsity}")
+            self.trainer.curves.prefix = f"at_{sparsity}_"
+            outcome = self._at(dataclasses.replace(search, sparsity=sparsity, spar_x=()), saved)
+            self.trainer.curves.prefix = ""
+            score = outcome.results["best"]["valid"]
+            if not why_no_hardware(search):
+                stage = Emulation(
+                    self.trainer, self.evaluator, outcome.pruned, saved.under("words")
+                )
+                score = stage.score_width(self.trainer.config.hw.bits)
+            loss = tolerance.loss(self.evaluator.task.metric, self.dense_score, score)
+            outcomes[sparsity] = outcome
+            tried[sparsity] = {"sparsity": sparsity, "valid": score, "loss": loss}
+            return loss <= allowed
+
+        sparsity = tolerance.furthest(tolerance.SPARSITIES, meets)
+        if sparsity not in outcomes:
+            meets(sparsity)
+        pruned, results = outcomes[sparsity]
+        results["search"] |= {"tolerance": allowed, "tried": [tried[s] for s in sorted(tried)]}
+        return Outcome(pruned, results)
