@@ -39,7 +39,10 @@ COMMANDS = {
         "Calibrate and score the fixed-point model, or run it on your own inputs.",
         (*_STAGE, "bundle", "inputs", "outputs", "trace", "trace_step", "trace_sequence"),
     ),
-    "export": Command("Write the memory images to WORKDIR/hw.", _STAGE),
+    "export": Command("Write the memory images and the RTL to WORKDIR/hw.", _STAGE),
+    "verify": Command(
+        "Simulate the RTL against the emulator.", ("workdir", "bundle", "inputs", "simulator")
+    ),
     "report": Command("Write WORKDIR/report.html from results.json.", ("workdir",)),
     "data": Command("Read a data set and print its sizes as JSON.", _STAGE),
     "estimate": Command(
@@ -75,6 +78,7 @@ FLAGS: dict[str, tuple[type, str]] = {
     "trace": (str, "The CSV to write every intermediate word of one step to."),
     "trace_step": (int, "The step to trace, from 0; of the golden vectors if there are no inputs."),
     "trace_sequence": (int, "The sequence of the inputs to trace, from 0."),
+    "simulator": (str, "icarus or verilator; by default, the quicker of those installed."),
     "input_size": (int, "X of the first layer."),
     "keep_x": (int, "Stored weights in a row of W_x; by default, what the sparsity leaves."),
     "keep_h": (int, "Stored weights in a row of W_h; by default, what the sparsity leaves."),

@@ -21,6 +21,12 @@ def _workdir(path: str | None) -> Workdir:
     return Workdir(path)
 
 
+def _bundle(bundle: str | None, workdir: str | None) -> Path:
+    if not (bundle or workdir):
+        raise BrdsError("give --bundle=DIR, or the --workdir whose bundle to use")
+    return Path(bundle).expanduser() if bundle else _workdir(workdir).bundle
+
+
 def _config(source: str | None, overrides: Overrides, *workdirs: Workdir | None) -> Config:
     """`source`, or else the config saved in the first of `workdirs` that has one."""
     if source is not None:
@@ -79,11 +85,10 @@ def emulate(
         return
     if overrides or config:
         raise BrdsError("a bundle runs as it was exported; give --config settings to brds export")
-    if bundle is None and workdir is None:
-        raise BrdsError("give --bundle=DIR, or the --workdir whose bundle to run")
+    folder = _bundle(bundle, workdir)
     from brds import replay
 
-    print(replay.replay(Path(bundle) if bundle else _workdir(workdir).bundle, **request))
+    print(replay.replay(folder, **request))
 
 
 def compress(
@@ -99,6 +104,18 @@ def inspect(model: str) -> None:
     if not reading.layers:
         found.choose(reading, (), model)
     print(summary.of_layers(reading.layers, found.stacks(reading.layers)))
+
+
+def verify(
+    workdir: str | None = None,
+    bundle: str | None = None,
+    inputs: str | None = None,
+    simulator: str | None = None,
+) -> None:
+    folder = _bundle(bundle, workdir)
+    from brds import replay
+
+    print(replay.verify(folder, inputs, simulator))
 
 
 def report(workdir: str | None = None) -> None:

@@ -1,4 +1,4 @@
-"""`brds emulate` on an exported bundle: the user's own inputs in, outputs or a trace out."""
+"""Running an exported bundle on the user's own inputs, in the emulator or as RTL."""
 
 import csv
 import io
@@ -9,7 +9,7 @@ import numpy as np
 from brds import files
 from brds.datasets.arrays import read_sequences
 from brds.errors import BrdsError
-from brds.hw import bundle, emulator, tracing
+from brds.hw import bundle, emulator, tracing, verification
 from brds.hw.accelerator import Accelerator
 
 
@@ -57,6 +57,21 @@ def replay(
         files.write_bytes(Path(outputs), saved.getvalue())
         lines.append(f"Wrote h as {'floats' if are_floats else 'words'} {h.shape} to {outputs}")
     return "\n".join(lines)
+
+
+def verify(folder: Path, inputs: str | None, simulator: str | None) -> str:
+    x = None
+    if inputs:
+        accelerator = bundle.load(folder)
+        given = read_sequences(Path(inputs), accelerator.layers[0].geometry.input_size)
+        words = accelerator.to_words(given) if given.dtype.kind == "f" else given
+        x = np.asarray(emulator.as_words(accelerator, inputs, words.reshape(-1, given.shape[-1])))
+    verified = verification.verify(folder, simulator, x)
+    return (
+        f"No word differs under {verified.simulator}: {verified.words:,} h and c words over two "
+        f"runs of {verified.steps} steps, and again after reloading and with stalls.\n"
+        f"Cycles per step, as in the manifest: {', '.join(map(str, verified.cycles_per_step))}"
+    )
 
 
 def _clamping(accelerator: Accelerator, floats: np.ndarray, words: np.ndarray) -> list[str]:

@@ -23,7 +23,7 @@ _FRAME, _HOP = 512, 128
 
 
 def silero_agreement(folder: Path, root: Path) -> float:
-    """The share of the last frames, unseen by brds, on which the emulator decides as Silero does."""
+    """The share of the last frames, unseen by brds, on which the emulator agrees with Silero."""
     path, x = folder / "silero_vad_16k.safetensors", np.load(folder / "silero_lstm_inputs.npy")[0]
     accelerator = brds.hw.load(brds.compress(path, x[:-_HELD_OUT_FRAMES], root / "silero").bundle)
     emulated = accelerator.to_floats(brds.hw.run(accelerator, accelerator.to_words(x[:, None])).h)

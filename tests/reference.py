@@ -114,7 +114,9 @@ class Reference:
         return inputs, c
 
 
-def write_random_bundle(folder, seed, bits, rounding="floor", overflow="saturate", loud=True):
+def write_random_bundle(
+    folder, seed, bits, rounding="floor", overflow="saturate", loud=True, most_engines=4
+):
     """Any shape and lanes. A loud bundle is full of extreme words; a quiet one never overflows."""
     rng, half = random.Random(seed), 2 ** (bits - 1)
 
@@ -131,7 +133,7 @@ def write_random_bundle(folder, seed, bits, rounding="floor", overflow="saturate
 
     layers, width, frac_x = [], rng.randint(1, 11), rng.randint(-2, bits + 2) if loud else bits - 1
     for index in range(rng.randint(1, 2)):
-        size, engines = rng.randint(2, 9), rng.randint(1, 4)
+        size, engines = rng.randint(2, 9), rng.randint(1, most_engines)
         frac = {"x": frac_x, "gate": bits - 1, "z": bits - 4, "c": bits - 1, "h": bits - 1}
         if loud:
             frac |= {name: rng.randint(max(0, bits - 6), bits + 1) for name in ("z", "c", "h")}

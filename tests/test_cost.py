@@ -29,7 +29,7 @@ def test_port_width_sets_the_block_rams_of_a_shallow_memory():
     shape = cost.LayerShape.worst_case(Geometry(153, 1024, 20, 64, 20, 64, 16), 32)
     found = cost.estimate([shape], 16, devices.find_device("XCKU9P"), 200)["layers"][0]["memories"]
     assert found["M_WH"]["brams"] == 16 * 14.5  # 1,024 bits wide is 29 halves of 512 x 36.
-    assert found["M_X"]["brams"] == 16 * 10 * 0.5
+    assert found["M_X"]["brams"] == 16 * 2 * 10 * 0.5
     assert found["M_AdH"]["width"] == 64 * 10  # A gap can reach 960.
 
 

@@ -1,5 +1,6 @@
 """The manual's examples run, and its tables are complete."""
 
+import importlib
 import re
 import shlex
 import shutil
@@ -84,3 +85,12 @@ def test_capturing_inputs_with_a_pytorch_hook(tmp_path, monkeypatch):
         {"model": model, "batches": torch.ones(3, 40, 4, 8)},
     )
     assert model.lstm.weight_hh_l0.count_nonzero(1).tolist() == [2] * 32
+
+
+def test_the_python_page_runs_and_names_the_whole_public_interface():
+    defined = {}
+    exec(*blocks("python.md", "python"), defined)
+    assert defined["h"].shape == (10, 4, 256)
+    for package in ("brds", "brds.hw", "brds.configs", "brds.tasks"):
+        for name in importlib.import_module(package).__all__:
+            assert f"`{package}.{name}" in page("python.md")

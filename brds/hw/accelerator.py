@@ -1,5 +1,6 @@
 """An accelerator as data: its formats and the contents of its memories."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,16 @@ class Layer(NamedTuple):
 
     def gap_bits(self, side: str) -> int:
         return max(1, int(getattr(self, f"ad{side}").max()).bit_length())
+
+    def memories(self, bits: int) -> Iterator[tuple[str, np.ndarray, int]]:
+        """Each memory's file name, its (depth, lanes) contents, and the bits of a lane."""
+        lane_bits = {"wx": bits, "wh": bits, "b": bits}
+        lane_bits |= {f"ad{side}": self.gap_bits(side) for side in "xh"}
+        for name, width in lane_bits.items():
+            for engine, words in enumerate(getattr(self, name)):
+                yield f"{name}_q{engine}", np.asarray(words), width
+        for name, table in self.tables.items():
+            yield name, np.stack([table.b, table.a], axis=1), bits
 
 
 class Accelerator(NamedTuple):

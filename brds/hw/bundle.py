@@ -1,8 +1,7 @@
-"""The exported folder: `manifest.json`, and each layer's memories and golden vectors."""
+"""The exported folder: `manifest.json`, each layer's memories and golden vectors, and the RTL."""
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from jaxtyping import Int
 
 from brds import files
 from brds.errors import BrdsError
-from brds.hw import cost, emulator, memories, memory_files
+from brds.hw import emulator, memories, memory_files, project, timing
 from brds.hw.accelerator import Accelerator, Formats, Layer
 from brds.hw.activations import FUNCTIONS, Table
 from brds.hw.fixed_point import Arithmetic
@@ -34,19 +33,8 @@ def describe(layer: Layer, index: int) -> dict[str, Any]:
             name: {"segments": len(layer.tables[name].a), "shift": layer.tables[name].shift}
             for name in FUNCTIONS
         },
-        "cycles_per_step": cost.cycles_per_step(layer.geometry),
+        "cycles_per_step": timing.cycles_per_step(layer.geometry),
     }
-
-
-def _memories(layer: Layer, bits: int) -> Iterator[tuple[str, np.ndarray, int]]:
-    """Each memory's file name, its (depth, lanes) contents, and the bits of a lane."""
-    lane_bits = {"wx": bits, "wh": bits, "b": bits}
-    lane_bits |= {f"ad{side}": layer.gap_bits(side) for side in "xh"}
-    for name, width in lane_bits.items():
-        for engine, words in enumerate(getattr(layer, name)):
-            yield f"{name}_q{engine}", np.asarray(words), width
-    for name, table in layer.tables.items():
-        yield name, np.stack([table.b, table.a], axis=1), bits
 
 
 def save(accelerator: Accelerator, golden_x: Int[np.ndarray, "time X"], folder: Path) -> None:
@@ -62,7 +50,7 @@ def save(accelerator: Accelerator, golden_x: Int[np.ndarray, "time X"], folder: 
             vectors = [
                 (name, words.reshape(-1, 1), arithmetic.bits) for name, words in golden.items()
             ]
-            for name, words, bits in [*_memories(layer, arithmetic.bits), *vectors]:
+            for name, words, bits in [*layer.memories(arithmetic.bits), *vectors]:
                 lines = memory_files.to_hex(words, bits)
                 entry["sha256"][f"{name}.mem"] = memory_files.checksum(lines)
                 texts[f"{name}.mem"] = memory_files.mem_text(lines)
@@ -81,6 +69,7 @@ def save(accelerator: Accelerator, golden_x: Int[np.ndarray, "time X"], folder: 
             "golden_steps": len(golden_x),
             "layers": entries,
         }
+        project.write(accelerator, len(golden_x), partial)
         files.write_json(partial / MANIFEST, manifest)
 
 
@@ -226,5 +215,5 @@ def load(bundle_dir: str | Path, *, checksums: bool = True) -> Accelerator:
     return Accelerator(arithmetic, layers)
 
 
-def golden_inputs(bundle_dir: Path) -> Int[np.ndarray, "time X"]:
-    return _open(bundle_dir, checksums=True)[2][0].golden("x", None)
+def golden_inputs(bundle_dir: Path, checksums: bool = True) -> Int[np.ndarray, "time X"]:
+    return _open(bundle_dir, checksums)[2][0].golden("x", None)

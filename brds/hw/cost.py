@@ -1,26 +1,13 @@
-"""A model of the accelerator's cycles, memories, DSPs and block RAMs. Nothing here is measured."""
+"""A model of the accelerator's cycles, memories, DSPs and block RAMs."""
 
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from brds.hw import timing
 from brds.hw.devices import Device
 from brds.hw.memories import Geometry, ceil_div
 
-# Pipeline registers from a row's address to its h, apart from the adder tree's one a level.
-PIPELINE = {
-    "memory read": 1,
-    "address decoder": 1,
-    "operand read": 1,
-    "multiplier": 2,
-    "accumulator": 1,
-    "bias": 1,
-    "gate activation": 3,
-    "cell": 2,
-    "tanh of the cell": 3,
-    "output product": 1,
-    "write back": 1,
-}
 _FUNCTION_MULTIPLIERS = 6  # Three tables and the three products of equation 2.
 _LUT_RAM_DEPTH = 64  # Memories no deeper than this go into LUTs.
 _HALF_BRAM_SHAPES = ((16384, 1), (8192, 2), (4096, 4), (2048, 9), (1024, 18))
@@ -62,33 +49,32 @@ class _Memory(NamedTuple):
         return self.copies * halves / 2
 
 
-def _memories(shape: LayerShape, bits: int) -> dict[str, _Memory]:
-    g = shape.geometry
+def _memories(shape: LayerShape, bits: int, x_words: int) -> dict[str, _Memory]:
+    g, h_words = shape.geometry, timing.h_words(shape.geometry)
+
+    def vector(size: int, words: int, lanes: int) -> _Memory:
+        """Two banks, since the next step's vector is written while both ports read this one's."""
+        copies = 2 * g.engines * ceil_div(lanes, 2)
+        return _Memory(words * bits, ceil_div(size, words), copies, read_ports=2)
+
     return {
         "M_WX": _Memory(g.lanes_x * bits, g.depth, g.engines),
         "M_WH": _Memory(g.lanes_h * bits, g.depth, g.engines),
         "M_AdX": _Memory(g.lanes_x * shape.gap_bits_x, g.depth, g.engines),
         "M_AdH": _Memory(g.lanes_h * shape.gap_bits_h, g.depth, g.engines),
         "M_B": _Memory(bits, 4 * g.local_units, g.engines),
-        "M_X": _Memory(bits, g.input_size, g.engines * ceil_div(g.lanes_x, 2), read_ports=2),
-        # Twice over, since h_t is written while both ports still read h_(t-1).
-        "M_H": _Memory(bits, g.hidden_size, 2 * g.engines * ceil_div(g.lanes_h, 2), read_ports=2),
+        "M_X": vector(g.input_size, x_words, g.lanes_x),
+        "M_H": vector(g.hidden_size, h_words, g.lanes_h),
         "M_C": _Memory(bits, g.local_units, g.engines),
         "tables": _Memory(2 * bits, shape.segments, 3 * g.engines),
+        "queue": _Memory(
+            h_words * bits + 1, 2 << (ceil_div(g.hidden_size, h_words) - 1).bit_length(), 1
+        ),
     }
 
 
-def tree_levels(terms: int) -> int:
-    return next(levels for levels in itertools.count() if 3**levels >= terms)
-
-
-def cycles_per_step(geometry: Geometry) -> int:
-    latency = sum(PIPELINE.values()) + tree_levels(geometry.lanes_x + geometry.lanes_h)
-    return geometry.depth + latency
-
-
-def _layer_cost(shape: LayerShape, bits: int, device: Device) -> dict[str, Any]:
-    g, parts = shape.geometry, _memories(shape, bits)
+def _layer_cost(shape: LayerShape, x_words: int, bits: int, device: Device) -> dict[str, Any]:
+    g, parts = shape.geometry, _memories(shape, bits, x_words)
     lanes, rows = g.lanes_x + g.lanes_h, 4 * g.hidden_size
     # A product wider than a DSP is tiled, and only one tile of each operand carries the sign.
     tiles = ceil_div(bits - 1, device.dsp_ports[0] - 1) * ceil_div(
@@ -100,7 +86,7 @@ def _layer_cost(shape: LayerShape, bits: int, device: Device) -> dict[str, Any]:
         "engines": g.engines,
         "passes": g.passes,
         "issue_cycles": g.depth,
-        "cycles_per_step": cycles_per_step(g),
+        "cycles_per_step": timing.cycles_per_step(g),
         "weights": rows * (g.keep_x + g.keep_h),
         "dense_weights": rows * (g.input_size + g.hidden_size),
         "multipliers": g.engines * lanes,
@@ -117,7 +103,8 @@ def estimate(
     shapes: Sequence[LayerShape], bits: int, device: Device, mhz: float, watts: float | None = None
 ) -> dict[str, Any]:
     """Each layer has its own engines, so the slowest sets the rate and their sum the latency."""
-    layers = [_layer_cost(shape, bits, device) for shape in shapes]
+    links = timing.words_a_beat([shape.geometry for shape in shapes])
+    layers = [_layer_cost(*pair, bits, device) for pair in zip(shapes, links, strict=False)]
 
     def total(key: str) -> Any:
         return sum(layer[key] for layer in layers)

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Int
 from brds.errors import BrdsError
 from brds.hw import datapath, emulator
 from brds.hw.accelerator import Accelerator, Layer
-from brds.hw.cost import tree_levels
 from brds.hw.fixed_point import Arithmetic, Fitted
+from brds.hw.timing import tree_levels
 from brds.weights import GATES, LayerState
 
 

@@ -83,7 +83,7 @@ def _layer(file: Any, name: str, cell: _Cell, problem: str | None, known: bool) 
     elif others and others[0].shape == (8 * len(recurrent),):
         problem = "it has the CuDNN layout; load it into keras.layers.LSTM and save it again"
     elif not known and re.fullmatch(r"(1\.\d+|2\.[012])\.\d+", version):
-        problem = f"Keras {version} used hard_sigmoid by default; save the whole model, to show it did not"
+        problem = f"Keras {version} used hard_sigmoid by default; save the whole model to check"
     found = examine(name, kernel.T, recurrent.T, others[:1], _GATE_ORDER, problem)
     return found._replace(note=None if known else UNRECORDED)
 

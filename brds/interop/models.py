@@ -16,6 +16,9 @@ _FORMATS = "safetensors, .npz, .pt, .pth, .h5, .keras or .onnx"
 
 
 def _read_file(path: Path, content: bytes) -> found.Reading:
+    # First, since its opening bytes are a length, which can look like any other signature.
+    if content[8:10] in (b'{"', b"{}") and not any(content[4:8]):
+        return tensor_files.read_safetensors(content)
     if content.startswith(b"PK"):
         entries = zipfile.ZipFile(io.BytesIO(content)).infolist()
         if sum(entry.file_size for entry in entries) > MAX_BYTES:
@@ -27,8 +30,6 @@ def _read_file(path: Path, content: bytes) -> found.Reading:
         return tensor_files.read_npz(content)
     if content.startswith(b"\x89HDF"):
         return keras_files.read_h5(content)
-    if content[8:9] == b"{" and not any(content[4:8]):
-        return tensor_files.read_safetensors(content)
     if content.startswith(b"\x80"):
         return torch_files.read_legacy(content)
     if content.startswith(b"version https://git-lfs"):

@@ -85,7 +85,7 @@ def tolerance(results: Results) -> str | None:
     loss, bits = results["fixed_point"]["loss"], results["fixed_point"]["bits"]
     design = f"{percent(results['sparsity'])} sparsity at {bits} bits"
     if loss is None or loss > allowed:
-        return f"The tolerated loss of {allowed:.2%} is NOT met by {design}; allow more bits or segments."
+        return f"The tolerated loss of {allowed:.2%} is NOT met by {design}; allow more bits."
     return f"Within the tolerated loss of {allowed:.2%}: {design} loses {loss:.2%} on validation."
 
 

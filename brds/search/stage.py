@@ -25,7 +25,7 @@ _METHODS: dict[str, type[Sweep | Sequential]] = {"sweep": Sweep, "sequential": S
 def why_no_hardware(search: Search) -> str | None:
     if search.pattern in patterns.EQUAL_ROWS:
         return None
-    return f"the {search.pattern} pattern leaves rows of unequal length, which the accelerator cannot run"
+    return f"the accelerator cannot run the {search.pattern} pattern's rows of unequal length"
 
 
 @dataclasses.dataclass

@@ -52,7 +52,7 @@ def _outputs(teacher: Layers, x: Array, valid: Array) -> Array:
 
 
 class ImitationTask:
-    """The dense LSTM is the teacher, and the metric is the size of the error against its outputs."""
+    """The dense LSTM is the teacher, and the metric is the error against its outputs."""
 
     metric = Metric("relative error", higher_is_better=False)
 
@@ -72,9 +72,7 @@ class ImitationTask:
         # Refit solves for a whole row, so it needs more steps than a row has weights.
         steps, least = sum(map(len, sequences)), max(_MIN_STEPS, *map(sum, widths(self.pretrained)))
         if steps < least:
-            raise BrdsError(
-                f"{inputs} has too little data: {steps} steps; give at least {least}, and better thousands"
-            )
+            raise BrdsError(f"{inputs} has too little data: {steps} steps; give at least {least}")
         self._splits = splits = _split(sequences, config.data.holdout)
         self._train, self._seed = config.train, config.seed
         self._lengths = np.array(list(map(len, splits["train"])))

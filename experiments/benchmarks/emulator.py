@@ -33,7 +33,9 @@ PAPER = Shape(153, 1024, 20, 64, batch=64, steps=16)
 SMALL = Shape(200, 200, 25, 25, batch=64, steps=32)
 
 
-def _problem(shape: Shape) -> tuple[Any, Any, Any, np.ndarray]:
+def random_layer(
+    shape: Shape, multipliers: int = 84, engines: int = 4
+) -> tuple[Any, Any, Any, np.ndarray]:
     """A random 16-bit layer as an accelerator, as its plan and as floats, and input words."""
     from brds.hw import accelerator, activations, memories
     from brds.hw.fixed_point import Arithmetic
@@ -49,7 +51,9 @@ def _problem(shape: Shape) -> tuple[Any, Any, Any, np.ndarray]:
         name: activations.fit_table(arithmetic, name, rng.normal(size=999), 32, 10, 11, 14)
         for name in activations.FUNCTIONS
     }
-    geometry = memories.Geometry(*shape[:4], *memories.choose_lanes(*shape[2:4], 84), 4)
+    geometry = memories.Geometry(
+        *shape[:4], *memories.choose_lanes(*shape[2:4], multipliers), engines
+    )
     frac = accelerator.Formats(x=12, h=14, wx=14, wh=14, z=11, gate=14, c=11)
     plan = accelerator.Plan(geometry, frac, tables, columns[0], columns[1], np.zeros(rows))
     built = accelerator.build(arithmetic, (plan,), (weights,))
@@ -60,13 +64,13 @@ def _problem(shape: Shape) -> tuple[Any, Any, Any, np.ndarray]:
 def ours(shape: Shape) -> Callable[[], np.ndarray]:
     import brds
 
-    accelerator, _, _, x = _problem(shape)
+    accelerator, _, _, x = random_layer(shape)
     return lambda: np.asarray(brds.hw.run(accelerator, x).h)
 
 
 def _numpy(shape: Shape) -> Callable[[], np.ndarray]:
     """The same datapath for a layer of one pass, in int32, in place, and with the batch last."""
-    accelerator, plan, weights, x = _problem(shape)
+    accelerator, plan, weights, x = random_layer(shape)
     frac, columns = plan.frac, (plan.columns_x.T.copy(), plan.columns_h.T.copy())
     stored = [
         accelerator.arithmetic.to_words(np.take_along_axis(matrix.T, kept, 0), bits)[..., None]
@@ -121,7 +125,7 @@ def _hls4ml(shape: Shape, folder: str) -> Callable[[], np.ndarray]:
 
     from brds.interop.found import in_order
 
-    accelerator, plan, weights, words = _problem(shape)
+    accelerator, plan, weights, words = random_layer(shape)
     inputs = keras.Input((shape.steps, shape.input_size))
     lstm = keras.layers.LSTM(shape.hidden_size, return_sequences=True)
     model = keras.Model(inputs, lstm(inputs))

@@ -143,7 +143,9 @@ def main(_: Sequence[str]) -> None:
             name = f"Fig. 5, rate {rate}"
             peers |= race({name: functools.partial(_Figure5, path, float(rate))}, rounds=0)
             show("PyTorch", {name: peers[name]}, f"perplexity {peers[name].result:.2f}")
+    # Every rate does the same work, so the peer is given its best score and its best time.
     peer = min(peers.values(), key=lambda timing: timing.result, default=None)
+    peer = peer and peer._replace(seconds=min(timing.seconds for timing in peers.values()))
     for options in _OURS.value:
         timings = race({"brds": functools.partial(_ours, source, options)}, rounds=0)
         (start, best), seconds = timings["brds"].result, timings["brds"].seconds

@@ -1,0 +1,182 @@
+// Runs the golden sequence twice, and compares every layer's h and c words and its cycles a step.
+// Run it in the bundle's folder. Its last line is PASS or FAIL.
+//   +stall=N  holds each stream back in N% of cycles
+//   +reload   first sends rtl/load.mem through the load port
+`include "brds_parameters.svh"
+
+module brds_testbench;
+  localparam int LAYERS = `BRDS_LAYERS;
+  localparam int BITS = `BRDS_BITS;
+  localparam int SLOT = `BRDS_SLOT_BITS;
+  localparam int STEPS = `BRDS_GOLDEN_STEPS;
+  localparam int SEQUENCES = 2;
+  localparam int X_SIZE = `BRDS_INPUT_SIZE(0);
+  localparam int X_WORDS = `BRDS_X_WORDS(0);
+  localparam int X_BEATS = (X_SIZE + X_WORDS - 1) / X_WORDS;
+  localparam int H_SIZE = `BRDS_HIDDEN_SIZE(LAYERS - 1);
+  localparam int H_WORDS = `BRDS_H_WORDS(LAYERS - 1);
+  localparam int H_BEATS = (H_SIZE + H_WORDS - 1) / H_WORDS;
+  localparam int PATIENCE = 1000 + 2 * LAYERS * `BRDS_SLOWEST_CYCLES;  // Cycles with no beat at all.
+
+  logic clk = 0, resetn = 0;
+  logic [`BRDS_IN_BITS-1:0] x_data = 0;
+  logic [`BRDS_OUT_BITS-1:0] h_data;
+  logic [31:0] load_data = 0;
+  logic x_last = 0, x_valid = 0, x_ready, h_last, h_valid, h_ready = 0, load_valid = 0, load_ready;
+
+  brds_top dut (
+      .aclk(clk), .aresetn(resetn),
+      .s_axis_x_tdata(x_data), .s_axis_x_tlast(x_last),
+      .s_axis_x_tvalid(x_valid), .s_axis_x_tready(x_ready),
+      .m_axis_h_tdata(h_data), .m_axis_h_tlast(h_last),
+      .m_axis_h_tvalid(h_valid), .m_axis_h_tready(h_ready),
+      .s_axis_load_tdata(load_data), .s_axis_load_tvalid(load_valid),
+      .s_axis_load_tready(load_ready)
+  );
+
+  logic [BITS-1:0] x_golden[0:STEPS*X_SIZE-1];
+  logic [BITS-1:0] output_golden[0:STEPS*H_SIZE-1];
+  logic [31:0] load_stream[0:`BRDS_LOAD_BEATS-1];
+  int stall, to_load;
+  int cycle = 0, quiet = 0, faults = 0, compared = 0;
+  int loaded = 0, sent = 0, received = 0, step_ended = 0, period = 0;
+
+  initial begin
+    if (!$value$plusargs("stall=%d", stall)) stall = 0;
+    to_load = $test$plusargs("reload") ? `BRDS_LOAD_BEATS : 0;
+    if (to_load > 0) $readmemh("rtl/load.mem", load_stream);
+    $readmemh("layer0/x.mem", x_golden);
+    $readmemh($sformatf("layer%0d/h.mem", LAYERS - 1), output_golden);
+    forever #5 clk = !clk;
+  end
+
+  // Stalls come in bursts too, since single cycles would never fill the queues.
+  logic [31:0] noise = 32'h2545f491;
+  logic input_paused = 0, output_paused = 0;
+  always @(posedge clk) begin
+    noise <= noise * 32'd1664525 + 32'd1013904223;
+    if (cycle % (3 * `BRDS_SLOWEST_CYCLES / 2) == 0) begin
+      input_paused  <= !input_paused && noise[31:24] % 100 < stall;
+      output_paused <= !output_paused && noise[23:16] % 100 < stall;
+    end
+  end
+
+  task automatic compare(input string name, input int layer, input int step, input int unit,
+                         input logic [BITS-1:0] found, input logic [BITS-1:0] wanted);
+    compared++;
+    if (found !== wanted) begin
+      $display("DIFFERS layer %0d step %0d unit %0d %s: %h, not %h", layer, step, unit, name, found,
+               wanted);
+      faults++;
+    end
+  endtask
+
+  for (genvar n = 0; n < LAYERS; n++) begin : g_layer
+    localparam int SIZE = `BRDS_HIDDEN_SIZE(n);
+    localparam int WORDS = `BRDS_H_WORDS(n);
+    localparam int ENGINES = `BRDS_ENGINES(n);
+
+    logic [BITS-1:0] h_golden[0:STEPS*SIZE-1];
+    logic [BITS-1:0] c_golden[0:STEPS*SIZE-1];
+    int step = 0, cycles = 0;
+
+    initial begin
+      $readmemh($sformatf("layer%0d/h.mem", n), h_golden);
+      $readmemh($sformatf("layer%0d/c.mem", n), c_golden);
+    end
+
+    for (genvar q = 0; q < ENGINES; q++) begin : g_engine
+      int unit;
+      always @(posedge clk)
+        if (resetn && dut.g_layer[n].layer.c_write) begin
+          unit = dut.g_layer[n].layer.c_write_unit * ENGINES + q;
+          if (unit < SIZE)
+            compare("c", n, step, unit, dut.g_layer[n].layer.g_engine[q].c,
+                    c_golden[step%STEPS*SIZE+unit]);
+        end
+    end
+
+    int first;
+    always @(posedge clk)
+      if (resetn) begin
+        first = dut.g_layer[n].layer.h_beat * WORDS;
+        if (dut.g_layer[n].layer.h_write)
+          for (int w = 0; w < WORDS && first + w < SIZE; w++)
+            compare("h", n, step, first + w, dut.g_layer[n].layer.h_words[w*BITS+:BITS],
+                    h_golden[step%STEPS*SIZE+first+w]);
+        if (dut.g_layer[n].layer.busy) cycles = cycles + 1;
+        if (dut.g_layer[n].layer.done) begin
+          if (step == 0) $display("CYCLES layer %0d: %0d", n, cycles);
+          if (cycles != `BRDS_CYCLES_PER_STEP(n)) begin
+            $display("ERROR layer %0d step %0d took %0d cycles, not %0d", n, step, cycles,
+                     `BRDS_CYCLES_PER_STEP(n));
+            faults++;
+          end
+          step <= step + 1;
+          cycles = 0;
+        end
+      end
+  end
+
+  int place, out_step;
+  logic [BITS-1:0] wanted;
+  always @(posedge clk) begin
+    cycle  <= cycle + 1;
+    resetn <= cycle >= 3;
+    quiet  <= (x_valid && x_ready) || (h_valid && h_ready) || (load_valid && load_ready) ? 0 : quiet + 1;
+
+    if (resetn && (!load_valid || load_ready)) begin
+      load_valid <= 0;
+      if (loaded < to_load && noise[31:24] % 100 >= stall / 4) begin
+        {load_valid, load_data} <= {1'b1, load_stream[loaded]};
+        loaded <= loaded + 1;
+      end
+    end
+
+    if (resetn && loaded == to_load && (!x_valid || x_ready)) begin
+      x_valid <= 0;
+      if (sent < SEQUENCES * STEPS * X_BEATS && !input_paused && noise[31:24] % 100 >= stall) begin
+        for (int w = 0; w < X_WORDS; w++) begin
+          place = sent % X_BEATS * X_WORDS + w;
+          x_data[w*SLOT+:BITS] <= place < X_SIZE ? x_golden[sent/X_BEATS%STEPS*X_SIZE+place] : '0;
+        end
+        {x_valid, x_last} <= {1'b1, (sent + 1) % (STEPS * X_BEATS) == 0};
+        sent <= sent + 1;
+      end
+    end
+
+    h_ready <= !output_paused && noise[23:16] % 100 >= stall;
+    if (resetn && h_valid && h_ready) begin
+      out_step = received / H_BEATS;
+      for (int w = 0; w < H_WORDS; w++) begin
+        place  = received % H_BEATS * H_WORDS + w;
+        wanted = place < H_SIZE ? output_golden[out_step%STEPS*H_SIZE+place] : '0;
+        if (h_data[w*SLOT+:SLOT] !== SLOT'({{SLOT{wanted[BITS-1]}}, wanted})) begin
+          $display("DIFFERS layer %0d step %0d unit %0d output: %h, not %h", LAYERS - 1, out_step,
+                   place, h_data[w*SLOT+:SLOT], wanted);
+          faults++;
+        end
+      end
+      if (h_last !== ((received + 1) % (STEPS * H_BEATS) == 0)) begin
+        $display("ERROR TLAST is wrong at step %0d", out_step);
+        faults++;
+      end
+      if ((received + 1) % H_BEATS == 0) {period, step_ended} <= {cycle - step_ended, cycle};
+      received <= received + 1;
+    end
+
+    if (received == SEQUENCES * STEPS * H_BEATS || faults > 200 || quiet > PATIENCE) begin
+      if (quiet > PATIENCE) begin
+        $display("ERROR the streams stopped at cycle %0d", cycle);
+        faults++;
+      end
+      if (faults == 0 && stall == 0 && period != `BRDS_SLOWEST_CYCLES) begin
+        $display("ERROR steps came %0d cycles apart, not %0d", period, `BRDS_SLOWEST_CYCLES);
+        faults++;
+      end
+      if (faults == 0) $display("PASS %0d words", compared);
+      else $display("FAIL");
+      $finish;
+    end
+  end
+endmodule
