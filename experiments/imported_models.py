@@ -80,7 +80,9 @@ def dtln_errors(folder: Path, speech: Path, root: Path) -> dict[str, float]:
 def main(_: Sequence[str]) -> None:
     runtime.reuse_freed_memory()
     runtime.silence_libraries()
-    folder, speech, root = (Path(flags.FLAGS[name].value) for name in ("models", "speech", "root"))
+    folder, speech, root = (
+        Path(getattr(flags.FLAGS, name)) for name in ("models", "speech", "root")
+    )
     began = time.perf_counter()
     print(f"Silero agrees on {silero_agreement(folder, root):.2%} of frames", end=" ")
     print(f"after {time.perf_counter() - began:.0f} s")

@@ -9,7 +9,7 @@ import pytest
 
 @pytest.mark.parametrize(
     "command",
-    ["pruner --rows=50", "training --cases=toy --precisions=float32", "emulator --cases=toy"],
+    ["pruner --rows=50", "training --shapes=toy --precisions=float32", "emulator --cases=toy"],
 )
 def test_a_benchmark_runs(command):
     pytest.importorskip("torch")

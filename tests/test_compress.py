@@ -77,7 +77,15 @@ def test_a_tolerance_gives_the_highest_sparsity_and_then_the_narrowest_words(com
 def test_a_tolerance_that_cannot_be_met_is_said_so(brds, finished_run, tmp_path):
     start = "run", f"--dense_from={finished_run}", f"--workdir={tmp_path}", "--tolerance=0.001"
     brds(*start, "--sparsity=0.5").assert_refused("only one")
-    quick = flags({"search.candidates": 1, "search.steps": 0, "hw.widths": "", "hw.bits": 4})
+    quick = flags(
+        {
+            "search.candidates": 1,
+            "search.steps": 0,
+            "hw.widths": "",
+            "hw.bits": 4,
+            "hw.multipliers": 2,
+        }
+    )
     assert "NOT met" in brds(*start, *quick).assert_ok().out
 
 

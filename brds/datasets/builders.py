@@ -11,7 +11,7 @@ from brds.datasets import store
 from brds.datasets.speech_features import STATIC_FEATURES
 
 
-class _Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):
+class _Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
     VERSION = tfds.core.Version(store.VERSION)
 
     def __init__(self, splits: store.Splits, **arguments: Any) -> None:

@@ -37,8 +37,9 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 def decode(raw: bytes, name: str, encoding: str | None = None, quiet: bool = False) -> str:
     marked = next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
-    encoding = marked or encoding
-    if encoding is None and (encoding := _detect(raw, name)) == "cp1252" and not quiet:
+    guessed = not (marked or encoding)
+    encoding = marked or encoding or _detect(raw, name)
+    if guessed and encoding == "cp1252" and not quiet:
         progress.note(f"{name} is not UTF-8; read as Windows-1252 (see --config.data.encoding)")
     try:
         text = raw.decode(encoding)

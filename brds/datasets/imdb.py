@@ -28,12 +28,14 @@ def _reviews(path: Path, encoding: str | None) -> store.Splits:
     splits: dict[str, list[store.Example]] = {}
     for (split, label, _), text in sorted(found.items()):
         splits.setdefault(split, []).append({"text": text, "label": LABELS.index(label)})
-    for split in {"train", *splits}:
-        for label in set(range(2)) - {example["label"] for example in splits.get(split, [])}:
-            raise BrdsError(
-                f"{path} has no reviews in {split}/{LABELS[label]}; "
-                "give the whole aclImdb folder or archive, or a labelled CSV"
-            )
+    present = {place[:2] for place in found}
+    if missing := sorted(
+        {(split, label) for split in {"train", *splits} for label in LABELS} - present
+    ):
+        raise BrdsError(
+            f"{path} has no reviews in {'/'.join(missing[0])}; "
+            "give the whole aclImdb folder or archive, or a labelled CSV"
+        )
     return splits
 
 

@@ -77,8 +77,8 @@ def read_labelled(data: Data) -> Labelled:
     labels = {s: np.array([classes.index(label) for _, label in rows[s]], np.int32) for s in SPLITS}
     digest = hashlib.sha256("\n".join(vocabulary.tokens).encode())
     for split in SPLITS:
-        for part in (labels[split], np.array(list(map(len, tokens[split]))), *tokens[split]):
-            digest.update(part.astype("<i4").tobytes())
+        for array in (labels[split], np.array(list(map(len, tokens[split]))), *tokens[split]):
+            digest.update(array.astype("<i4").tobytes())
     facts = {
         "source": source,
         "splits": {split: len(labels[split]) for split in SPLITS},

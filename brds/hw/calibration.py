@@ -136,7 +136,11 @@ class _LayerCalibrator:
         self.seen = seen = LayerSignals(*(np.asarray(signal)[valid] for signal in signals))
         z_f, z_i, z_g, z_o = np.split(seen.z, 4, axis=1)
         rng = np.random.default_rng(0)
-        inputs = {"sigmoid": np.concatenate([z_f, z_i, z_o]), "tanh_z": z_g, "tanh_c": seen.c}
+        inputs: dict[str, Any] = {
+            "sigmoid": np.concatenate([z_f, z_i, z_o]),
+            "tanh_z": z_g,
+            "tanh_c": seen.c,
+        }
         self.samples = {
             name: rng.choice(np.ravel(values), _TABLE_SAMPLES).astype(np.float64)
             for name, values in inputs.items()

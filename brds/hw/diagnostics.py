@@ -42,7 +42,7 @@ def _watch(arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array) -> Any:
     return datapath.run_layer(arithmetic, layer, x, state, valid, observe)[0]
 
 
-def _compare(words: np.ndarray, frac: int, wanted: np.ndarray) -> dict[str, float]:
+def _compare(words: Any, frac: int, wanted: np.ndarray) -> dict[str, float]:
     error = to_floats(words, frac) - wanted
     return {
         "float_min": float(wanted.min()),

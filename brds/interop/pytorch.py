@@ -94,7 +94,7 @@ def find_layers(tensors: Tensors) -> list[FoundLayer]:
 
 def replacements(tensors: Tensors, layers: Mapping[str, LayerWeights]) -> dict[str, np.ndarray]:
     """The tensors that change, each in its old type. Of two biases, the first takes the change."""
-    changed = {}
+    changed: dict[str, np.ndarray] = {}
     for name, weights in layers.items():
         prefix, suffix = _places(tensors)[name]
         w_x, w_h, bias = in_order(weights, GATE_ORDER)

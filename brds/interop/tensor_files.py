@@ -47,7 +47,7 @@ def read_safetensors(content: bytes) -> Reading:
         return {
             key: np.frombuffer(
                 data[slice(*entry["data_offsets"])], _TYPES.get(entry["dtype"], "u1")
-            ).reshape(entry["shape"])  # type: ignore[call-overload]
+            ).reshape(entry["shape"])
             for key, entry in entries.items()
             if pytorch.is_relevant(key)
         }

@@ -92,7 +92,7 @@ class _Unpickler(pickle.Unpickler):
 
     def persistent_load(self, identity: Any) -> _Storage:
         _, kind, key, *_ = identity
-        return self.storages.setdefault(key, _Storage(key, np.dtype(_STORAGES[kind])))  # type: ignore[call-overload]
+        return self.storages.setdefault(key, _Storage(key, np.dtype(_STORAGES[kind])))
 
 
 def _tensors(checkpoint: Any) -> Iterator[tuple[str, _Tensor]]:
@@ -146,7 +146,8 @@ def read_zip(content: bytes) -> Reading:
 
 def read_legacy(content: bytes) -> Reading:
     """Before PyTorch 1.6: five pickles, then each storage's length and bytes."""
-    stream, pickles, storages = io.BytesIO(content), [], {}
+    stream, pickles = io.BytesIO(content), []
+    storages: dict[str, _Storage] = {}
     for _ in range(5):
         unpickler = _Unpickler(stream)
         pickles.append(unpickler.load())

@@ -63,6 +63,8 @@ class SearchStage:
         return {"planned_steps": steps, "paper_steps": paper._asdict()}
 
     def _at(self, search: Search, checkpoints: Checkpoints) -> Outcome:
+        if search.sparsity == 0:  # There is nothing to walk.
+            search = dataclasses.replace(search, method="sweep")
         method = _METHODS[search.method](
             self.trainer, self.evaluator, self.dense, checkpoints, search
         )

@@ -97,7 +97,7 @@ class Sweep:
 
     @functools.cached_property
     def _problems(self) -> tuple[refit.Problem, ...] | None:
-        if self._search.criterion != "refit":
+        if self._search.criterion != "refit" or self._search.sparsity == 0:
             return None
         size = self._search.calibration_size
         return jax.device_get(statistics.refit_problems(self._evaluator, self._dense, size))

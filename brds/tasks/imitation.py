@@ -140,6 +140,6 @@ class ImitationTask:
         return jnp.stack([((h - batch.targets) ** 2).sum(), (batch.targets**2).sum()])
 
     def score(self, predictions: Iterable[tuple[Any, Batch]]) -> float:
-        error, size = np.sum([sums for sums, _ in predictions], 0, np.float64)
+        error, size = np.array([sums for sums, _ in predictions], np.float64).sum(0)
         ratio = float(np.sqrt(error / max(size, 1e-30)))
         return 0.0 if ratio < 5e-6 else ratio  # The teacher differs from itself by float rounding.

@@ -39,14 +39,17 @@ def random_layer(
     """A random 16-bit layer as an accelerator, as its plan and as floats, and input words."""
     from brds.hw import accelerator, activations, memories
     from brds.hw.fixed_point import Arithmetic
+    from brds.weights import LayerWeights
 
     rng, arithmetic, rows = np.random.default_rng(0), Arithmetic.of(16), 4 * shape.hidden_size
-    matrices, columns = [], []
+    matrices: list[Any] = []
+    columns = []
     for width, keep in zip(shape[:2], shape[2:4], strict=True):
         mask = rng.random((rows, width)).argsort(1) < keep
         matrices.append(np.where(mask, rng.normal(0, keep**-0.5, mask.shape), 0))
         columns.append(memories.stored_columns(mask))
-    weights: Any = accelerator.LayerWeights(*matrices, np.zeros(rows))  # type: ignore[call-arg]
+    matrices.append(np.zeros(rows))
+    weights = LayerWeights(*matrices)
     tables = {
         name: activations.fit_table(arithmetic, name, rng.normal(size=999), 32, 10, 11, 14)
         for name in activations.FUNCTIONS

@@ -44,8 +44,8 @@ def main(_: Sequence[str]) -> None:
     )
     ours, peer = timings.values()
     # PyTorch breaks ties as it likes, so compare the magnitudes kept and not their columns.
-    kept = (np.sort(np.abs(_weights(rows))[t.result].reshape(rows, _KEEP)) for t in (ours, peer))
-    np.testing.assert_array_equal(*kept)
+    kept = [np.sort(np.abs(_weights(rows))[t.result].reshape(rows, _KEEP)) for t in (ours, peer)]
+    np.testing.assert_array_equal(kept[0], kept[1])
     show(
         f"row_mask, {rows} x {_WIDTH}", timings, f"{peer.seconds / ours.seconds:.2f} times as fast"
     )

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 from absl import app, flags
 
-from experiments.benchmarks.harness import race, show
+from experiments.benchmarks.harness import Timing, race, show
 
 _DENSE_FROM = flags.DEFINE_string("dense_from", None, "A workdir with a dense language model.")
 _RATES = flags.DEFINE_list("peer_rates", "0.2,0.4,0.8", "Learning rates to try for the peer.")
@@ -138,7 +138,7 @@ def main(_: Sequence[str]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         _hand_over(source, path := Path(folder, "peer.pickle"))
         dense = _Figure5(path, 0).perplexity("valid")
-        peers = {}
+        peers: dict[str, Timing] = {}
         for rate in _RATES.value:
             name = f"Fig. 5, rate {rate}"
             peers |= race({name: functools.partial(_Figure5, path, float(rate))}, rounds=0)

@@ -9,7 +9,7 @@ from absl import app, flags
 
 from experiments.benchmarks.harness import race, show
 
-_CASES = flags.DEFINE_list("cases", "ptb_small,ptb_medium,speech", "Which shapes.")
+_CASES = flags.DEFINE_list("shapes", "ptb_small,ptb_medium,speech", "Which shapes.")
 _PRECISIONS = flags.DEFINE_list("precisions", "float32,bfloat16", "In which precisions.")
 _RATE = 0.1
 

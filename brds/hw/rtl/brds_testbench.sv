@@ -16,7 +16,8 @@ module brds_testbench;
   localparam int H_SIZE = `BRDS_HIDDEN_SIZE(LAYERS - 1);
   localparam int H_WORDS = `BRDS_H_WORDS(LAYERS - 1);
   localparam int H_BEATS = (H_SIZE + H_WORDS - 1) / H_WORDS;
-  localparam int PATIENCE = 1000 + 2 * LAYERS * `BRDS_SLOWEST_CYCLES;  // Cycles with no beat at all.
+  localparam int JAM = 12 * `BRDS_SLOWEST_CYCLES;  // With stalls, the first h waits this long.
+  localparam int PATIENCE = 1000 + JAM + 4 * LAYERS * `BRDS_SLOWEST_CYCLES;  // With no beat at all.
 
   logic clk = 0, resetn = 0;
   logic [`BRDS_IN_BITS-1:0] x_data = 0;
@@ -39,7 +40,7 @@ module brds_testbench;
   logic [31:0] load_stream[0:`BRDS_LOAD_BEATS-1];
   int stall, to_load;
   int cycle = 0, quiet = 0, faults = 0, compared = 0;
-  int loaded = 0, sent = 0, received = 0, step_ended = 0, period = 0;
+  int loaded = 0, sent = 0, received = 0, step_ended = 0, period = 0, jammed = 0;
 
   initial begin
     if (!$value$plusargs("stall=%d", stall)) stall = 0;
@@ -50,7 +51,7 @@ module brds_testbench;
     forever #5 clk = !clk;
   end
 
-  // Stalls come in bursts too, since single cycles would never fill the queues.
+  // Stalls come in bursts too, since single cycles would never empty or fill the queues.
   logic [31:0] noise = 32'h2545f491;
   logic input_paused = 0, output_paused = 0;
   always @(posedge clk) begin
@@ -145,7 +146,8 @@ module brds_testbench;
       end
     end
 
-    h_ready <= !output_paused && noise[23:16] % 100 >= stall;
+    if (h_valid) jammed <= jammed + 1;
+    h_ready <= !output_paused && noise[23:16] % 100 >= stall && (stall == 0 || jammed > JAM);
     if (resetn && h_valid && h_ready) begin
       out_step = received / H_BEATS;
       for (int w = 0; w < H_WORDS; w++) begin
