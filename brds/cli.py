@@ -1,6 +1,7 @@
 """The `brds` command: absl flags in, one function of `commands` called."""
 
 import errno
+import io
 import os
 import re
 import sys
@@ -223,6 +224,8 @@ def _explain(error: Exception) -> str | None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     argv = sys.argv[1:] if argv is None else argv
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # File names may outrun the locale.
     try:
         _dispatch(argv)
     except KeyboardInterrupt:

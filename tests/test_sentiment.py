@@ -54,7 +54,7 @@ def test_a_csv_reads_the_same_however_it_was_saved(tmp_path, name):
 
 
 def test_labels_ignore_case_and_text_may_be_long(tmp_path):
-    rows = [("x" * 200_000, "Good "), ("y", "GOOD"), ("z", "bad")]
+    rows = [("x" * 200_000, "Good "), ("y", "\uff27OOD."), ("z", "bad")]
     assert [label for _, label in read(tmp_path, saved(rows))] == ["good", "good", "bad"]
 
 

@@ -9,7 +9,8 @@ Preset = dict[str, Any]
 def quickstart() -> Preset:
     """A character model of Python's own help text. Needs no download.
 
-    `brds run --config=quickstart --workdir=runs/quickstart`; see docs/results.md.
+    `brds run --config=quickstart --workdir=runs/quickstart` takes about two minutes on two cores;
+    docs/results.md has its scores.
     """
     return {
         "data": {"unit": "char"},
@@ -33,7 +34,8 @@ def _zaremba(size: int, model: Preset, train: Preset, search: Preset) -> Preset:
 def ptb_small() -> Preset:
     """Penn Treebank words, 2 x 200 units.
 
-    `brds run --config=ptb_small --workdir=runs/ptb_small`; see docs/results.md.
+    `brds run --config=ptb_small --workdir=runs/ptb_small` takes under an hour on two cores;
+    docs/results.md has its scores.
     """
     train = {"epochs": 13, "unroll": 20, "decay": 0.5, "decay_after": 4}
     return _zaremba(200, {"init_scale": 0.1}, train, {"steps": 1000})
@@ -60,7 +62,8 @@ def ptb_large() -> Preset:
 def imdb() -> Preset:
     """Sentiment of IMDB reviews, or of your own labelled CSV.
 
-    `brds run --config=imdb --workdir=runs/imdb`; see docs/results.md.
+    `brds run --config=imdb --workdir=runs/imdb` takes about ten minutes on two cores;
+    docs/results.md has its scores.
     """
     return {
         "task": "sentiment",

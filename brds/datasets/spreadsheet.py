@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 
@@ -68,8 +69,9 @@ def _delimiter(text: str, data: Data) -> str:
 
 
 def normal_label(cell: str) -> str:
-    """ "Pos" is "pos", and "1.0" and "1,00" are "1"."""
-    cell = " ".join(cell.split()).casefold().replace("\u2212", "-")
+    """Labels as typed: "Pos." is pos, and "1.0" and "1,00" are 1."""
+    cell = " ".join(unicodedata.normalize("NFKC", cell).split()).casefold()
+    cell = cell.replace("\u2212", "-").removesuffix(".")
     whole = re.fullmatch(r"'?([+-]?\d{1,15})([.,]0*)?", cell)
     return str(int(whole[1])) if whole else cell
 
