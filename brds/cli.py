@@ -59,7 +59,7 @@ COMMANDS = {
     "inspect": Command("List the LSTMs in a model file.", (), operands=("model",)),
     "compress": Command(
         "Every stage, on your own LSTM and samples of its inputs.",
-        _STAGE,
+        (*_STAGE, "dense_from"),
         {"layers": "model.names", **_GOALS},
         operands=("model", "inputs"),
     ),

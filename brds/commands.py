@@ -10,7 +10,7 @@ from brds.configs import loading
 from brds.errors import BrdsError
 from brds.report import summary
 from brds.schema import Config
-from brds.workdir import Workdir
+from brds.workdir import STAGES, Workdir
 
 Overrides = Mapping[str, Any]
 
@@ -51,8 +51,10 @@ def _stages(
     process_id: int | None = None,
 ) -> None:
     source = Workdir(dense_from) if dense_from else None
-    if "search.tolerance" in overrides and "search.sparsity" in overrides:
-        raise BrdsError("a tolerance chooses the sparsity; give only one of the two")
+    if "search.sparsity" in overrides:
+        if "search.tolerance" in overrides:
+            raise BrdsError("a tolerance chooses the sparsity; give only one of the two")
+        overrides = {**overrides, "search.tolerance": None}  # It replaces a saved tolerance.
     if config is not None:
         _config(config, overrides)  # A wrong preset is worth hearing of before a missing workdir.
     folder = _workdir(workdir)
@@ -67,7 +69,7 @@ def _stages(
         print(summary.of_run(folder.results(), folder.outputs()))
 
 
-run = functools.partial(_stages, ("train", "search", "emulate", "export", "report"))
+run = functools.partial(_stages, STAGES)
 train = functools.partial(_stages, ("train",))
 search = functools.partial(_stages, ("search",))
 export = functools.partial(_stages, ("export",))

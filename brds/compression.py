@@ -13,8 +13,8 @@ import safetensors.numpy
 from brds import files
 from brds.configs import loading
 from brds.interop import found, models, pytorch
-from brds.pipeline import STAGES, Pipeline
-from brds.workdir import Workdir
+from brds.pipeline import Pipeline
+from brds.workdir import STAGES, Workdir
 
 
 class Compressed(NamedTuple):

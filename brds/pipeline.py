@@ -26,7 +26,6 @@ from brds.training import Trainer, dense_steps
 from brds.weights import widths
 from brds.workdir import DENSE_FIELDS, Workdir, differences
 
-STAGES = ("train", "search", "emulate", "export", "report")
 _HARDWARE_STAGES = ("emulate", "export")
 _SPARE_BYTES = 2_000_000  # The report, the results and the bundle's small files.
 

@@ -16,6 +16,7 @@ from brds.errors import BrdsError
 from brds.schema import Config
 
 FORMAT = 1
+STAGES = ("train", "search", "emulate", "export", "report")
 
 # These change no result. The data's hash, not its place, says whether it is the same.
 _FREE_FIELDS = (

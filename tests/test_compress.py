@@ -87,6 +87,13 @@ def test_a_tolerance_that_cannot_be_met_is_said_so(brds, finished_run, tmp_path)
         }
     )
     assert "NOT met" in brds(*start, *quick).assert_ok().out
+    brds(
+        "search",
+        f"--dense_from={tmp_path}",
+        f"--workdir={tmp_path / 'new'}",
+        "--config.search.sparsity=0.3",
+    )
+    assert results(tmp_path / "new")["sparsity"] == 0.3
 
 
 def test_a_loss_is_a_share_of_the_dense_score():

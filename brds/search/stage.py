@@ -7,7 +7,7 @@ import jax
 
 from brds import progress, tolerance
 from brds.checkpoints import Checkpoints
-from brds.emulation import Emulation
+from brds.emulation import Emulation, design_name
 from brds.model import Evaluator, Model
 from brds.pruning import budget, patterns
 from brds.schema import Search
@@ -98,10 +98,10 @@ class SearchStage:
             self.trainer.curves.prefix = ""
             score = outcome.results["best"]["valid"]
             if not why_no_hardware(search):
-                stage = Emulation(
-                    self.trainer, self.evaluator, outcome.pruned, saved.under("words")
-                )
-                score = stage.score_width(self.trainer.config.hw.bits)
+                hw = self.trainer.config.hw
+                design = saved.under(design_name(hw))
+                stage = Emulation(self.trainer, self.evaluator, outcome.pruned, design)
+                score = stage.score_width(hw.bits)
             loss = tolerance.loss(self.evaluator.task.metric, self.dense_score, score)
             outcomes[sparsity] = outcome
             tried[sparsity] = {"sparsity": sparsity, "valid": score, "loss": loss}
