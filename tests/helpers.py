@@ -61,10 +61,11 @@ def outcome(workdir):
     """All that a run gives its user, apart from how long it took."""
     files = [
         workdir / "pruned.safetensors",
-        workdir / "metrics.jsonl",
         *(workdir / "hw").rglob("*.*"),
     ]
     figures = {key: value for key, value in results(workdir).items() if key != "seconds"}
+    # Candidates that were cut off together may log in another order.
+    figures["curves"] = sorted((workdir / "metrics.jsonl").read_text().splitlines())
     return figures, {path.relative_to(workdir): path.read_bytes() for path in files}
 
 

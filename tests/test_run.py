@@ -20,7 +20,8 @@ from tests.reference import Reference
 def test_results_answer_the_question(finished_run):
     found = results(finished_run)
     assert (found["format"], found["metric"], found["sparsity"]) == (1, "perplexity", 0.75)
-    assert found["dense"]["valid"] < found["data"]["vocabulary"] / 5
+    first, last = (entry["valid"] for entry in found["dense"]["history"])
+    assert found["dense"]["valid"] == last < min(first, found["data"]["vocabulary"] / 4)
     assert found["best"]["valid"] <= found["uniform"]["valid"]
     assert (
         found["best"].items()

@@ -37,7 +37,15 @@ def write_corpus(root, layout):
         }[layout]
         (root / stem).parent.mkdir(parents=True, exist_ok=True)
         rng = np.random.default_rng([number, len(name)])
-        phones = ["h#", "ao", "q", "aa", *rng.permutation(["ix", "s"]), "pau", "h#"]
+        phones = [
+            "h#",
+            "ao",
+            "q",
+            "aa",
+            *(["ix", "s"] if name == "si7" else ["s", "ix"]),
+            "pau",
+            "h#",
+        ]
         waves = [np.sin(np.arange(800) * 2 * np.pi * TONES[phone] / 16_000) for phone in phones]
         audio = (np.concatenate(waves) * 9000 + rng.normal(0, 50, 6400)).astype(np.int16)
         case = str.upper if layout in ("ldc", "kaggle") else str.lower
