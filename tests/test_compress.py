@@ -71,7 +71,8 @@ def test_a_tolerance_gives_the_highest_sparsity_and_then_the_narrowest_words(com
     by_width = {entry["bits"]: entry["valid"] for entry in found["hardware"]["widths"]}
     bits = library.hw.load(tmp_path / "w/hw").bits
     assert found["fixed_point"]["valid"] == by_width[bits] <= 0.15 < by_width[bits - 1]
-    assert "The trade-off" in (tmp_path / "w/report.html").read_text()
+    report = (tmp_path / "w/report.html").read_text()
+    assert "The trade-off" in report and "pruned_m.safetensors" in report
 
 
 def test_a_tolerance_that_cannot_be_met_is_said_so(brds, finished_run, tmp_path):
