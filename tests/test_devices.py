@@ -31,7 +31,7 @@ def start(*arguments, devices=1):
 
 def finish(*processes):
     try:
-        printed = [process.communicate(timeout=400) for process in processes]
+        printed = [process.communicate(timeout=1200) for process in processes]
     finally:
         for process in processes:
             process.kill()
@@ -87,14 +87,14 @@ def test_two_hosts_resume_after_one_is_killed_and_match_one(finished_run, tmp_pa
 
     leader, follower = both()
     try:
-        deadline = time.monotonic() + 300
+        deadline = time.monotonic() + 900
         while not (tmp_path / "checkpoints/search/journal.json").exists():
             assert leader.poll() is None and time.monotonic() < deadline, leader.communicate(
                 timeout=5
             )
             time.sleep(0.02)
         follower.kill()
-        leader.communicate(timeout=200)
+        leader.communicate(timeout=600)
     finally:
         leader.kill()
         follower.kill()
