@@ -79,6 +79,7 @@ class Search:
     )
     candidates: int = option(7, "Pairs in the sweep, the uniform one included.", "[1, 1024]")
     spar_x: tuple[float, ...] = option((), "Spar_x values to sweep instead.", _FRACTION)
+    halving: bool = option(True, "Drop the worse pairs early; off, all are retrained to the end.")
     steps: int | None = option(
         None, "Retraining steps of the winner; unset, a quarter of dense training.", _WHOLE
     )

@@ -10,6 +10,7 @@ from brds.errors import BrdsError
 from brds.model import Evaluator, Pruned, init_model
 from brds.pruning.row import row_mask
 from brds.search import common, sweep
+from brds.search.sequential import Sequential
 from brds.tasks.registry import load_task
 from brds.training import Trainer
 from tests.helpers import tiny_config
@@ -95,6 +96,16 @@ def test_candidates_side_by_side_equal_candidates_one_by_one(task, dense, tmp_pa
         assert set(mask.w_x.sum(1)) == {keep_x} and set(mask.w_h.sum(1)) == {keep_h}
 
 
+def test_without_halving_all_finish_and_the_finalists_score_the_same(task, dense, tmp_path):
+    halved, whole = (
+        run_sweep(task, dense, tmp_path / str(on), search__halving=on).results
+        for on in (True, False)
+    )
+    assert {entry["steps"] for entry in whole["candidates"]} == {24}
+    finalists = {entry["valid"] for entry in halved["candidates"] if entry["steps"] == 24}
+    assert len(finalists) == 2 and finalists < {entry["valid"] for entry in whole["candidates"]}
+
+
 @pytest.mark.parametrize("steps", [0, 3])
 def test_gradual_pruning_reaches_its_ratio_however_short(task, dense, tmp_path, steps):
     changes = {"search__criterion": "magnitude", "search__candidates": 1, "search__steps": steps}
@@ -121,6 +132,20 @@ def test_one_candidate_diverges_and_the_others_finish(task, dense, tmp_path, mon
 def test_it_is_an_error_when_all_diverge(task, dense, tmp_path):
     with pytest.raises(BrdsError, match="every candidate diverged"):
         run_sweep(task, dense, tmp_path, search__learning_rate=1e30)
+
+
+@pytest.mark.parametrize("method", ["sweep", "sequential"])
+def test_the_baselines_are_the_models_that_were_scored(task, dense, tmp_path, method):
+    config = tiny_config(
+        search__method=method, search__alpha=0.4, search__delta_x=0.2, search__round_steps=5
+    )
+    evaluator = Evaluator(task)
+    search = {"sweep": sweep.Sweep, "sequential": Sequential}[method]
+    found = search(
+        Trainer(task, config), evaluator, dense, Checkpoints(tmp_path), config.search
+    ).run()
+    for key in ("uniform", "dense_control"):
+        assert evaluator.score(found.baselines[key], "valid") == found.results[key]["valid"]
 
 
 def test_the_search_never_reads_test_data(task, dense, tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from brds.errors import BrdsError
-from brds.model import Pruned, badness
+from brds.model import Model, Pruned, badness
 from brds.pruning.budget import Pair
 from brds.pruning.patterns import Pattern, find_pattern
 from brds.pruning.refit import cubic_keep
@@ -17,10 +17,9 @@ from brds.weights import LayerMask, Layers, Masks
 
 
 class Outcome(NamedTuple):
-    """The winner, and the search's entries in results.json."""
-
-    pruned: Pruned
-    results: dict[str, Any]
+    pruned: Pruned  # The winner.
+    results: dict[str, Any]  # The search's entries in results.json.
+    baselines: dict[str, Model]  # What it is held against, under their keys in `results`.
 
 
 def pattern_of(search: Search) -> Pattern:

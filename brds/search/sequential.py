@@ -190,13 +190,14 @@ class Sequential:
             bar.total += (len(catching_up) + len(unpruned)) * self._search.round_steps
             if catching_up:
                 uniform.append((catching_up[-1], self._play_to_end(catching_up, bar)))
-            control = None
-            if unpruned:
-                score = self._play_to_end(_chain("control", unpruned, None), bar)
+            control, baselines = None, {"uniform": self._after(uniform[-1][0])[0].model}
+            if rounds := _chain("control", unpruned, None):
+                score = self._play_to_end(rounds, bar)
+                baselines["dense_control"] = self._after(rounds[-1])[0].model
                 control = {"valid": score, "steps": depth * self._search.round_steps}
 
         finalists = [self._entry(*uniform), self._entry(best)]
         winner = common.best_of(metric, finalists)
         candidates = [finalists[0], *map(self._entry, walked)]
         results = common.results(candidates, finalists[winner], control)
-        return common.Outcome(self._after([uniform[-1], best][winner][0])[0], results)
+        return common.Outcome(self._after([uniform[-1], best][winner][0])[0], results, baselines)

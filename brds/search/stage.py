@@ -8,7 +8,7 @@ import jax
 from brds import progress, tolerance
 from brds.checkpoints import Checkpoints
 from brds.emulation import Emulation, design_name
-from brds.model import Evaluator, Model
+from brds.model import Evaluator, Model, Pruned
 from brds.pruning import budget, patterns
 from brds.schema import Search
 from brds.search.common import Outcome
@@ -37,14 +37,18 @@ class SearchStage:
     checkpoints: Checkpoints
     step_seconds: float  # Of dense training here; 0 if there was none.
 
-    def run(self) -> Outcome:
+    def run(self) -> tuple[Pruned, dict[str, Any]]:
+        """The winner, and this stage's entries in results.json."""
         search = self.trainer.config.search
         if search.tolerance:
-            pruned, results = self._within(search, search.tolerance)
+            pruned, results, baselines = self._within(search, search.tolerance)
         else:
-            pruned, results = self._at(search, self.checkpoints)
-        results["best"] = results["best"] | {"test": self.evaluator.score(pruned.model, "test")}
-        return Outcome(pruned, results)
+            pruned, results, baselines = self._at(search, self.checkpoints)
+        tests = {"best": self.evaluator.score(pruned.model, "test")}
+        for key, model in baselines.items():
+            won = results[key] == results["best"]
+            tests[key] = tests["best"] if won else self.evaluator.score(model, "test")
+        return pruned, results | {key: results[key] | {"test": tests[key]} for key in tests}
 
     def _announce(self, search: Search, steps: int) -> dict[str, Any]:
         """Says what the search will cost, beside what the paper's would."""
@@ -69,7 +73,7 @@ class SearchStage:
             self.trainer, self.evaluator, self.dense, checkpoints, search
         )
         planned = self._announce(search, method.planned_steps)
-        pruned, results = method.run()
+        pruned, results, baselines = method.run()
         masks, shapes = jax.tree.leaves(pruned.masks), widths(self.dense.lstm)
         kept, total = sum(int(mask.sum()) for mask in masks), sum(mask.size for mask in masks)
         summary = {
@@ -84,7 +88,9 @@ class SearchStage:
             "achieved_sparsity": (total - kept) / total,
             **planned,
         }
-        return Outcome(pruned, {"sparsity": search.sparsity, **results, "search": summary})
+        return Outcome(
+            pruned, {"sparsity": search.sparsity, **results, "search": summary}, baselines
+        )
 
     def _within(self, search: Search, allowed: float) -> Outcome:
         """Each sparsity is judged through the emulator, at the widest words that are allowed."""
@@ -110,6 +116,9 @@ class SearchStage:
         sparsity = tolerance.furthest(tolerance.SPARSITIES, meets)
         if sparsity not in outcomes:
             meets(sparsity)
-        pruned, results = outcomes[sparsity]
-        results["search"] |= {"tolerance": allowed, "tried": [tried[s] for s in sorted(tried)]}
-        return Outcome(pruned, results)
+        chosen = outcomes[sparsity]
+        chosen.results["search"] |= {
+            "tolerance": allowed,
+            "tried": [tried[s] for s in sorted(tried)],
+        }
+        return chosen

@@ -82,6 +82,8 @@ class Sweep:
             for n in range(_RAMP_PRUNINGS)
         }
         self._rungs = rungs(len(others), ramp, self._steps)
+        if not search.halving:
+            self._rungs = [(ramp, len(others)), (self._steps, len(others))]
         self._width = parallel.group_width(trainer.outline, self._search.chunk, len(self._pairs))
         self._scores = checkpoints.journal()
         self._tighten = jax.jit(parallel.over_candidates(self._tighten_one, (0, 0, None)))
@@ -193,4 +195,11 @@ class Sweep:
         winner = finalists[common.best_of(metric, [entries[name] for name in finalists])]
         control = entries.pop(CONTROL, None)
         results = common.results(list(entries.values()), entries[winner], control)
-        return common.Outcome(self._trainer.load(self._checkpoints, winner).pruned, results)
+        ends = {
+            name: self._trainer.load(self._checkpoints, name).pruned
+            for name in dict.fromkeys([winner, *self._always])
+        }
+        baselines = {"uniform": ends[UNIFORM].model}
+        if control:
+            baselines["dense_control"] = ends[CONTROL].model
+        return common.Outcome(ends[winner], results, baselines)
