@@ -1,9 +1,12 @@
 """Where jobs run. Each executor is given the unfinished jobs, in an order that is safe."""
 
+import contextlib
+import os
+import queue
 import shlex
 import subprocess
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -16,9 +19,34 @@ def _command(job: Job) -> list[str]:
     return [sys.executable, "-m", "brds", *job.arguments()]
 
 
+def core_shares(at_once: int) -> list[list[int]]:
+    """The cores of each of the jobs that run at once; none where they cannot be shared out."""
+    cores = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
+    if len(cores) < at_once:
+        return [[]] * at_once
+    return [
+        cores[n * len(cores) // at_once : (n + 1) * len(cores) // at_once] for n in range(at_once)
+    ]
+
+
+@contextlib.contextmanager
+def _on_own_cores(free: queue.SimpleQueue[list[int]]) -> Iterator[None]:
+    """XLA starts a thread for every core it may use, so jobs would crowd each other."""
+    cores = free.get()
+    try:
+        if cores and sys.platform == "linux":
+            os.sched_setaffinity(0, cores)  # Of this thread, and so of the process it starts.
+        yield
+    finally:
+        free.put(cores)
+
+
 def run_locally(jobs: Sequence[Job], at_once: int) -> int:
     """A failed job stops only those that need it. Returns how many did not finish."""
     futures: dict[Path, Future[bool]] = {}
+    free: queue.SimpleQueue[list[int]] = queue.SimpleQueue()
+    for cores in core_shares(at_once):
+        free.put(cores)
 
     def run(job: Job) -> bool:
         if job.after and job.after.workdir in futures:
@@ -28,7 +56,7 @@ def run_locally(jobs: Sequence[Job], at_once: int) -> int:
             print(f"skipped  {job.workdir.name}: {job.after.workdir.name} failed", flush=True)
             return False
         job.log.parent.mkdir(parents=True, exist_ok=True)
-        with job.log.open("w") as log:
+        with job.log.open("w") as log, _on_own_cores(free):
             status = subprocess.run(_command(job), stdout=log, stderr=log).returncode
         outcome = (
             f"FAILED   {job.workdir.name}: see {job.log}"

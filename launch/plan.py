@@ -15,11 +15,13 @@ from brds.workdir import DENSE_FIELDS, Workdir, differences
 MAX_POINTS = 10_000
 _DENSE = ("seed", "precision", *DENSE_FIELDS)
 
+Point = dict[str, str]  # Config fields, as they would be written in flags.
+
 
 class Job(NamedTuple):
-    command: str  # "train" or "run".
+    command: str  # "train", "search" or "run".
     workdir: Path
-    point: dict[str, str]  # Its values on the grid's axes.
+    point: Point  # What sets it apart from the other jobs.
     flags: list[str]
     config: Config
     after: "Job | None"  # The job whose model it starts from.
@@ -41,8 +43,8 @@ class Job(NamedTuple):
             return False  # The job itself will say what is wrong.
         if saved is None or differences(saved, self.config, fields) or "dense" not in results:
             return False
-        if self.command == "train":
-            return True
+        if self.command != "run":
+            return self.command == "train" or "best" in results
         stopped = results.get("search", {}).get("stopped")
         return workdir.report_file.exists() and bool(stopped or workdir.bundle.exists())
 
@@ -66,38 +68,55 @@ def _name(kind: str, point: Mapping[str, str]) -> str:
     return kind + safe + f"-{hashlib.sha256(exact.encode()).hexdigest()[:6]}" * (safe != exact)
 
 
+def grid(axes: Mapping[str, Sequence[str]]) -> list[Point]:
+    points = list(itertools.islice(itertools.product(*axes.values()), MAX_POINTS + 1))
+    if len(points) > MAX_POINTS:
+        raise BrdsError(f"the grid has over {MAX_POINTS:,} points; launch it in parts")
+    return [dict(zip(axes, values, strict=True)) for values in points]
+
+
 def plan(
     source: str, overrides: Mapping[str, str], axes: Mapping[str, Sequence[str]], root: Path
+) -> list[Job]:
+    """The jobs that take every point of a grid through every stage."""
+    return jobs_for(source, overrides, grid(axes), root, hardware=True)
+
+
+def jobs_for(
+    source: str, overrides: Mapping[str, str], points: Sequence[Point], root: Path, hardware: bool
 ) -> list[Job]:
     """Each job comes after the one it needs. Every point's config is checked before any runs.
 
     A dense model is trained once, and points that differ only in `hw.*` share one search.
+
+    Args:
+      hardware: whether points that set no `hw.*` field also go on past the search.
+
+    Returns:
+      The dense models' jobs, and then one for each point.
     """
-    points = list(itertools.islice(itertools.product(*axes.values()), MAX_POINTS + 1))
-    if len(points) > MAX_POINTS:
-        raise BrdsError(f"the grid has over {MAX_POINTS:,} points; launch it in parts")
     base = loading.read(source)
     if source.lower().endswith(".py"):
         source = str(Path(source).expanduser().absolute())
 
-    def job(command: str, kind: str, point: dict[str, str], after: Job | None) -> Job:
+    def job(command: str, point: Point, after: Job | None) -> Job:
         fields = {**overrides, **point}
         config = loading.resolve(base | fields)
         if config.data.path:
             fields["data.path"] = config.data.path
         flags = [f"--config={source}", *(f"--config.{k}={v}" for k, v in fields.items())]
-        return Job(command, root.absolute() / _name(kind, point), point, flags, config, after)
+        name = _name("dense" if command == "train" else command, point)
+        return Job(command, root.absolute() / name, point, flags, config, after)
 
     dense: dict[str, Job] = {}
     searched: dict[str, Job] = {}
     runs = []
-    for values in points:
-        point = dict(zip(axes, values, strict=True))
-        trained = job(
-            "train", "dense", {k: v for k, v in point.items() if k.startswith(_DENSE)}, None
-        )
+    for point in points:
+        trained = job("train", {k: v for k, v in point.items() if k.startswith(_DENSE)}, None)
         trained = dense.setdefault(trained.workdir.name, trained)
-        search = _name("", {k: v for k, v in point.items() if not k.startswith("hw.")})
-        runs.append(job("run", "run", point, searched.get(search, trained)))
+        software = {k: v for k, v in point.items() if not k.startswith("hw.")}
+        search = _name("", software)
+        command = "run" if hardware or software != point else "search"
+        runs.append(job(command, point, searched.get(search, trained)))
         searched.setdefault(search, runs[-1])
     return [*dense.values(), *runs]

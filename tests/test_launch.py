@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from launch import gather, plan
+from launch import executors, gather, plan
 from tests.helpers import TINY_FIELDS, Finished, results, snapshot
 
 ROOT = Path(__file__).parent.parent
@@ -56,6 +56,18 @@ def test_a_local_grid_survives_a_failed_job_and_skips_what_is_finished(tmp_path)
     assert (tmp_path / "results.png").read_bytes().startswith(b"\x89PNG")
     before = snapshot(wide)
     assert "finished run" not in launch(tmp_path, *flags).out and snapshot(wide) == before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can share out cores")
+def test_jobs_side_by_side_get_cores_of_their_own(tmp_path, monkeypatch):
+    cores = os.sched_getaffinity(0)
+    show = [sys.executable, "-c", "import os; print(len(os.sched_getaffinity(0)))"]
+    monkeypatch.setattr(executors, "_command", lambda job: show)
+    (job, _) = plan.plan("quickstart", {}, {}, tmp_path)
+    assert executors.run_locally([job], at_once=len(cores)) == 0
+    assert job.log.read_text() == "1\n" and os.sched_getaffinity(0) == cores
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {1, 2, 4, 5, 7})
+    assert executors.core_shares(2) == [[1, 2], [4, 5, 7]] and executors.core_shares(6) == [[]] * 6
 
 
 def test_tpu_commands_keep_text_as_text(tmp_path):
