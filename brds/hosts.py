@@ -18,7 +18,12 @@ _JOIN_SECONDS = 300
 
 
 class _Place:
-    index, count, alone = 0, 1, True
+    index, count = 0, 1
+    writing = False  # The leader is inside `by_leader`, where the others cannot answer it.
+
+
+def _alone() -> bool:
+    return _Place.count == 1 or _Place.writing
 
 
 def join(coordinator: str | None, num_processes: int | None, process_id: int | None) -> None:
@@ -46,7 +51,6 @@ def join(coordinator: str | None, num_processes: int | None, process_id: int | N
             "check --coordinator=HOST:PORT, --num_processes and --process_id"
         ) from error
     _Place.index, _Place.count = jax.process_index(), jax.process_count()
-    _Place.alone = _Place.count == 1
 
 
 def count() -> int:
@@ -59,7 +63,7 @@ def is_leader() -> bool:
 
 def exchange(data: bytes) -> list[bytes]:
     """What each host passed. No host returns before all have called."""
-    if _Place.alone:
+    if _alone():
         return [data]
     import numpy as np
     from jax.experimental.multihost_utils import process_allgather
@@ -73,7 +77,7 @@ def exchange(data: bytes) -> list[bytes]:
 
 def agree(value: T) -> T:
     """The leader's value, for a decision that hosts might otherwise take differently."""
-    return value if _Place.alone else json.loads(exchange(json.dumps(value).encode())[0])
+    return value if _alone() else json.loads(exchange(json.dumps(value).encode())[0])
 
 
 def by_leader(write: Callable[P, Any]) -> Callable[P, None]:
@@ -81,19 +85,19 @@ def by_leader(write: Callable[P, Any]) -> Callable[P, None]:
 
     @functools.wraps(write)
     def wrapped(*arguments: P.args, **keywords: P.kwargs) -> None:
-        if _Place.alone:
+        if _alone():
             write(*arguments, **keywords)
             return
         exchange(b"")
         failure = None
         if is_leader():
-            _Place.alone = True  # Writes inside this one must not wait for the others.
+            _Place.writing = True
             try:
                 write(*arguments, **keywords)
             except Exception as error:
                 failure = error
             finally:
-                _Place.alone = False
+                _Place.writing = False
         cause = exchange(first_line(failure, 400).encode() if failure else b"")[0]
         if cause:
             raise failure or BrdsError(f"the first host stopped: {cause.decode()}")
