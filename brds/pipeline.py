@@ -42,6 +42,7 @@ class Pipeline:
         self.workdir, self.config, self._dense_from = workdir, config, dense_from
         self._checkpoints = Checkpoints(workdir.checkpoints, workdir.save_time)
         self._curves = Curves(workdir.path if hosts.is_leader() else None)
+        self._stages: Sequence[str] = ()
 
     @cached_property
     def _task(self) -> Task:
@@ -74,6 +75,7 @@ class Pipeline:
             # Finished hardware keeps its settings on file until new hardware replaces it.
             hw = saved.hw if saved and "hardware" in self.workdir.results() else self.config.hw
             self.workdir.save_config(dataclasses.replace(self.config, hw=hw))
+            self._stages = stages
             for stage in stages:
                 getattr(self, f"_{stage}")()
 
@@ -212,9 +214,9 @@ class Pipeline:
             workdir.save_config(self.config)
             workdir.update_results(results)
             designs.keep_only(name)
-            if exported:
+            if exported and "export" not in self._stages:
                 self._export()
-            if reported:
+            if reported and "report" not in self._stages:
                 self._report()
 
     def _export(self) -> None:
