@@ -13,6 +13,18 @@ from brds.hw import bundle, emulator, tracing, verification
 from brds.hw.accelerator import Accelerator
 
 
+def _input_words(
+    accelerator: Accelerator, name: str, given: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Floats or words as checked words (batch, time, X), and a line if any had to be clamped."""
+    words, lines = given, []
+    if given.dtype.kind == "f":
+        words = accelerator.to_words(given)
+        lines = _clamping(accelerator, given, words)
+    checked = emulator.as_words(accelerator, name, words.reshape(-1, *given.shape[-2:]))
+    return np.asarray(checked), lines
+
+
 def replay(
     folder: Path,
     inputs: str | None = None,
@@ -33,10 +45,7 @@ def replay(
     width = accelerator.layers[0].geometry.input_size
     given = read_sequences(Path(inputs), width) if inputs else bundle.golden_inputs(folder)
     are_floats = given.dtype.kind == "f"
-    words = accelerator.to_words(given) if are_floats else given
-    x = emulator.as_words(accelerator, str(inputs), words.reshape(-1, *given.shape[-2:]))
-
-    lines = _clamping(accelerator, given, words) if are_floats else []
+    x, lines = _input_words(accelerator, str(inputs), given)
     if trace:
         sequence, step = trace_sequence or 0, trace_step or 0
         if not (0 <= sequence < x.shape[0] and 0 <= step < x.shape[1]):
@@ -60,18 +69,19 @@ def replay(
 
 
 def verify(folder: Path, inputs: str | None, simulator: str | None) -> str:
-    x = None
+    x, lines = None, list[str]()
     if inputs:
         accelerator = bundle.load(folder)
         given = read_sequences(Path(inputs), accelerator.layers[0].geometry.input_size)
-        words = accelerator.to_words(given) if given.dtype.kind == "f" else given
-        x = np.asarray(emulator.as_words(accelerator, inputs, words.reshape(-1, given.shape[-1])))
+        sequences, lines = _input_words(accelerator, inputs, given)
+        x = np.concatenate(sequences)
     verified = verification.verify(folder, simulator, x)
-    return (
+    lines.append(
         f"No word differs under {verified.simulator}: {verified.words:,} h and c words over two "
         f"runs of {verified.steps} steps, and again after reloading and with stalls.\n"
         f"Cycles per step, as in the manifest: {', '.join(map(str, verified.cycles_per_step))}"
     )
+    return "\n".join(lines)
 
 
 def _clamping(accelerator: Accelerator, floats: np.ndarray, words: np.ndarray) -> list[str]:

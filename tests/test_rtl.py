@@ -11,7 +11,7 @@ import pytest
 
 import brds
 from brds.hw import bundle, cost, devices, simulators, verification
-from experiments.benchmarks import emulator as benchmark
+from experiments.random_layers import Shape, random_layer
 from tests.reference import write_random_bundle
 
 needs_simulator = pytest.mark.skipif(
@@ -62,6 +62,17 @@ def test_verify_passes_a_run_and_finds_one_flipped_bit(brds, workdir):
 
 
 @needs_simulator
+def test_verify_runs_a_users_sequences_end_to_end_and_says_what_it_clamped(brds, workdir):
+    x = np.zeros((2, 5, 12))
+    x[1, 3, :4] = 1e6
+    np.save(workdir / "x.npy", x)
+    printed = (
+        brds("verify", f"--workdir={workdir}", f"--inputs={workdir / 'x.npy'}").assert_ok().out
+    )
+    assert "4 inputs lie outside" in printed and "runs of 10 steps" in printed
+
+
+@needs_simulator
 @pytest.mark.parametrize(
     ("name", "pattern", "wrong", "cause"),
     [
@@ -86,7 +97,7 @@ def test_without_a_simulator_it_says_how_to_get_one(brds, finished_run, monkeypa
 
 @needs_verilator
 def test_the_papers_shape_keeps_its_multipliers_busy(tmp_path):
-    accelerator, *_, x = benchmark.random_layer(benchmark.PAPER._replace(batch=1, steps=8))
+    accelerator, *_, x = random_layer(Shape(153, 1024, 20, 64, batch=1, steps=8))
     bundle.save(accelerator, x[:, 0], tmp_path / "hw")
     (cycles,) = verification.verify(tmp_path / "hw", "verilator").cycles_per_step
     assert 4096 * (20 + 64) / (4 * 84 * cycles) >= 0.95
@@ -106,7 +117,7 @@ def test_verilators_lint_is_clean(tmp_path, seed):
 @pytest.mark.skipif(not shutil.which("yosys"), reason="no Yosys")
 @pytest.mark.parametrize(("shape", "lanes"), [((80, 72, 2, 3), 5), ((20, 130, 5, 4), 2)])
 def test_yosys_infers_the_modelled_dsps_and_block_rams_and_no_latch(tmp_path, shape, lanes):
-    accelerator, *_, x = benchmark.random_layer(benchmark.Shape(*shape, 1, 8), lanes, engines=1)
+    accelerator, *_, x = random_layer(Shape(*shape, 1, 8), lanes, engines=1)
     bundle.save(accelerator, x[:, 0], folder := tmp_path / "hw")
     design = " ".join(name for name in simulators.sources(folder) if "testbench" not in name)
     # Mapping the remaining logic to LUTs is slow, and changes none of these counts.
