@@ -8,6 +8,7 @@ import pytest
 # Set before JAX loads, and inherited by the commands that tests start.
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # Tiny models spend their time compiling.
 os.environ["KERAS_BACKEND"] = "numpy"
 os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 _OWNS_CACHE = "BRDS_TEST_CACHE" not in os.environ
@@ -63,6 +64,16 @@ def real_data():
     if "BRDS_TEST_DATA" not in os.environ:
         pytest.skip("set BRDS_TEST_DATA to a folder of real data sets; see docs/development.md")
     return Path(os.environ["BRDS_TEST_DATA"])
+
+
+@pytest.fixture
+def optimised():
+    """Compiles as for users: where the last bit counts, or the model is of a real size."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

@@ -141,7 +141,7 @@ def test_a_flax_model_from_python(tmp_path):
     assert library.hw.load(done.bundle).bits == done.results["fixed_point"]["bits"] == 16
 
 
-def test_silero_keeps_its_decisions(real_data, tmp_path):
+def test_silero_keeps_its_decisions(real_data, tmp_path, optimised):
     from experiments.imported_models import silero_agreement
 
     assert silero_agreement(real_data / "models", tmp_path) >= 0.99

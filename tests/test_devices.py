@@ -22,6 +22,8 @@ from brds.training import Trainer
 from tests.helpers import TINY, results, tiny_config
 from tests.reference import write_random_bundle
 
+RUN = "-m", "brds", "run", *TINY, "--config.hw.widths=", "--config.hw.multipliers=2"
+
 
 def start(*arguments, devices=1):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
@@ -52,7 +54,7 @@ def assert_matches(workdir, finished_run):
 
 
 def test_devices_that_divide_neither_the_batch_nor_the_candidates(finished_run, tmp_path):
-    finish(start("-m", "brds", "run", *TINY, f"--workdir={tmp_path}", devices=3))
+    finish(start(*RUN, f"--workdir={tmp_path}", devices=3))
     assert_matches(tmp_path, finished_run)
 
 
@@ -82,7 +84,7 @@ def test_two_hosts_resume_after_one_is_killed_and_match_one(finished_run, tmp_pa
         with socket.socket() as free:
             free.bind(("127.0.0.1", 0))
             cluster = f"--coordinator=127.0.0.1:{free.getsockname()[1]}", "--num_processes=2"
-        command = "-m", "brds", "run", *TINY, f"--workdir={tmp_path}", *cluster
+        command = *RUN, f"--workdir={tmp_path}", *cluster
         return [start(*command, f"--process_id={n}") for n in range(2)]
 
     leader, follower = both()

@@ -9,7 +9,7 @@ import brds
 from brds.hw import emulator, memories
 from tests.reference import Reference, write_random_bundle
 
-pytestmark = pytest.mark.usefixtures("strict_dtypes")
+pytestmark = pytest.mark.usefixtures("strict_dtypes", "optimised")
 CASES = list(itertools.product([4, 9, 16, 17, 32], ["floor", "nearest"], ["saturate", "wrap"]))
 
 

@@ -11,7 +11,7 @@ from apytypes import APyFixedArray, OverflowMode, QuantizationMode
 from brds.hw.activations import Table, look_up
 from brds.hw.fixed_point import OVERFLOWS, ROUNDINGS, Arithmetic
 
-pytestmark = pytest.mark.usefixtures("strict_dtypes")
+pytestmark = pytest.mark.usefixtures("strict_dtypes", "optimised")
 WIDTHS = [4, 5, 8, 15, 16, 17, 24, 31, 32]
 MODES = {
     "floor": QuantizationMode.TRN,

@@ -242,3 +242,8 @@ def test_only_patterns_with_equal_rows_reach_the_hardware(brds, finished_run, tm
     if pattern != "bank":
         assert "unequal length" in (tmp_path / "report.html").read_text()
         brds("export", place).assert_refused("unequal length", "pattern=row")
+
+
+def test_pytorch_is_not_imported_and_still_can_be():
+    code = "import sys, brds.pipeline; assert 'torch' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)
