@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator
 from brds.report.summary import Results
 
 _INK, _ACCENT, _GREY = "#1f4e79", "#c2410c", "#6b7280"
-_STYLE = {
+STYLE = {
     "font.size": 9.5,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -25,20 +25,20 @@ _STYLE = {
 
 
 def svg(draw: Callable[[Axes, Results], None], results: Results) -> bytes:
-    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+    with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
         figure = Figure(figsize=(8.6, 3.5), layout="constrained")
         axes = figure.subplots()
         draw(axes, results)
         better = "higher" if results["higher_is_better"] else "lower"
         axes.set_ylabel(f"Validation {results['metric']}\n({better} is better)")
-        _fit_scale(axes)
+        fit_scale(axes)
         figure.legend(loc="outside right upper")
         image = io.BytesIO()
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     return image.getvalue()
 
 
-def _fit_scale(axes: Axes) -> None:
+def fit_scale(axes: Axes) -> None:
     """One collapsed model must not flatten the differences between the rest."""
     low, high = axes.dataLim.intervaly
     if low > 0 and high > 3 * low:

@@ -1,0 +1,172 @@
+"""Fig. 9: quality against sparsity for five ways to prune, all by magnitude and retrained alike.
+
+python -m experiments.fig9 --root=runs/paper --size=small --timit=DIR
+"""
+
+import statistics
+from collections.abc import Iterator
+from typing import Any
+
+from absl import app, flags
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from brds.errors import BrdsError, suggest
+from experiments import sizes, study
+from experiments.sizes import HEADLINE
+from experiments.study import column, distinct, percent, where
+from launch.gather import Row
+from launch.plan import Job
+
+_TASKS = flags.DEFINE_list("tasks", list(sizes.DATA), "Which of ptb, timit and imdb to run.")
+flags.adopt_module_key_flags(study)
+
+_BASELINES = ("unstructured", "block", "bank")
+_DENSE = {"dense": "--", "dense control": ":"}
+_LOOKS = {
+    "unstructured": (study.GREEN, "^"),
+    "block": (study.PINK, "s"),
+    "bank": (study.SKY, "D"),
+    "row": (study.BLUE, "v"),
+    "BRDS": (study.ORANGE, "o"),
+}
+_TITLES = {"ptb": "PTB", "timit": "TIMIT", "imdb": "IMDB"}
+
+
+def _points(sparsity: float, seed: int) -> Iterator[dict[str, Any]]:
+    """The sweep retrains the uniform pair too, which is the row pattern at one ratio."""
+    shared = {"seed": seed, "search.criterion": "magnitude", "search.sparsity": sparsity}
+    yield shared
+    for pattern in _BASELINES:
+        control = sparsity == HEADLINE and pattern == _BASELINES[0]  # One serves all.
+        baseline = shared | {"search.pattern": pattern, "search.candidates": 1}
+        yield baseline | ({"search.dense_control": True} if control else {})
+
+
+def jobs() -> list[Job]:
+    size, planned = sizes.chosen(), []
+    for task in dict.fromkeys(name.strip().lower() for name in _TASKS.value):
+        if task not in size.tasks:
+            raise BrdsError(f"there is no task {task!r}; {suggest(task, size.tasks)}")
+        settings = [(sparsity, size.seeds[0]) for sparsity in size.sparsities]
+        if task == "ptb":
+            settings += [(HEADLINE, seed) for seed in size.seeds[1:]]
+        planned += sizes.jobs(task, [point for setting in settings for point in _points(*setting)])
+    return planned
+
+
+def measure(finished: study.Finished) -> Iterator[Row]:
+    for job, results in finished:
+        search, pattern = results["search"], job.config.search.pattern
+        methods = {"uniform": "row", "best": "BRDS"} if pattern == "row" else {"best": pattern}
+        if results["dense_control"]:
+            methods = {"dense": "dense", "dense_control": "dense control"} | methods
+        for key, method in methods.items():
+            entry, dense = results[key], method in _DENSE
+            kept = {"best": search["kept_weights"], "uniform": search["budget"]}
+            yield {
+                "task": job.workdir.parent.name,
+                "seed": job.config.seed,
+                "method": method,
+                "sparsity": 0 if dense else results["sparsity"],
+                "spar_x": entry.get("spar_x", 0),
+                "spar_h": entry.get("spar_h", 0),
+                "weights": kept.get(key, search["dense_weights"]),
+                "retraining_steps": 0 if key == "dense" else entry["steps"],
+                "metric": results["metric"],
+                "valid": entry["valid"],
+                "test": entry["test"],
+            }
+
+
+def _scale(rows: list[Row]) -> tuple[float, str]:
+    metric = rows[0]["metric"]
+    return (1, metric) if metric == "perplexity" else (100, f"{metric}, %")
+
+
+def _first_seed(rows: list[Row], task: str) -> list[Row]:
+    return where(rows, task=task, seed=where(rows, task=task)[0]["seed"])
+
+
+def _repeats(rows: list[Row]) -> dict[str, list[Row]]:
+    """Each method's rows at the headline sparsity, for the seeds that all methods have."""
+    ptb = [row for row in where(rows, task="ptb") if row["sparsity"] in (0, HEADLINE)]
+    methods = [*_DENSE, *_LOOKS]
+    whole = [row for row in ptb if len(where(ptb, seed=row["seed"])) == len(methods)]
+    return {name: where(whole, method=name) for name in methods if len(whole) > len(methods)}
+
+
+def _draw_task(axes: Axes, rows: list[Row]) -> None:
+    scale, unit = _scale(rows)
+    for method, (colour, marker) in _LOOKS.items():
+        line = where(rows, method=method)
+        points = column(line, "sparsity", 100), column(line, "test", scale)
+        axes.plot(*points, color=colour, marker=marker, markersize=4.5, label=method)
+    for method, dashes in _DENSE.items():
+        for level in column(where(rows, method=method), "test", scale):
+            axes.axhline(level, color=study.GREY, linestyle=dashes, linewidth=1, label=method)
+    axes.set(xlabel="Sparsity, %", ylabel=f"Test {unit}", title=_TITLES[rows[0]["task"]])
+
+
+def _draw_repeats(axes: Axes, repeats: dict[str, list[Row]]) -> None:
+    """Blocks are left out: they would flatten the differences between the rest."""
+    methods = [method for method in _LOOKS if method != "block"]
+    for seed in zip(*(column(repeats[method], "test") for method in methods), strict=True):
+        axes.plot(methods, seed, color=study.GREY, linewidth=0.7)
+    for method in methods:
+        scores = column(repeats[method], "test")
+        colour, marker = _LOOKS[method]
+        axes.plot([method] * len(scores), scores, marker, color=colour)
+    axes.set(ylabel="Test perplexity", title=f"PTB at {percent(HEADLINE)}, a line for each seed")
+
+
+def draw(figure: Figure, rows: list[Row]) -> None:
+    tasks, repeats = distinct(rows, "task"), _repeats(rows)
+    count = len(tasks) + bool(repeats)
+    down, across = -(-count // 2), min(count, 2)
+    figure.set_size_inches(4.2 * across + 1.4, 3.2 * down)
+    panels = [figure.add_subplot(down, across, n + 1) for n in range(count)]
+    for axes, task in zip(panels, tasks, strict=False):
+        _draw_task(axes, _first_seed(rows, task))
+    if repeats:
+        _draw_repeats(panels[-1], repeats)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
+
+
+def _task_table(rows: list[Row]) -> str:
+    scale, unit = _scale(rows)
+    sparsities = distinct(rows, "sparsity")
+    sparsities.sort()
+    return study.markdown(
+        [f"{_TITLES[rows[0]['task']]}, test {unit}", *map(percent, sparsities)],
+        [
+            [method]
+            + [
+                study.shown(where(rows, method=method, sparsity=s), "test", scale)
+                for s in sparsities
+            ]
+            for method in (*_DENSE, *_LOOKS)
+        ],
+    )
+
+
+def _repeats_table(repeats: dict[str, list[Row]]) -> str:
+    lines, bank = [], column(repeats["bank"], "test")
+    for method, rows in repeats.items():
+        scores = column(rows, "test")
+        changes = [100 * (score / base - 1) for score, base in zip(scores, bank, strict=True)]
+        margin = f"{statistics.mean(changes):+.1f}% ({min(changes):+.1f} to {max(changes):+.1f})"
+        lines.append([method, *(f"{s:.1f}" for s in scores), "" if method == "bank" else margin])
+    seeds = [f"Seed {seed:g}" for seed in distinct(repeats["bank"], "seed")]
+    return study.markdown([f"PTB at {percent(HEADLINE)}", *seeds, "Against bank"], lines)
+
+
+def summarise(rows: list[Row]) -> list[str]:
+    tables = [_task_table(_first_seed(rows, task)) for task in distinct(rows, "task")]
+    return tables + ([_repeats_table(repeats)] if (repeats := _repeats(rows)) else [])
+
+
+STUDY = study.Study("fig9", jobs, measure, draw, summarise)
+
+if __name__ == "__main__":
+    app.run(STUDY.main)

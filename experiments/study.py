@@ -1,0 +1,137 @@
+"""What the paper's scripts share: run jobs, write a CSV, and draw from that CSV alone."""
+
+import csv
+import io
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib
+from absl import flags
+from matplotlib.figure import Figure
+
+from brds import files
+from brds.datasets.decoding import read_text
+from brds.errors import BrdsError, first_line
+from brds.report.plots import STYLE
+from brds.workdir import Workdir
+from experiments import sizes
+from launch import gather, running
+from launch.gather import Row
+from launch.plan import Job
+
+_REDRAW = flags.DEFINE_string("redraw", None, "Only draw this CSV's plot, beside it.")
+flags.adopt_module_key_flags(sizes)
+flags.adopt_module_key_flags(running)
+
+Results = dict[str, Any]
+Finished = list[tuple[Job, Results]]
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, PINK, SKY, GREY = (
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#cc79a7",
+    "#56b4e9",
+    "#6b7280",
+)
+
+
+class Study(NamedTuple):
+    name: str
+    jobs: Callable[[], list[Job]]
+    measure: Callable[[Finished], Iterable[Row]]  # From the points that are finished.
+    draw: Callable[[Figure, list[Row]], None]
+    summarise: Callable[[list[Row]], list[str]]  # Markdown tables.
+
+    def main(self, words: Sequence[str]) -> int:
+        return running.exit_status(self.name, words, self._run)
+
+    def _run(self) -> int:
+        if _REDRAW.value:
+            self.show(Path(_REDRAW.value).expanduser())
+            return 0
+        jobs = self.jobs()
+        if (failed := running.execute(jobs)) is None:
+            return 0
+        points = [job for job in jobs if job.command != "train"]
+        finished = [(job, Workdir(job.workdir).results()) for job in points if job.is_finished()]
+        rows = [
+            {key: _rounded(cell) for key, cell in row.items()} for row in self.measure(finished)
+        ]
+        if not rows:
+            raise BrdsError(f"no point is finished; see the logs under {sizes.folder()}")
+        gather.write_csv(rows, path := sizes.folder() / f"{self.name}.csv")
+        self.show(path)
+        if len(finished) < len(points):
+            print(f"Only {len(finished)} of {len(points)} points are finished.")
+        return int(failed > 0)
+
+    def show(self, path: Path) -> None:
+        """Writes the plot beside the CSV, and prints the tables."""
+        rows, image = read_csv(path), io.BytesIO()
+        with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
+            figure = Figure(layout="constrained")
+            try:
+                self.draw(figure, rows)
+                tables = self.summarise(rows)
+            except (LookupError, TypeError, ValueError) as error:
+                raise BrdsError(
+                    f"{path} is not as {self.name} writes it ({first_line(repr(error))}); "
+                    f"give its {self.name}.csv"
+                ) from error
+            figure.savefig(image, format="png", dpi=110)
+        files.write_bytes(path.with_suffix(".png"), image.getvalue())
+        print(*tables, f"Drew {path.with_suffix('.png')} from {path.name}.", sep="\n\n")
+
+
+def _rounded(cell: Any) -> Any:
+    return float(f"{cell:.6g}") if isinstance(cell, float) else cell
+
+
+def _parsed(cell: str) -> Any:
+    try:
+        return float(cell.replace(",", "."))  # Some spreadsheets save a decimal comma.
+    except ValueError:
+        return cell.strip() or None
+
+
+def read_csv(path: Path) -> list[Row]:
+    """Numbers come back as floats, and empty cells as None."""
+    if path.suffix.lower() != ".csv" or not path.is_file():
+        raise BrdsError(f"{path} is not a .csv file; give the one that this script wrote")
+    lines = read_text(path).splitlines() or [""]
+    table = csv.reader(lines, delimiter=max(",;\t", key=lines[0].count))
+    header, *rows = [cells for cells in table if any(cells)] or [[]]
+    if not rows:
+        raise BrdsError(f"{path} has no rows; run the script again to write it")
+    names = [name.strip().lower() for name in header]
+    return [dict(zip(names, map(_parsed, cells), strict=False)) for cells in rows]
+
+
+def where(rows: Iterable[Row], **wanted: Any) -> list[Row]:
+    return [row for row in rows if all(row[key] == value for key, value in wanted.items())]
+
+
+def distinct(rows: Iterable[Row], key: str) -> list[Any]:
+    return list(dict.fromkeys(row[key] for row in rows))
+
+
+def column(rows: Iterable[Row], key: str, scale: float = 1) -> list[float]:
+    """For plotting: a diverged score leaves a gap."""
+    return [float("nan") if row[key] is None else scale * row[key] for row in rows]
+
+
+def shown(rows: Sequence[Row], key: str, scale: float = 1, digits: int = 1) -> str:
+    """The cell of the first of `rows`, if there is one."""
+    return f"{column(rows, key, scale)[0]:,.{digits}f}" if rows else ""
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.4g}%"
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = ["| " + " | ".join(cells) + " |" for cells in (header, *rows)]
+    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])

@@ -1,0 +1,177 @@
+"""Tables 1 and 2: the published figures, beside our cost model's and our RTL's in a simulator.
+
+python -m experiments.tables --root=runs/paper --size=small [--timit=DIR]
+
+With --timit it also compresses that model, for the accuracy that is lost.
+"""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from absl import app, flags
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from brds import files, progress
+from brds.hw import bundle, cost, devices, memories, verification
+from brds.schema import Hardware
+from experiments import published, sizes, study
+from experiments.random_layers import Shape, random_layer
+from experiments.study import distinct, where
+from launch.gather import Row
+from launch.plan import Job
+
+flags.adopt_module_key_flags(study)
+
+_HW = Hardware()  # Its defaults are the paper's: 16 bits, 200 MHz and the XCKU9P.
+_READINGS = {"336 multipliers": 4, "1,344 multipliers": 16}  # Engines of 84 lanes.
+_SPEECH = "our speech model"
+_COLOURS = {"published": study.GREY, "modelled": study.SKY, "simulated": study.BLUE}
+
+
+def jobs() -> list[Job]:
+    point = {"search.sparsity": sizes.HEADLINE, "search.dense_control": True, "hw.widths": ()}
+    return sizes.jobs("timit", [point]) if sizes.DATA["timit"].value else []
+
+
+def _designs() -> dict[str, cost.LayerShape]:
+    """The two readings of "R = 336, Q = 4", and the best that our model finds for that FPGA."""
+    layer = sizes.chosen().layer
+    lanes = memories.choose_lanes(*layer[2:], _HW.multipliers)
+    designs = {
+        name: cost.LayerShape.worst_case(memories.Geometry(*layer, *lanes, engines), _HW.segments)
+        for name, engines in _READINGS.items()
+    }
+    shape = next(iter(designs.values()))
+    if fastest := cost.fastest([shape], _HW.bits, devices.find_device(_HW.device)):
+        designs["fastest that fits"] = cost.with_parallelism(shape, *fastest)
+    return designs
+
+
+def _simulated_cycles(geometry: memories.Geometry) -> int:
+    """With random weights, on which timing does not depend. Any differing word is an error."""
+    layer, lanes = sizes.chosen().layer, geometry.lanes_x + geometry.lanes_h
+    saved = sizes.folder() / "rtl" / f"{geometry.engines}x{lanes}.json"
+    if not saved.exists():
+        progress.note(f"Simulating {geometry.engines} engines of {lanes} lanes.")
+        accelerator, *_, x = random_layer(Shape(*layer, batch=1, steps=8), lanes, geometry.engines)
+        assert accelerator.layers[0].geometry == geometry
+        with tempfile.TemporaryDirectory() as scratch:
+            bundle.save(accelerator, x[:, 0], folder := Path(scratch, "hw"))
+            files.write_json(saved, verification.verify(folder)._asdict())
+    return int(files.read_json(saved)["cycles_per_step"][0])
+
+
+def _ours(shape: cost.LayerShape) -> Iterator[tuple[str, dict[str, Any]]]:
+    modelled = cost.estimate([shape], _HW.bits, devices.find_device(_HW.device), _HW.mhz)
+    geometry, (layer,) = shape.geometry, modelled["layers"]
+    yield (
+        "modelled",
+        {
+            "R_x": geometry.lanes_x,
+            "R_h": geometry.lanes_h,
+            "Q": geometry.engines,
+            "Sparsity, %": 100 * (1 - layer["weights"] / layer["dense_weights"]),
+            "Cycles a step": modelled["cycles_per_step"],
+            "Peak GOPS": modelled["peak_gops"],
+            "GOPS": modelled["gops"],
+            "DSPs": modelled["dsps"],
+            "BRAMs": modelled["brams"],
+        },
+    )
+    cycles = _simulated_cycles(geometry)
+    gops = modelled["gops"] * modelled["cycles_per_step"] / cycles
+    yield (
+        "simulated",
+        {
+            "Cycles a step": cycles,
+            "GOPS": gops,
+            "Effective GOPS": gops / (1 - sizes.HEADLINE),  # As the paper defines it.
+        },
+    )
+
+
+def measure(finished: study.Finished) -> Iterator[Row]:
+    groups: list[tuple[str, str, dict[str, Any]]] = [
+        (published.PAPER, "published", published.TABLE_1)
+    ]
+    groups += [(design, "published", figures) for design, figures in published.TABLE_2.items()]
+    for design, shape in _designs().items():
+        groups += [(design, source, figures) for source, figures in _ours(shape)]
+    for _, results in finished:
+        names = {
+            "dense": "Dense",
+            "dense_control": "Dense control",
+            "best": "Pruned",
+            "fixed_point": "Pruned, 16 bits",
+        }
+        errors = {name: 100 * results[key]["test"] for key, name in names.items()}
+        groups.append((_SPEECH, "simulated", errors))
+    for design, source, figures in groups:
+        for figure, value in figures.items():
+            if value is not None:
+                yield {"design": design, "source": source, "figure": figure, "value": value}
+
+
+def _accelerators(rows: list[Row]) -> list[str]:
+    """The paper's and ours: those with a count of DSPs."""
+    return distinct(where(rows, figure="DSPs"), "design")
+
+
+def draw(figure: Figure, rows: list[Row]) -> None:
+    figure.set_size_inches(9.2, 2.9)
+    device = devices.find_device(_HW.device)
+    limits = {"GOPS": None, "DSPs": device.dsps, "BRAMs": device.brams}
+    panels = figure.subplots(1, len(limits), sharey=True)
+    for axes, (name, limit) in zip(panels, limits.items(), strict=True):
+        # The last row of a figure is the simulated one, where there is one.
+        cells = [where(rows, design=design, figure=name)[-1] for design in _accelerators(rows)]
+        colours = [_COLOURS[cell["source"]] for cell in cells]
+        bars = axes.barh(_accelerators(rows), study.column(cells, "value"), color=colours, zorder=2)
+        axes.bar_label(bars, fmt="{:,.0f}", padding=2)
+        if limit:
+            axes.axvline(limit, color=study.ORANGE, linestyle="--", linewidth=1)
+        axes.set_xlabel(f"{name} (dashed: the {device.name}'s)" if limit else f"{name} at 200 MHz")
+        axes.margins(x=0.2)
+    panels[0].invert_yaxis()
+    handles = [Patch(color=colour, label=source) for source, colour in _COLOURS.items()]
+    figure.legend(handles=handles, loc="outside upper center", ncols=len(handles))
+
+
+def _table(rows: list[Row], designs: list[str]) -> str:
+    """A row for each figure and source, so that every cell is marked."""
+    rows = [row for row in rows if row["design"] in designs]
+    order = distinct(rows, "figure")
+    kinds = dict.fromkeys((row["figure"], row["source"]) for row in rows)
+
+    def cell(design: str, figure: str, source: str) -> str:
+        found = where(rows, design=design, figure=figure, source=source)
+        return "".join(f"{row['value']:,.{5 if row['value'] >= 1e3 else 4}g}" for row in found)
+
+    return study.markdown(
+        ["", "Source", *designs],
+        [
+            [*kind, *(cell(design, *kind) for design in designs)]
+            for kind in sorted(kinds, key=lambda kind: order.index(kind[0]))
+        ],
+    )
+
+
+def summarise(rows: list[Row]) -> list[str]:
+    ours = distinct(where(rows, source="modelled"), "figure") + list(published.TABLE_1)
+    shared = [row for row in rows if row["figure"] in (*ours, "Effective GOPS")]
+    others = [row for row in rows if row["figure"] not in published.TABLE_1]
+    tables = [_table(shared, _accelerators(rows)), _table(others, list(published.TABLE_2))]
+    if speech := where(rows, design=_SPEECH):
+        scores = [f"{row['value']:.1f}" for row in speech]
+        header = ["Simulated", *distinct(speech, "figure")]
+        tables.append(study.markdown(header, [["Test phone error rate, %", *scores]]))
+    return tables
+
+
+STUDY = study.Study("tables", jobs, measure, draw, summarise)
+
+if __name__ == "__main__":
+    app.run(STUDY.main)
