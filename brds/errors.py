@@ -25,11 +25,16 @@ def first_line(error: object, limit: int = 160) -> str:
     return (lines[0] if lines else type(error).__name__)[:limit]
 
 
+def installing(extra: str) -> str:
+    """By path, since brds is not on PyPI and its name there may be someone else's."""
+    return f'run pip install ".[{extra}]" in your clone of brds'
+
+
 def require(module: str, extra: str) -> Any:
     """Imports a library that only one of our extras installs."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise BrdsError(
-            f"{module} is not installed; install brds with its [{extra}] extra"
+            f"{module.partition('.')[0]} is not installed; {installing(extra)}"
         ) from error

@@ -64,6 +64,9 @@ def execute(jobs: Sequence[Job]) -> int | None:
         executors.submit_to_slurm(waiting, {"time": 1440, **given})
         print("When they are done, run this again with --gather_only.")
         return None
+    for path in {job.config.data.path for job in waiting}:  # Now, and not hours into the run.
+        if path and not Path(path).exists():
+            raise BrdsError(f"{path} does not exist; check the path of the data")
     return executors.run_locally(waiting, _JOBS.value)
 
 

@@ -39,6 +39,7 @@ def test_a_dry_run_shows_the_plan_and_writes_nothing(tmp_path):
 
 def test_a_bad_point_is_refused_before_any_runs(tmp_path):
     launch(tmp_path / "grid", "--grid=search.sparsity=0.5,87.5").assert_refused("0.875")
+    launch(tmp_path / "grid", f"--grid=data.path={__file__},lost.txt").assert_refused("lost.txt")
     assert not (tmp_path / "grid").exists()
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brds import files
+from brds import files, progress
 from brds.errors import BrdsError
 from brds.hw import bundle, project, simulators
 
@@ -63,7 +63,11 @@ def verify(folder: Path, simulator: str | None = None, x: np.ndarray | None = No
     entries = files.read_json(folder / bundle.MANIFEST)["layers"]
     work = steps * sum(layer.wx.size + layer.wh.size for layer in accelerator.layers)
     loading = sum(layer.wx.size * layer.wh[:, 0].size for layer in accelerator.layers)
-    name = simulators.choose(simulator, large=4 * work + loading > _LARGE)
+    large = 4 * work + loading > _LARGE
+    name = simulators.choose(simulator, large)
+    if large:
+        hint = "; Verilator is much faster at this size" * (name == "icarus")
+        progress.note(f"Simulating {steps} steps under {name}, which may take minutes{hint}.")
     with tempfile.TemporaryDirectory() as scratch:
         copy = Path(scratch, "bundle")
         if x is not None:
