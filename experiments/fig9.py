@@ -21,7 +21,6 @@ from launch.plan import Job
 _TASKS = flags.DEFINE_list("tasks", list(sizes.DATA), "Which of ptb, timit and imdb to run.")
 flags.adopt_module_key_flags(study)
 
-_BASELINES = ("unstructured", "block", "bank")
 _DENSE = {"dense": "--", "dense control": ":"}
 _LOOKS = {
     "unstructured": (study.GREEN, "^"),
@@ -37,10 +36,13 @@ def _points(sparsity: float, seed: int) -> Iterator[dict[str, Any]]:
     """The sweep retrains the uniform pair too, which is the row pattern at one ratio."""
     shared = {"seed": seed, "search.criterion": "magnitude", "search.sparsity": sparsity}
     yield shared
-    for pattern in _BASELINES:
-        control = sparsity == HEADLINE and pattern == _BASELINES[0]  # One serves all.
-        baseline = shared | {"search.pattern": pattern, "search.candidates": 1}
-        yield baseline | ({"search.dense_control": True} if control else {})
+    for pattern in ("unstructured", "block", "bank"):
+        point = shared | {"search.pattern": pattern, "search.candidates": 1}
+        if pattern == "bank":
+            point["search.banks"] = sizes.chosen().banks
+        if pattern == "unstructured" and sparsity == HEADLINE:  # One control serves all.
+            point["search.dense_control"] = True
+        yield point
 
 
 def jobs() -> list[Job]:
@@ -66,6 +68,7 @@ def measure(finished: study.Finished) -> Iterator[Row]:
             kept = {"best": search["kept_weights"], "uniform": search["budget"]}
             yield {
                 "task": job.workdir.parent.name,
+                "data": results["data"]["source"],
                 "seed": job.config.seed,
                 "method": method,
                 "sparsity": 0 if dense else results["sparsity"],
@@ -82,6 +85,10 @@ def measure(finished: study.Finished) -> Iterator[Row]:
 def _scale(rows: list[Row]) -> tuple[float, str]:
     metric = rows[0]["metric"]
     return (1, metric) if metric == "perplexity" else (100, f"{metric}, %")
+
+
+def _title(rows: list[Row]) -> str:
+    return _TITLES[rows[0]["task"]] + " sample" * ("not TIMIT" in rows[0]["data"])
 
 
 def _first_seed(rows: list[Row], task: str) -> list[Row]:
@@ -105,7 +112,7 @@ def _draw_task(axes: Axes, rows: list[Row]) -> None:
     for method, dashes in _DENSE.items():
         for level in column(where(rows, method=method), "test", scale):
             axes.axhline(level, color=study.GREY, linestyle=dashes, linewidth=1, label=method)
-    axes.set(xlabel="Sparsity, %", ylabel=f"Test {unit}", title=_TITLES[rows[0]["task"]])
+    axes.set(xlabel="Sparsity, %", ylabel=f"Test {unit}", title=_title(rows))
 
 
 def _draw_repeats(axes: Axes, repeats: dict[str, list[Row]]) -> None:
@@ -135,10 +142,9 @@ def draw(figure: Figure, rows: list[Row]) -> None:
 
 def _task_table(rows: list[Row]) -> str:
     scale, unit = _scale(rows)
-    sparsities = distinct(rows, "sparsity")
-    sparsities.sort()
+    sparsities = sorted(distinct(rows, "sparsity"))
     return study.markdown(
-        [f"{_TITLES[rows[0]['task']]}, test {unit}", *map(percent, sparsities)],
+        [f"{_title(rows)}, test {unit}", *map(percent, sparsities)],
         [
             [method]
             + [
@@ -156,7 +162,9 @@ def _repeats_table(repeats: dict[str, list[Row]]) -> str:
         scores = column(rows, "test")
         changes = [100 * (score / base - 1) for score, base in zip(scores, bank, strict=True)]
         margin = f"{statistics.mean(changes):+.1f}% ({min(changes):+.1f} to {max(changes):+.1f})"
-        lines.append([method, *(f"{s:.1f}" for s in scores), "" if method == "bank" else margin])
+        lines.append(
+            [method, *(f"{s:.1f}" for s in scores), "" if method in ("bank", *_DENSE) else margin]
+        )
     seeds = [f"Seed {seed:g}" for seed in distinct(repeats["bank"], "seed")]
     return study.markdown([f"PTB at {percent(HEADLINE)}", *seeds, "Against bank"], lines)
 

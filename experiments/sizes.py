@@ -20,6 +20,7 @@ class Size(NamedTuple):
     spar_x: dict[float, tuple[float, ...]]  # Fig. 4: each overall sparsity, and its unequal pairs.
     widths: tuple[int, ...]  # Beside the default of 16.
     segments: tuple[int, ...]  # Beside the default of 32.
+    banks: int = 64  # Of a row, in the bank pattern.
     layer: tuple[int, int, int, int] = (153, 1024, 20, 64)  # Table 1's X, H, X_SP and H_SP.
 
 
@@ -74,6 +75,7 @@ SIZES = {
         spar_x=_SPAR_X,
         widths=(6, 8, 10, 12),
         segments=(2, 4, 8, 16),
+        banks=8,  # About as wide as the paper's; narrower ones would handicap that baseline.
     ),
     "full": Size(
         {

@@ -14,7 +14,7 @@ from absl import app, flags
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from brds import files, progress
+from brds import files, progress, runtime
 from brds.hw import bundle, cost, devices, memories, verification
 from brds.schema import Hardware
 from experiments import published, sizes, study
@@ -27,6 +27,7 @@ flags.adopt_module_key_flags(study)
 
 _HW = Hardware()  # Its defaults are the paper's: 16 bits, 200 MHz and the XCKU9P.
 _READINGS = {"336 multipliers": 4, "1,344 multipliers": 16}  # Engines of 84 lanes.
+_KEPT = 1 - sizes.HEADLINE  # The paper's effective GOPS are GOPS over this.
 _SPEECH = "our speech model"
 _COLOURS = {"published": study.GREY, "modelled": study.SKY, "simulated": study.BLUE}
 
@@ -77,20 +78,15 @@ def _ours(shape: cost.LayerShape) -> Iterator[tuple[str, dict[str, Any]]]:
             "Cycles a step": modelled["cycles_per_step"],
             "Peak GOPS": modelled["peak_gops"],
             "GOPS": modelled["gops"],
+            "Effective GOPS": modelled["gops"] / _KEPT,
+            "Effective GOPS/DSP": modelled["gops"] / _KEPT / modelled["dsps"],
             "DSPs": modelled["dsps"],
             "BRAMs": modelled["brams"],
         },
     )
     cycles = _simulated_cycles(geometry)
     gops = modelled["gops"] * modelled["cycles_per_step"] / cycles
-    yield (
-        "simulated",
-        {
-            "Cycles a step": cycles,
-            "GOPS": gops,
-            "Effective GOPS": gops / (1 - sizes.HEADLINE),  # As the paper defines it.
-        },
-    )
+    yield "simulated", {"Cycles a step": cycles, "GOPS": gops}
 
 
 def measure(finished: study.Finished) -> Iterator[Row]:
@@ -108,7 +104,7 @@ def measure(finished: study.Finished) -> Iterator[Row]:
             "fixed_point": "Pruned, 16 bits",
         }
         errors = {name: 100 * results[key]["test"] for key, name in names.items()}
-        groups.append((_SPEECH, "simulated", errors))
+        groups.append((f"{_SPEECH}, on {results['data']['source']}", "simulated", errors))
     for design, source, figures in groups:
         for figure, value in figures.items():
             if value is not None:
@@ -130,11 +126,12 @@ def draw(figure: Figure, rows: list[Row]) -> None:
         cells = [where(rows, design=design, figure=name)[-1] for design in _accelerators(rows)]
         colours = [_COLOURS[cell["source"]] for cell in cells]
         bars = axes.barh(_accelerators(rows), study.column(cells, "value"), color=colours, zorder=2)
-        axes.bar_label(bars, fmt="{:,.0f}", padding=2)
+        backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
+        axes.bar_label(bars, fmt="{:,.0f}", padding=2, bbox=backing)
         if limit:
             axes.axvline(limit, color=study.ORANGE, linestyle="--", linewidth=1)
         axes.set_xlabel(f"{name} (dashed: the {device.name}'s)" if limit else f"{name} at 200 MHz")
-        axes.margins(x=0.2)
+        axes.margins(x=0.3)
     panels[0].invert_yaxis()
     handles = [Patch(color=colour, label=source) for source, colour in _COLOURS.items()]
     figure.legend(handles=handles, loc="outside upper center", ncols=len(handles))
@@ -143,7 +140,7 @@ def draw(figure: Figure, rows: list[Row]) -> None:
 def _table(rows: list[Row], designs: list[str]) -> str:
     """A row for each figure and source, so that every cell is marked."""
     rows = [row for row in rows if row["design"] in designs]
-    order = distinct(rows, "figure")
+    order = distinct(where(rows, source="modelled") + rows, "figure")
     kinds = dict.fromkeys((row["figure"], row["source"]) for row in rows)
 
     def cell(design: str, figure: str, source: str) -> str:
@@ -161,10 +158,10 @@ def _table(rows: list[Row], designs: list[str]) -> str:
 
 def summarise(rows: list[Row]) -> list[str]:
     ours = distinct(where(rows, source="modelled"), "figure") + list(published.TABLE_1)
-    shared = [row for row in rows if row["figure"] in (*ours, "Effective GOPS")]
+    shared = [row for row in rows if row["figure"] in ours]
     others = [row for row in rows if row["figure"] not in published.TABLE_1]
     tables = [_table(shared, _accelerators(rows)), _table(others, list(published.TABLE_2))]
-    if speech := where(rows, design=_SPEECH):
+    if speech := [row for row in rows if row["design"].startswith(_SPEECH)]:
         scores = [f"{row['value']:.1f}" for row in speech]
         header = ["Simulated", *distinct(speech, "figure")]
         tables.append(study.markdown(header, [["Test phone error rate, %", *scores]]))
@@ -174,4 +171,5 @@ def summarise(rows: list[Row]) -> list[str]:
 STUDY = study.Study("tables", jobs, measure, draw, summarise)
 
 if __name__ == "__main__":
+    runtime.silence_libraries()  # Only this script starts JAX itself.
     app.run(STUDY.main)
