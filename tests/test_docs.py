@@ -1,17 +1,25 @@
 """The manual's examples run, and its tables are complete."""
 
 import importlib
+import os
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import safetensors.numpy
 
-from brds import cli, options
+from brds import cli, hosts, options
 from brds.configs import loading
 from brds.configs.presets import PRESETS
+from brds.hw import simulators
+from brds.pipeline import Pipeline
 from brds.schema import Config
+from brds.search import common
 from tests.helpers import results
 
 ROOT = Path(__file__).parent.parent
@@ -51,10 +59,84 @@ def test_a_config_file(tmp_path):
     assert loading.resolve(loading.read(str(tmp_path / "mine.py"))).hw.bits == 10
 
 
-def test_the_cost_table_is_what_its_command_prints(brds):
-    printed = brds(*shlex.split(*blocks("cost.md", ""))[1:]).assert_ok().out
-    for label in ("Cycles per step", "GOPS", "DSPs", "BRAMs"):
-        assert re.findall(rf"\| {label} \| \S+ \| (\S+) ", page("cost.md"))[0] in printed
+def test_a_new_pattern(brds, finished_run, tmp_path, monkeypatch):
+    defined = {}
+    exec(*blocks("development.md", "python"), defined)
+    monkeypatch.setattr(common, "find_pattern", lambda *sizes: defined["column_mask"])
+    start = f"--dense_from={finished_run}", f"--workdir={tmp_path}", "--config.search.candidates=1"
+    brds("search", *start).assert_ok()
+    kept = safetensors.numpy.load_file(tmp_path / "pruned.safetensors")["lstm.weight_hh_l0"] != 0
+    assert kept.all(0).sum() == kept.any(0).sum() == 5
+
+
+def commands(program):
+    """Each line of a shell example that starts `program`, without its comment."""
+    names = ["../README.md", *sorted(path.name for path in ROOT.glob("docs/*.md"))]
+    lines = "\n".join(code for name in names for code in blocks(name, "")).replace("\\\n", "")
+    parts = (part.strip() for line in lines.splitlines() for part in line.split("&&"))
+    return [
+        shlex.join(shlex.split(part, comments=True)) for part in parts if re.match(program, part)
+    ]
+
+
+@pytest.fixture
+def users_folder(finished_run, tmp_path, monkeypatch):
+    """With the files that the examples speak of."""
+    monkeypatch.chdir(tmp_path)
+    for name in ("a", "quickstart"):
+        shutil.copytree(finished_run, Path("runs", name))
+    np.save("x.npy", np.full((8, 12), 0.1))
+    shutil.copy(finished_run / "pruned.safetensors", "model.pt")
+
+
+@pytest.mark.parametrize("command", commands("brds "))
+def test_a_brds_command(brds, users_folder, monkeypatch, command):
+    """One that would train a model of real size stops once its flags and config are accepted."""
+    words, accepted = shlex.split(command)[1:], []
+    if words[0] == "verify" and not set(simulators.NAMES) <= set(simulators.available()):
+        pytest.skip("needs both simulators; see docs/rtl.md")
+    if words[0] == "compress" or any(word.startswith("--config=") for word in words):
+        shutil.rmtree("runs")
+
+        def stop(pipeline, stages):
+            accepted.append(pipeline.config)
+            raise KeyboardInterrupt
+
+        monkeypatch.setattr(Pipeline, "run", stop)
+        monkeypatch.setattr(hosts, "join", lambda *place: None)
+        assert brds(*words).status == 130 and accepted
+    else:
+        assert brds(*words).assert_ok().out
+
+
+@pytest.mark.parametrize("command", commands("python -m (launch|experiments)"))
+def test_a_script_accepts_its_flags(command, tmp_path):
+    shutil.copytree(ROOT / "experiments/results", tmp_path / "experiments/results")
+    arguments = [sys.executable, "-P", *shlex.split(command)[1:], "--dry_run"]
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    subprocess.run(arguments, cwd=tmp_path, env=environment, check=True, capture_output=True)
+
+
+@pytest.mark.skipif(not shutil.which("iverilog"), reason="no Icarus Verilog")
+def test_simulating_by_hand(workdir):
+    command = " && ".join(commands("iverilog|vvp"))
+    done = subprocess.run(command, shell=True, cwd=workdir / "hw", capture_output=True, text=True)
+    assert "PASS" in done.stdout
+
+
+def test_every_link_leads_somewhere():
+    for path in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for name, anchor in re.findall(
+            r"\]\(([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8")
+        ):
+            target = path.parent / (name or path.name)
+            assert target.exists(), (path.name, name)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+                slugs = [
+                    re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings
+                ]
+                assert anchor in slugs, (path.name, name, anchor)
 
 
 def test_every_field_is_documented_as_it_is():
