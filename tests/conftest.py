@@ -3,6 +3,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import filelock
 import pytest
 
 # Set before JAX loads, and inherited by the commands that tests start.
@@ -48,9 +49,14 @@ def brds(capsys):
 
 @pytest.fixture(scope="session")
 def finished_run(tmp_path_factory):
-    """A whole tiny run. Read it; to change it, use `workdir`."""
-    folder = tmp_path_factory.mktemp("finished") / "run"
-    cli.main(["run", *helpers.TINY, f"--workdir={folder}"])
+    """A whole tiny run, made once for all workers. Read it; to change it, use `workdir`."""
+    shared = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        shared = shared.parent
+    folder = shared / "finished" / "run"
+    with filelock.FileLock(shared / "finished.lock"):
+        if not (folder / "report.html").exists():
+            cli.main(["run", *helpers.TINY, f"--workdir={folder}"])
     return folder
 
 

@@ -74,17 +74,15 @@ def commands(program):
     names = ["../README.md", *sorted(path.name for path in ROOT.glob("docs/*.md"))]
     lines = "\n".join(code for name in names for code in blocks(name, "")).replace("\\\n", "")
     parts = (part.strip() for line in lines.splitlines() for part in line.split("&&"))
-    return [
-        shlex.join(shlex.split(part, comments=True)) for part in parts if re.match(program, part)
-    ]
+    found = (part.split(" #")[0].strip() for part in parts if re.match(program, part))
+    return list(dict.fromkeys(command.replace("runs/quickstart", "runs/a") for command in found))
 
 
 @pytest.fixture
 def users_folder(finished_run, tmp_path, monkeypatch):
     """With the files that the examples speak of."""
     monkeypatch.chdir(tmp_path)
-    for name in ("a", "quickstart"):
-        shutil.copytree(finished_run, Path("runs", name))
+    shutil.copytree(finished_run, "runs/a")
     np.save("x.npy", np.full((8, 12), 0.1))
     shutil.copy(finished_run / "pruned.safetensors", "model.pt")
 

@@ -61,8 +61,8 @@ def test_fig4_retrains_every_pair_and_resumes(root):
     command = [sys.executable, "-m", "experiments.fig4", f"--root={root}", "--size=toy"]
     subprocess.run(command, cwd=ROOT, check=True)
     rows = study.read_csv(root / "toy/fig4.csv")
-    assert [round(row["spar_x"], 1) for row in rows] == [0.5, 0.7, 0.7, 0.8][: len(rows)]
-    assert len(rows) > 2 and distinct(rows, "steps") == [5]
+    assert study.column(rows, "spar_x") == [8 / 16, 0.65, 11 / 16, 12 / 16]  # In whole weights.
+    assert distinct(rows, "steps") == [5]
     before = snapshot(root / "toy/ptb")
     subprocess.run(command, cwd=ROOT, check=True)
     assert snapshot(root / "toy/ptb") == before
@@ -96,7 +96,7 @@ def test_each_ablation_changes_the_score(script, root):
 def test_the_tables_mark_every_figure_and_the_model_agrees_with_the_simulator(script, root):
     script(tables, f"--timit={root / 'timit'}").assert_ok()
     rows = study.read_csv(root / "toy/tables.csv")
-    assert distinct(rows, "source") == ["published", "modelled", "simulated"]
+    assert distinct(rows, "source") == ["published", "modelled", "simulated", "measured"]
     modelled, simulated = (
         study.column(where(rows, figure="Cycles a step", source=source), "value")
         for source in ("modelled", "simulated")

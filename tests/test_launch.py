@@ -45,7 +45,7 @@ def test_a_bad_point_is_refused_before_any_runs(tmp_path):
 
 def test_a_local_grid_survives_a_failed_job_and_skips_what_is_finished(tmp_path):
     flags = [f"--set={name}={value}" for name, value in TINY_FIELDS.items()]
-    flags += ["--grid=hw.bits=16,8", "--grid=train.learning_rate=1e30,0.02"]
+    flags += ["--set=hw.widths=", "--grid=hw.bits=16,8", "--grid=train.learning_rate=1e30,0.02"]
     first = launch(tmp_path, *flags)
     assert first.status == 1 and first.out.count("FAILED") == 1 and first.out.count("skipped") == 2
     rows = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))

@@ -63,7 +63,8 @@ def test_killed_again_and_again_it_ends_as_an_unbroken_run(finished_run, tmp_pat
 def test_interrupted_after_any_save_it_ends_the_same(
     brds, finished_run, tmp_path, monkeypatch, changes
 ):
-    command = "run", f"--dense_from={finished_run}", EVERY_CHANCE, "--config.hw.widths=", *changes
+    command = "run", f"--dense_from={finished_run}", EVERY_CHANCE, *changes
+    command += "--config.hw.widths=", "--config.hw.multipliers=2"
     brds(*command, f"--workdir={tmp_path / 'unbroken'}").assert_ok()
     write = checkpoints._write
 
