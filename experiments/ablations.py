@@ -90,11 +90,11 @@ def _retrained(rows: list[Row]) -> list[Row]:
     return [row for row in searches if row["all_steps"] and row["variant"].startswith("sweep")]
 
 
-def _lines(axes: Axes, rows: list[Row], across: str, scale: float = 1, line: str = "-") -> None:
+def _lines(axes: Axes, rows: list[Row], across: str, scale: float = 1) -> None:
     for variant, (colour, marker) in zip(distinct(rows, "variant"), _LOOKS, strict=False):
         points = sorted(where(rows, variant=variant), key=lambda row: row[across])
         places = column(points, across, scale), column(points, "valid")
-        axes.plot(*places, color=colour, marker=marker, linestyle=line, label=variant)
+        axes.plot(*places, color=colour, marker=marker, label=variant)
     if rows and rows[0]["ablation"] != "search":
         level = rows[0]["float_valid"]
         axes.axhline(level, color=study.GREY, linestyle="--", linewidth=1, label="floating point")
@@ -112,10 +112,11 @@ def draw(figure: Figure, rows: list[Row]) -> None:
     at_headline = [
         row for row in where(rows, ablation="search", value=HEADLINE) if row["all_steps"]
     ]
-    _lines(search, at_headline, "all_steps", line="")
+    _lines(search, at_headline, "all_steps")
+    search.legend(loc="upper left", frameon=True)  # Unframed, its markers would pass for points.
     search.set(title=f"Search at {percent(HEADLINE)}", xlabel="Retraining steps of all pairs")
+    search.margins(0.3)
     search.set_xlim(left=0)
-    search.margins(y=0.3)
     _lines(bits, where(rows, ablation="bits"), "value")
     bits.set(title="Word width", xlabel="Bits")
     tables = where(rows, ablation="segments")

@@ -104,7 +104,7 @@ def measure(finished: study.Finished) -> Iterator[Row]:
             "fixed_point": "Pruned, 16 bits",
         }
         errors = {name: 100 * results[key]["test"] for key, name in names.items()}
-        groups.append((f"{_SPEECH}, on {results['data']['source']}", "simulated", errors))
+        groups.append((f"{_SPEECH}, on {results['data']['source']}", "measured", errors))
     for design, source, figures in groups:
         for figure, value in figures.items():
             if value is not None:
@@ -163,7 +163,7 @@ def summarise(rows: list[Row]) -> list[str]:
     tables = [_table(shared, _accelerators(rows)), _table(others, list(published.TABLE_2))]
     if speech := [row for row in rows if row["design"].startswith(_SPEECH)]:
         scores = [f"{row['value']:.1f}" for row in speech]
-        header = ["Simulated", *distinct(speech, "figure")]
+        header = ["Measured", *distinct(speech, "figure")]
         tables.append(study.markdown(header, [["Test phone error rate, %", *scores]]))
     return tables
 
