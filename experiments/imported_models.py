@@ -22,10 +22,11 @@ _HELD_OUT_FRAMES = 375
 _FRAME, _HOP = 512, 128
 
 
-def silero_agreement(folder: Path, root: Path) -> float:
+def silero_agreement(folder: Path, root: Path, overrides: dict[str, Any] | None = None) -> float:
     """The share of the last frames, unseen by brds, on which the emulator agrees with Silero."""
     path, x = folder / "silero_vad_16k.safetensors", np.load(folder / "silero_lstm_inputs.npy")[0]
-    accelerator = brds.hw.load(brds.compress(path, x[:-_HELD_OUT_FRAMES], root / "silero").bundle)
+    done = brds.compress(path, x[:-_HELD_OUT_FRAMES], root / "silero", overrides=overrides)
+    accelerator = brds.hw.load(done.bundle)
     emulated = accelerator.to_floats(brds.hw.run(accelerator, accelerator.to_words(x[:, None])).h)
     dense = recurrence.record_signals(brds.read_lstm(path), x[:, None], np.ones((len(x), 1), bool))
     head = safetensors.numpy.load_file(path)

@@ -144,4 +144,5 @@ def test_a_flax_model_from_python(tmp_path):
 def test_silero_keeps_its_decisions(real_data, tmp_path, optimised):
     from experiments.imported_models import silero_agreement
 
-    assert silero_agreement(real_data / "models", tmp_path) >= 0.99
+    only_the_bundle = {"hw.widths": ""}  # Other widths are scored for the report alone.
+    assert silero_agreement(real_data / "models", tmp_path, only_the_bundle) >= 0.99
