@@ -123,6 +123,11 @@ def test_bad_inputs_get_one_line_and_leave_no_workdir(compress, tmp_path, inputs
 def test_inspect(brds, compress, tmp_path):
     printed = brds("inspect", tmp_path / "m.safetensors").assert_ok().out
     assert "net.rnn.l0 8 8 supported" in " ".join(printed.split())
+    assert "together" not in printed
+    one = safetensors.numpy.load_file(tmp_path / "m.safetensors")
+    two = one | {f"other.{name}": tensor for name, tensor in one.items()}
+    safetensors.numpy.save_file(two, tmp_path / "two.safetensors")
+    assert "name them together" in brds("inspect", tmp_path / "two.safetensors").assert_ok().out
     (tmp_path / "notes.txt").write_text("not a model")
     brds("inspect", tmp_path / "notes.txt").assert_refused("not a model")
     brds("inspect").assert_refused("MODEL")

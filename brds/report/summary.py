@@ -191,5 +191,7 @@ def of_layers(layers: Sequence[Any], stacks: Sequence[Sequence[Any]]) -> str:
     lines += [""] + [
         f"Stack: --layers={','.join(layer.name for layer in stack)}" for stack in usable
     ]
+    if len(usable) > 1:
+        lines.append("Where one of these feeds the next, name them together, first to last: a,b")
     lines += sorted({f"Note: {layer.note}" for layer in layers if layer.note})
     return "\n".join("".join(filter(str.isprintable, line)) for line in lines)
