@@ -17,7 +17,7 @@ from launch.plan import Job
 
 _FIGURES = {
     "dense": ("valid", "test"),
-    "uniform": ("valid", "test"),
+    "uniform": ("valid",),
     "best": ("spar_x", "spar_h", "valid", "test"),
     "search": ("achieved_sparsity",),
     "fixed_point": ("bits", "valid", "test"),
