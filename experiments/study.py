@@ -14,6 +14,7 @@ from brds import files
 from brds.datasets.decoding import read_text
 from brds.errors import BrdsError, first_line
 from brds.report.plots import STYLE
+from brds.report.summary import Results
 from brds.workdir import Workdir
 from experiments import sizes
 from launch import gather, running
@@ -24,8 +25,7 @@ _REDRAW = flags.DEFINE_string("redraw", None, "Only draw this CSV's plot, beside
 flags.adopt_module_key_flags(sizes)
 flags.adopt_module_key_flags(running)
 
-Results = dict[str, Any]
-Finished = list[tuple[Job, Results]]
+Finished = Sequence[tuple[Job, Results]]
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, GREY = (
