@@ -1,8 +1,10 @@
-"""What a release wrote must open, whole, in every later one. Never regenerate the fixture."""
+"""What a release wrote must open, whole, in every later one. Never regenerate the fixtures."""
 
+import json
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -37,3 +39,22 @@ def test_a_workdir_of_format_1_reports_emulates_and_lends_its_dense_model(brds, 
     assert results(tmp_path / "new")["best"]["test"] == pytest.approx(
         before["dense"]["test"], rel=1e-4
     )
+
+
+def nearly(value):
+    """Another machine rounds floats in its own way."""
+    return pytest.approx(value, rel=1e-4) if isinstance(value, float) else value
+
+
+@pytest.mark.parametrize("flags", ["as first given", "none"])
+def test_a_search_of_format_1_that_was_killed_ends_as_it_would_have(brds, tmp_path, flags):
+    """Its command.txt has the flags, and unbroken.json the results of the release left alone."""
+    shutil.unpack_archive(FIXTURES / "format_1_killed.tar.gz", tmp_path, filter="data")
+    old = tmp_path / "format_1_killed"
+    assert "best" not in results(old)
+    given = (old / "command.txt").read_text().split() if flags == "as first given" else []
+    finished = brds("search", *given, f"--workdir={old}", f"--config.data.path={old / 'text.txt'}")
+    assert "Searching               0%" not in finished.assert_ok().err
+    found, wanted = results(old), json.loads((old / "unbroken.json").read_text())
+    for key in ("uniform", "best", "candidates", "dense_control", "search"):
+        assert found[key] == jax.tree.map(nearly, wanted[key])
