@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from brds import configs, hw
-    from brds.compression import compress
-    from brds.errors import BrdsError
     from brds.interop.models import find_lstms, read_lstm
-    from brds.lstm import LSTM
+    from brds.nn.lstm import LSTM
+    from brds.nn.weights import LayerMask, LayerWeights
     from brds.pruning.budget import keep_count
     from brds.pruning.row import row_mask
-    from brds.weights import LayerMask, LayerWeights
+    from brds.stages.compress import compress
+    from brds.support.errors import BrdsError
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,11 +30,11 @@ __all__ = [
 
 # Loaded on first use, so that `brds --help` and flag errors do not wait for JAX.
 _HOMES = {
-    "LSTM": "brds.lstm",
-    "BrdsError": "brds.errors",
-    "LayerMask": "brds.weights",
-    "LayerWeights": "brds.weights",
-    "compress": "brds.compression",
+    "LSTM": "brds.nn.lstm",
+    "BrdsError": "brds.support.errors",
+    "LayerMask": "brds.nn.weights",
+    "LayerWeights": "brds.nn.weights",
+    "compress": "brds.stages.compress",
     "find_lstms": "brds.interop.models",
     "read_lstm": "brds.interop.models",
     "keep_count": "brds.pruning.budget",

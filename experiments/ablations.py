@@ -10,8 +10,8 @@ from absl import app, flags
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from brds.configs.schema import Hardware
 from brds.report.plots import fit_scale
-from brds.schema import Hardware
 from experiments import sizes, study
 from experiments.sizes import HEADLINE
 from experiments.study import column, distinct, percent, shown, where

@@ -11,7 +11,7 @@ from absl import app, flags
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from brds.errors import BrdsError, suggest
+from brds.support.errors import BrdsError, suggest
 from experiments import sizes, study
 from experiments.sizes import HEADLINE
 from experiments.study import column, distinct, percent, where

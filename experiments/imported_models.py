@@ -15,8 +15,9 @@ import soundfile
 from absl import app, flags
 
 import brds
-from brds import recurrence, runtime
+from brds.cli import process
 from brds.interop import models
+from brds.nn import recurrence
 
 _HELD_OUT_FRAMES = 375
 _FRAME, _HOP = 512, 128
@@ -79,8 +80,8 @@ def dtln_errors(folder: Path, speech: Path, root: Path) -> dict[str, float]:
 
 
 def main(_: Sequence[str]) -> None:
-    runtime.reuse_freed_memory()
-    runtime.silence_libraries()
+    process.reuse_freed_memory()
+    process.silence_libraries()
     folder, speech, root = (
         Path(getattr(flags.FLAGS, name)) for name in ("models", "speech", "root")
     )

@@ -22,9 +22,10 @@ def random_layer(
     shape: Shape, multipliers: int = 84, engines: int = 4
 ) -> tuple[Any, Any, Any, np.ndarray]:
     """A random 16-bit layer as an accelerator, as its plan and as floats, and input words."""
-    from brds.hw import accelerator, activations, memories
-    from brds.hw.fixed_point import Arithmetic
-    from brds.weights import LayerWeights
+    from brds.hw.arithmetic import activations
+    from brds.hw.arithmetic.fixed_point import Arithmetic
+    from brds.hw.design import accelerator, memories
+    from brds.nn.weights import LayerWeights
 
     rng, arithmetic, rows = np.random.default_rng(0), Arithmetic.of(16), 4 * shape.hidden_size
     matrices: list[Any] = []

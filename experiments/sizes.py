@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from absl import flags
 
-from brds import options
-from brds.errors import BrdsError
+from brds.configs import parsing
+from brds.support.errors import BrdsError
 from launch import plan, running
 
 HEADLINE = 0.875  # The sparsity of the paper's hardware.
@@ -106,7 +106,7 @@ def chosen() -> Size:
 
 
 def _as_flags(fields: dict[str, Any]) -> plan.Point:
-    return {name: "" if value == () else options.shown(value) for name, value in fields.items()}
+    return {name: "" if value == () else parsing.shown(value) for name, value in fields.items()}
 
 
 def jobs(task: str, points: Sequence[dict[str, Any]]) -> list[plan.Job]:

@@ -10,12 +10,12 @@ import matplotlib
 from absl import flags
 from matplotlib.figure import Figure
 
-from brds import files
 from brds.datasets.decoding import read_text
-from brds.errors import BrdsError, first_line
 from brds.report.plots import STYLE
 from brds.report.summary import Results
-from brds.workdir import Workdir
+from brds.stages.workdir import Workdir
+from brds.support import files
+from brds.support.errors import BrdsError, first_line
 from experiments import sizes
 from launch import gather, running
 from launch.gather import Row

@@ -14,9 +14,13 @@ from absl import app, flags
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from brds import files, progress, runtime
-from brds.hw import bundle, cost, devices, memories, verification
-from brds.schema import Hardware
+from brds.cli import process
+from brds.configs.schema import Hardware
+from brds.hw import bundle, cost
+from brds.hw.cost import devices
+from brds.hw.design import memories
+from brds.hw.tools import verification
+from brds.support import files, progress
 from experiments import published, sizes, study
 from experiments.random_layers import Shape, random_layer
 from experiments.study import distinct, where
@@ -171,5 +175,5 @@ def summarise(rows: list[Row]) -> list[str]:
 STUDY = study.Study("tables", jobs, measure, draw, summarise)
 
 if __name__ == "__main__":
-    runtime.silence_libraries()  # Only this script starts JAX itself.
+    process.silence_libraries()  # Only this script starts JAX itself.
     app.run(STUDY.main)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from absl import app, flags
 
-from brds.errors import BrdsError
+from brds.support.errors import BrdsError
 from launch import gather, plan, running
 
 _CONFIG = flags.DEFINE_string("config", None, "A preset or a config file.")

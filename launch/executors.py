@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from brds.errors import BrdsError, first_line, require
+from brds.support.errors import BrdsError, first_line, require
 from launch.plan import Job
 
 

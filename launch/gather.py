@@ -11,8 +11,8 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from brds import files
-from brds.workdir import Workdir
+from brds.stages.workdir import Workdir
+from brds.support import files
 from launch.plan import Job
 
 _FIGURES = {

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from brds.configs import loading
-from brds.errors import BrdsError
-from brds.schema import Config
-from brds.workdir import DENSE_FIELDS, Workdir, differences
+from brds.configs.schema import Config
+from brds.stages.workdir import DENSE_FIELDS, Workdir, differences
+from brds.support.errors import BrdsError
 
 MAX_POINTS = 10_000
 _DENSE = ("seed", "precision", *DENSE_FIELDS)

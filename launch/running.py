@@ -7,7 +7,7 @@ from pathlib import Path
 
 from absl import flags
 
-from brds.errors import BrdsError
+from brds.support.errors import BrdsError
 from launch import executors
 from launch.plan import Job
 

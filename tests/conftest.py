@@ -20,10 +20,11 @@ os.environ["XDG_CACHE_HOME"] = _CACHE
 os.environ["KERAS_HOME"] = os.path.join(_CACHE, "keras")
 os.environ["TFDS_DATA_DIR"] = os.path.join(_CACHE, "tfds")
 
-from brds import cli, runtime  # noqa: E402
+from brds import cli  # noqa: E402
+from brds.cli import process  # noqa: E402
 from tests import helpers  # noqa: E402
 
-runtime.cache_compilations()
+process.cache_compilations()
 
 
 def pytest_unconfigure():

@@ -1,9 +1,13 @@
 """What several test files share."""
 
 import json
+from pathlib import Path
 from typing import NamedTuple
 
 from brds.configs import loading
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests/fixtures"
 
 TINY_FIELDS = {
     "model.embedding_size": 12,

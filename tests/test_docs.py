@@ -13,16 +13,15 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
-from brds import cli, hosts, options
-from brds.configs import loading
+from brds.cli.entry import COMMANDS
+from brds.configs import loading, parsing
 from brds.configs.presets import PRESETS
-from brds.hw import simulators
-from brds.pipeline import Pipeline
-from brds.schema import Config
+from brds.configs.schema import Config
+from brds.hw.tools import simulators
 from brds.search import common
-from tests.helpers import results
-
-ROOT = Path(__file__).parent.parent
+from brds.stages.pipeline import Pipeline
+from brds.support import hosts
+from tests.helpers import ROOT, results
 
 
 def page(name):
@@ -138,12 +137,12 @@ def test_every_link_leads_somewhere():
 
 
 def test_every_field_is_documented_as_it_is():
-    for name, field in options.options(Config):
-        assert f"| `{name}` | {options.shown(field.default)} | {field.help}" in page("config.md")
+    for name, field in parsing.options(Config):
+        assert f"| `{name}` | {parsing.shown(field.default)} | {field.help}" in page("config.md")
 
 
 def test_every_command_and_preset_is_documented_and_every_preset_is_valid():
-    assert all(f"`brds {command}" in page("usage.md") for command in cli.COMMANDS)
+    assert all(f"`brds {command}" in page("usage.md") for command in COMMANDS)
     for preset in PRESETS:
         assert f"`{preset}`" in page("tasks.md") and loading.resolve(loading.read(preset))
 

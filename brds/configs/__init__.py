@@ -1,6 +1,6 @@
 """Presets and config fields."""
 
 from brds.configs.loading import get
-from brds.schema import Config
+from brds.configs.schema import Config
 
 __all__ = ["Config", "get"]

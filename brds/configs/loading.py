@@ -7,10 +7,11 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from brds import options, plugins
+from brds.configs import parsing
 from brds.configs.presets import PRESETS
-from brds.errors import BrdsError, first_line, suggest
-from brds.schema import Config
+from brds.configs.schema import Config
+from brds.support import plugins
+from brds.support.errors import BrdsError, first_line, suggest
 
 
 def get(preset: str) -> ConfigDict:
@@ -30,7 +31,7 @@ def _preset_values(name: str) -> dict[str, Any]:
     if name.lower() not in PRESETS:
         fix = suggest(name, PRESETS, f"give one of {', '.join(PRESETS)}, or a .py file")
         raise BrdsError(f"there is no preset {name!r}; {fix}")
-    return options.flatten(PRESETS[name.lower()]())
+    return parsing.flatten(PRESETS[name.lower()]())
 
 
 def read(source: str) -> dict[str, Any]:
@@ -44,16 +45,16 @@ def read(source: str) -> dict[str, Any]:
         raise BrdsError(f"get_config() in {source} failed: {first_line(error)}") from error
     if not isinstance(config, ConfigDict | Mapping):
         raise BrdsError(f"get_config() in {source} must return a ConfigDict or a dict")
-    return options.flatten(config.to_dict() if isinstance(config, ConfigDict) else config)
+    return parsing.flatten(config.to_dict() if isinstance(config, ConfigDict) else config)
 
 
 def as_values(config: Config) -> dict[str, Any]:
-    return options.flatten(dataclasses.asdict(config))
+    return parsing.flatten(dataclasses.asdict(config))
 
 
 def resolve(values: Mapping[str, Any]) -> Config:
     """Checks the fields. Paths become absolute, so that a run resumes from any folder."""
-    config = options.build(Config, values)
+    config = parsing.build(Config, values)
     if config.hw.segments & (config.hw.segments - 1):
         raise BrdsError(f"config.hw.segments is {config.hw.segments}; give a power of two")
     source, _, name = config.task.rpartition(":")

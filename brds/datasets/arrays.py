@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from brds.errors import BrdsError, first_line
+from brds.support.errors import BrdsError, first_line
 
 MAX_VALUES = 2**28
 

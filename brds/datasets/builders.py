@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import tensorflow_datasets as tfds
 
-from brds.datasets import store
+from brds.datasets.examples import VERSION, Example, Splits
 from brds.datasets.speech_features import STATIC_FEATURES
 
 
 class _Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
-    VERSION = tfds.core.Version(store.VERSION)
+    VERSION = tfds.core.Version(VERSION)
 
-    def __init__(self, splits: store.Splits, **arguments: Any) -> None:
+    def __init__(self, splits: Splits, **arguments: Any) -> None:
         self._splits = splits
         super().__init__(file_format="array_record", **arguments)
 
@@ -29,7 +29,7 @@ class _Builder(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type
     def _split_generators(self, dl_manager: Any) -> dict[str, Any]:
         return {name: self._generate_examples(part) for name, part in self._splits.items()}
 
-    def _generate_examples(self, examples: Iterable[store.Example]) -> Iterator[Any]:
+    def _generate_examples(self, examples: Iterable[Example]) -> Iterator[Any]:
         yield from enumerate(examples)
 
 
@@ -62,7 +62,7 @@ class BrdsTimit(_Builder):
         )
 
 
-def prepare(name: str, variant: str, splits: store.Splits, data_dir: Path) -> None:
+def prepare(name: str, variant: str, splits: Splits, data_dir: Path) -> None:
     (builder,) = (builder for builder in (BrdsPtb, BrdsImdb, BrdsTimit) if builder.name == name)
     config = tfds.core.BuilderConfig(name=variant)
     builder(splits, config=config, data_dir=data_dir).download_and_prepare(

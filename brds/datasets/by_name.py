@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from brds.configs.schema import Data
 from brds.datasets import store
+from brds.datasets.examples import Example
 from brds.datasets.splits import SPLIT_NAMES
-from brds.errors import BrdsError
-from brds.schema import Data
+from brds.support.errors import BrdsError
 
 
 def _feature(features: Any, kind: str, role: str, given: str | None) -> str:
@@ -20,7 +21,7 @@ def _feature(features: Any, kind: str, role: str, given: str | None) -> str:
     return choice
 
 
-def _read(data: Data) -> tuple[Any, str, dict[str, list[store.Example]]]:
+def _read(data: Data) -> tuple[Any, str, dict[str, list[Example]]]:
     root = Path(data.path) if data.path else store.data_dir()
     features, found = store.read_folder(store.find(str(data.name), root))
     splits = {SPLIT_NAMES[name]: part for name, part in found.items() if name in SPLIT_NAMES}

@@ -5,8 +5,8 @@ import re
 import unicodedata
 from pathlib import Path
 
-from brds import progress
-from brds.errors import BrdsError
+from brds.support import progress
+from brds.support.errors import BrdsError
 
 MAX_BYTES = 256 * 2**20
 

@@ -6,8 +6,8 @@ import urllib.request
 from pathlib import Path
 from typing import NamedTuple
 
-from brds import files, progress
-from brds.errors import BrdsError, first_line
+from brds.support import files, progress
+from brds.support.errors import BrdsError, first_line
 
 _TIMEOUT_SECONDS = 10
 _BLOCK = 2**18

@@ -5,7 +5,8 @@ from pathlib import Path, PurePosixPath
 from brds.datasets import sources, store
 from brds.datasets.decoding import decode
 from brds.datasets.download import Download, fetch
-from brds.errors import BrdsError
+from brds.datasets.examples import Example, Splits
+from brds.support.errors import BrdsError
 
 DOWNLOAD = Download(
     "https://ai.stanford.edu/~amaas/data/sentiment/aclImdb_v1.tar.gz",
@@ -20,12 +21,12 @@ def _is_review(name: PurePosixPath) -> bool:
     return in_place and name.suffix == ".txt"
 
 
-def _reviews(path: Path, encoding: str | None) -> store.Splits:
+def _reviews(path: Path, encoding: str | None) -> Splits:
     found = {
         name.parts[-3:]: decode(content, str(name), encoding, quiet=True).strip()
         for name, content in sources.members(path, _is_review)
     }
-    splits: dict[str, list[store.Example]] = {}
+    splits: dict[str, list[Example]] = {}
     for (split, label, _), text in sorted(found.items()):
         splits.setdefault(split, []).append({"text": text, "label": LABELS.index(label)})
     present = {place[:2] for place in found}

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brds.configs.schema import Data
 from brds.datasets import by_name, imdb, sources, spreadsheet
 from brds.datasets.splits import SPLITS, find_split_files, hold_out
 from brds.datasets.vocabulary import Vocabulary
-from brds.errors import BrdsError
-from brds.schema import Data
+from brds.support.errors import BrdsError
 
 MIN_EXAMPLES = 20
 MAX_CLASSES = 100

@@ -5,7 +5,7 @@ import io
 import numpy as np
 from jaxtyping import Float
 
-from brds.errors import BrdsError, first_line, require
+from brds.support.errors import BrdsError, first_line, require
 
 SAMPLE_RATE = 16_000
 FRAME_LENGTH, FRAME_SHIFT = 400, 160  # Samples: 25 ms every 10 ms.

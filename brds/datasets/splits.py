@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from brds.errors import BrdsError
+from brds.support.errors import BrdsError
 
 T = TypeVar("T")
 

@@ -7,9 +7,9 @@ import unicodedata
 from collections import Counter
 from pathlib import Path
 
+from brds.configs.schema import Data
 from brds.datasets.decoding import MAX_BYTES, read_text
-from brds.errors import BrdsError
-from brds.schema import Data
+from brds.support.errors import BrdsError
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 _DELIMITERS = ",;\t|"

@@ -8,19 +8,15 @@ import importlib.util
 import io
 import os
 import struct
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
 
-from brds import progress
-from brds.errors import BrdsError, first_line
-
-Example = dict[str, Any]
-Splits = Mapping[str, Iterable[Example]]
-
-VERSION = "1.0.0"
+from brds.datasets.examples import VERSION, Example, Splits
+from brds.support import progress
+from brds.support.errors import BrdsError, first_line
 
 
 def data_dir() -> Path:

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brds.configs.schema import Data
 from brds.datasets import by_name, ptb
 from brds.datasets.decoding import read_text
 from brds.datasets.splits import SPLITS, find_split_files
 from brds.datasets.vocabulary import Vocabulary
-from brds.errors import BrdsError
-from brds.schema import Data
+from brds.support.errors import BrdsError
 
 MIN_TOKENS = 1000
 MIN_HELD_OUT_TOKENS = 10

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brds.configs.schema import Data
 from brds.datasets import sources, speech_features, store
 from brds.datasets.decoding import decode
+from brds.datasets.examples import Example, Splits
 from brds.datasets.splits import SPLITS, hold_out
-from brds.errors import BrdsError
-from brds.schema import Data
+from brds.support.errors import BrdsError
 
 # Lee and Hon's 39 classes, each with the other TIMIT phones that it stands for.
 _FOLDED = {
@@ -84,9 +85,9 @@ def _is_wanted(name: PurePosixPath) -> bool:
     return bool(_FILE.fullmatch(name.name) and _SPEAKER.fullmatch(name.parent.name))
 
 
-def _scan(path: Path) -> store.Splits:
+def _scan(path: Path) -> Splits:
     """Each utterance once, under the part of the corpus that it is in."""
-    found: dict[tuple[str, str], store.Example] = {}
+    found: dict[tuple[str, str], Example] = {}
     parts = {}
     for name, content in sources.members(path, _is_wanted):
         speaker, (stem, kind) = name.parent.name[-5:], name.name.split(".", 1)
@@ -99,7 +100,7 @@ def _scan(path: Path) -> store.Splits:
             _segments(example["phones"], str(name))
         elif "frames" not in example:
             example["frames"] = speech_features.filter_bank(content, str(name))
-    splits: dict[str, list[store.Example]] = {}
+    splits: dict[str, list[Example]] = {}
     for (speaker, stem), example in sorted(found.items()):
         for needed, suffix in (("phones", "phn"), ("frames", "wav")):
             if needed not in example:
@@ -113,7 +114,7 @@ def _scan(path: Path) -> store.Splits:
     return splits
 
 
-def _utterance(example: store.Example) -> Utterance:
+def _utterance(example: Example) -> Utterance:
     speaker, name = store.as_text(example["speaker"]), store.as_text(example["name"])
     ends, classes = _segments(store.as_text(example["phones"]), name)
     frames = np.asarray(example["frames"])

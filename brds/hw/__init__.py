@@ -1,8 +1,8 @@
 """The accelerator: read a bundle, and run it bit for bit."""
 
-from brds.hw.accelerator import Accelerator
 from brds.hw.bundle import load
+from brds.hw.design.accelerator import Accelerator
 from brds.hw.emulator import Result, run
-from brds.hw.tracing import trace
+from brds.hw.emulator.tracing import trace
 
 __all__ = ["Accelerator", "Result", "load", "run", "trace"]

@@ -8,7 +8,7 @@ import numpy as np
 from flax import nnx
 
 from brds.interop.found import UNRECORDED, FoundLayer, Reading, examine, in_order
-from brds.weights import LayerWeights
+from brds.nn.weights import LayerWeights
 
 _GATE_ORDER = "ifgo"
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brds.errors import BrdsError, suggest
-from brds.weights import GATES, LayerWeights
+from brds.nn.weights import GATES, LayerWeights
+from brds.support.errors import BrdsError, suggest
 
 UNRECORDED = "the file does not record activations; sigmoid and tanh are assumed"
 _OTHER_CELLS = {1: "a plain RNN, not an LSTM", 3: "a GRU, not an LSTM"}

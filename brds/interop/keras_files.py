@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import ml_dtypes
 import numpy as np
 
-from brds.errors import require
 from brds.interop import keras_config, tensor_files
 from brds.interop.found import UNRECORDED, FoundLayer, Reading, examine, in_order
-from brds.weights import LayerWeights
+from brds.nn.weights import LayerWeights
+from brds.support.errors import require
 
 _GATE_ORDER = "ifgo"
 _WEIGHTS_FILE = "model.weights.h5"

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from brds.errors import BrdsError, first_line
 from brds.interop import found, keras_files, onnx_files, tensor_files, torch_files
-from brds.weights import Layers
+from brds.nn.weights import Layers
+from brds.support.errors import BrdsError, first_line
 
 MAX_BYTES = 2 * 2**30
 _FORMATS = "safetensors, .npz, .pt, .pth, .h5, .keras or .onnx"

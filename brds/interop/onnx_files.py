@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from brds.errors import require
 from brds.interop.found import FoundLayer, Reading, examine, in_order
 from brds.interop.onnx_graph import Scope
-from brds.weights import LayerWeights
+from brds.nn.weights import LayerWeights
+from brds.support.errors import require
 
 _GATE_ORDER = "iofg"
 _RECURRENT = {

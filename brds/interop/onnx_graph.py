@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from brds.errors import require
+from brds.support.errors import require
 
 _FOLDABLE = {"Constant", "Identity", "Slice", "Concat", "Split", "Gather", "Add", "Mul", "Cast"}
 _FOLDABLE |= {"Squeeze", "Unsqueeze", "Reshape", "Transpose"}

@@ -8,9 +8,9 @@ import numpy as np
 import safetensors.numpy
 from jaxtyping import ArrayLike
 
-from brds import files
 from brds.interop.found import FoundLayer, examine, in_order
-from brds.weights import Layers, LayerWeights
+from brds.nn.weights import Layers, LayerWeights
+from brds.support import files
 
 GATE_ORDER = "ifgo"
 HINT = "it looks for PyTorch's names, such as weight_ih_l0"

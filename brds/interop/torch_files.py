@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import ml_dtypes
 import numpy as np
 
-from brds.errors import BrdsError
 from brds.interop import pytorch, tensor_files
 from brds.interop.found import Reading
+from brds.support.errors import BrdsError
 
 _STORAGES = {"Double": "<f8", "Float": "<f4", "Half": "<f2", "BFloat16": ml_dtypes.bfloat16}
 _STORAGES |= {"Long": "<i8", "Int": "<i4", "Short": "<i2", "Char": "i1", "Byte": "u1", "Bool": "?"}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from brds.errors import BrdsError
+from brds.support.errors import BrdsError
 
 Widths = Sequence[tuple[int, int]]  # (X, H) of each layer.
 

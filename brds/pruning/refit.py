@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from brds.nn.weights import LayerMask, LayerWeights
 from brds.pruning.patterns import Pattern
-from brds.weights import LayerMask, LayerWeights
 
 _DAMPING = 0.01
 _TIGHTENING_ITERATIONS = 20

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import jinja2
 
-from brds import files, progress
 from brds.report import plots, summary
+from brds.support import files, progress
 
 
 def render(results: summary.Results) -> str:

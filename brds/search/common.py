@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from brds.errors import BrdsError
-from brds.model import Model, Pruned, badness
+from brds.configs.schema import Search
+from brds.nn.weights import LayerMask, Layers, Masks
 from brds.pruning.budget import Pair
 from brds.pruning.patterns import Pattern, find_pattern
 from brds.pruning.refit import cubic_keep
-from brds.schema import Search
+from brds.support.errors import BrdsError
 from brds.tasks.protocol import Metric
-from brds.weights import LayerMask, Layers, Masks
+from brds.training.model import Model, Pruned, badness
 
 
 class Outcome(NamedTuple):

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jaxtyping import Array
 from tqdm import tqdm
 
-from brds import progress
-from brds.checkpoints import Checkpoints
-from brds.model import Evaluator, Model, Pruned, badness
+from brds.configs.schema import Search
+from brds.nn.weights import LayerMask, Layers, LayerWeights, full_masks, widths
 from brds.pruning import budget
 from brds.pruning.budget import Pair, exact_ratio
 from brds.pruning.patterns import Pattern
-from brds.schema import Search
 from brds.search import common
-from brds.training import Trainer, dense_steps, linear_schedule, retraining_rate
-from brds.weights import LayerMask, Layers, LayerWeights, full_masks, widths
+from brds.support import progress
+from brds.training.checkpoints import Checkpoints
+from brds.training.loop import Trainer, dense_steps, linear_schedule, retraining_rate
+from brds.training.model import Evaluator, Model, Pruned, badness
 
 
 class Round(NamedTuple):

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from brds import recurrence
-from brds.model import Evaluator, Model, biasless
+from brds.nn import recurrence
+from brds.nn.weights import Layers
 from brds.pruning import refit
-from brds.weights import Layers
+from brds.training.model import Evaluator, Model, biasless
 
 
 @jax.jit

@@ -9,21 +9,16 @@ import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
 
-from brds import parallel, progress
-from brds.checkpoints import Checkpoints
-from brds.errors import BrdsError
-from brds.model import Evaluator, Model, Pruned, badness
+from brds.configs.schema import Search
+from brds.nn.weights import apply_masks, widths
 from brds.pruning import budget, refit
-from brds.schema import Search
 from brds.search import common, statistics
-from brds.training import (
-    Trainer,
-    TrainState,
-    dense_steps,
-    linear_schedule,
-    retraining_rate,
-)
-from brds.weights import apply_masks, widths
+from brds.support import progress
+from brds.support.errors import BrdsError
+from brds.training import parallel
+from brds.training.checkpoints import Checkpoints
+from brds.training.loop import Trainer, TrainState, dense_steps, linear_schedule, retraining_rate
+from brds.training.model import Evaluator, Model, Pruned, badness
 
 UNIFORM, CONTROL = "uniform", "control"
 _RAMP_PRUNINGS = 20

@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from brds import files, progress, recurrence
+from brds.configs.schema import Config
 from brds.datasets.arrays import read_float_sequences
 from brds.datasets.splits import SPLITS, hold_out
-from brds.errors import BrdsError
 from brds.interop import found, models
-from brds.schema import Config
+from brds.nn import recurrence
+from brds.nn.weights import Layers, widths
+from brds.support import files, progress
+from brds.support.errors import BrdsError
 from brds.tasks.buckets import Buckets, Group
 from brds.tasks.protocol import Batch, Metric, Params
-from brds.weights import Layers, widths
 
 _MIN_STEPS = 100
 _WINDOW = 1024  # The most steps that are run from one zero state.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from brds.configs.schema import Config
 from brds.datasets.text import Corpus, read_corpus
-from brds.schema import Config
 from brds.tasks import layers
 from brds.tasks.protocol import Batch, Metric, Params
 

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from brds.schema import Model
+from brds.configs.schema import Model
+from brds.support.xla import materialised, matmul, operand, transposed
 from brds.tasks.protocol import Params
-from brds.xla import materialised, matmul, operand, transposed
 
 
 def init_output(key: PRNGKeyArray, model: Model, classes: int) -> Params:

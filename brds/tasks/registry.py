@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from brds import plugins
-from brds.errors import BrdsError, suggest
-from brds.schema import Config
+from brds.configs.schema import Config
+from brds.support import plugins
+from brds.support.errors import BrdsError, suggest
 from brds.tasks.imitation import ImitationTask
 from brds.tasks.language import LanguageTask
 from brds.tasks.protocol import Task

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from brds.configs.schema import Config
 from brds.datasets.labelled import read_labelled
-from brds.schema import Config
 from brds.tasks import layers
 from brds.tasks.buckets import Buckets, Group
 from brds.tasks.protocol import Batch, Metric, Params

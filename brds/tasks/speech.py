@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from brds.configs.schema import Config
 from brds.datasets import speech_features, timit
-from brds.errors import require
-from brds.schema import Config
+from brds.support.errors import require
 from brds.tasks import layers
 from brds.tasks.buckets import Buckets, Group
 from brds.tasks.protocol import Batch, Metric, Params

@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from brds import runtime
+from brds.cli import process
 
 # Sets a contender up, and returns the work to time. The work returns once it is really done.
 Builder = Callable[[], Callable[[], Any]]
@@ -28,7 +28,7 @@ class Timing(NamedTuple):
 
 def _start(build: Builder) -> tuple[float, Any]:
     # Peers get the same allocator settings as the brds command, which help them too.
-    runtime.reuse_freed_memory()
+    process.reuse_freed_memory()
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     began = time.perf_counter()
     _work.append(build())

@@ -39,7 +39,7 @@ _ROUND_STEPS, _RISES, _WALK, _SPARSITY, _DELTA = 200, 7, 3, 0.875, 0.03
 def _ours(source: str, options: str) -> Callable[[], tuple[float, float]]:
     def work() -> tuple[float, float]:
         from brds import cli
-        from brds.workdir import Workdir
+        from brds.stages.workdir import Workdir
 
         with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
             start = ["search", f"--dense_from={source}", f"--workdir={folder}"]
@@ -54,11 +54,11 @@ def _ours(source: str, options: str) -> Callable[[], tuple[float, float]]:
 
 def _hand_over(source: str, path: Path) -> None:
     """Gives the peer the same weights and batches, so that it needs no JAX."""
-    from brds.checkpoints import Checkpoints
     from brds.interop import pytorch
-    from brds.model import outline
+    from brds.stages.workdir import Workdir
     from brds.tasks.registry import load_task
-    from brds.workdir import Workdir
+    from brds.training.checkpoints import Checkpoints
+    from brds.training.model import outline
 
     workdir = Workdir(source)
     config = workdir.saved_config()

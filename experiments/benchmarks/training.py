@@ -62,12 +62,13 @@ def _problem(shape: Shape) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarra
 def ours(shape: Shape, precision: str) -> Callable[[], float]:
     import types
 
-    from brds import parallel, schema
+    from brds.configs import schema
     from brds.interop import pytorch
-    from brds.model import Model, Pruned
+    from brds.nn.weights import LayerMask
     from brds.tasks import Batch, layers
-    from brds.training import Trainer
-    from brds.weights import LayerMask
+    from brds.training import parallel
+    from brds.training.loop import Trainer
+    from brds.training.model import Model, Pruned
 
     tensors, inputs, targets = _problem(shape)
     batch = Batch(inputs, targets, np.ones(targets.shape, bool), continues=True)

@@ -1,0 +1,155 @@
+"""One function for each command. Heavy modules load only once the arguments are known good."""
+
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from brds.configs import loading
+from brds.configs.schema import Config
+from brds.report import summary
+from brds.stages.workdir import STAGES, Workdir
+from brds.support import files, hosts
+from brds.support.errors import BrdsError
+
+Overrides = Mapping[str, Any]
+
+
+def _workdir(path: str | None) -> Workdir:
+    if not path:
+        raise BrdsError("give --workdir=DIR, the folder that holds the run")
+    return Workdir(path)
+
+
+def _bundle(bundle: str | None, workdir: str | None) -> Path:
+    if not (bundle or workdir):
+        raise BrdsError("give --bundle=DIR, or the --workdir whose bundle to use")
+    return Path(bundle).expanduser() if bundle else _workdir(workdir).bundle
+
+
+def _config(source: str | None, overrides: Overrides, *workdirs: Workdir | None) -> Config:
+    """`source`, or else the config saved in the first of `workdirs` that has one."""
+    if source is not None:
+        return loading.resolve({**loading.read(source), **overrides})
+    known = [workdir for workdir in workdirs if workdir]
+    for workdir in known:
+        if saved := workdir.saved_config():
+            return loading.resolve({**loading.as_values(saved), **overrides})
+    where = f"{known[-1].path} holds no run; check the path, or " if known else ""
+    raise BrdsError(f"{where}give --config, such as --config=quickstart")
+
+
+def _stages(
+    stages: tuple[str, ...],
+    overrides: Overrides,
+    workdir: str | None = None,
+    config: str | None = None,
+    dense_from: str | None = None,
+    distributed: bool = False,
+    coordinator: str | None = None,
+    num_processes: int | None = None,
+    process_id: int | None = None,
+) -> None:
+    source = Workdir(dense_from) if dense_from else None
+    if "search.sparsity" in overrides:
+        if "search.tolerance" in overrides:
+            raise BrdsError("a tolerance chooses the sparsity; give only one of the two")
+        overrides = {**overrides, "search.tolerance": None}  # It replaces a saved tolerance.
+    if config is not None:
+        _config(config, overrides)  # A wrong preset is worth hearing of before a missing workdir.
+    folder = _workdir(workdir)
+    resolved = _config(config, overrides, folder, source)
+    folder.check(resolved)
+    if distributed or (coordinator, num_processes, process_id) != (None, None, None):
+        hosts.join(coordinator, num_processes, process_id)
+    from brds.stages.pipeline import Pipeline
+
+    Pipeline(folder, resolved, source).run(stages)
+    if hosts.is_leader():
+        print(summary.of_run(folder.results(), folder.outputs()))
+
+
+run = functools.partial(_stages, STAGES)
+train = functools.partial(_stages, ("train",))
+search = functools.partial(_stages, ("search",))
+export = functools.partial(_stages, ("export",))
+
+
+def emulate(
+    overrides: Overrides,
+    workdir: str | None = None,
+    config: str | None = None,
+    bundle: str | None = None,
+    **request: Any,
+) -> None:
+    if bundle is None and not request:
+        _stages(("emulate",), overrides, workdir, config)
+        return
+    if overrides or config:
+        raise BrdsError("a bundle runs as it was exported; give --config settings to brds export")
+    folder = _bundle(bundle, workdir)
+    from brds.stages import replay
+
+    print(replay.replay(folder, **request))
+
+
+def compress(
+    model: str, inputs: str, overrides: Overrides, config: str = "compress", **arguments: Any
+) -> None:
+    run({"model.path": model, "data.path": inputs, **overrides}, config=config, **arguments)
+
+
+def inspect(model: str) -> None:
+    from brds.interop import found, models
+
+    reading = models.read(model)
+    if not reading.layers:
+        found.choose(reading, (), model)
+    print(summary.of_layers(reading.layers, found.stacks(reading.layers)))
+
+
+def verify(
+    workdir: str | None = None,
+    bundle: str | None = None,
+    inputs: str | None = None,
+    simulator: str | None = None,
+) -> None:
+    folder = _bundle(bundle, workdir)
+    from brds.stages import replay
+
+    print(replay.verify(folder, inputs, simulator))
+
+
+def report(workdir: str | None = None) -> None:
+    folder = _workdir(workdir)
+    if "dense" not in folder.results():
+        raise BrdsError(f"{folder.path} has no results yet; use brds run first")
+    from brds.report import page
+
+    with folder.locked():
+        page.write(folder.results(), folder.report_file)
+    print(summary.of_run(folder.results(), folder.outputs()))
+
+
+def data(overrides: Overrides, workdir: str | None = None, config: str | None = None) -> None:
+    resolved = _config(config, overrides, Workdir(workdir) if workdir else None)
+    from brds.tasks import registry
+
+    print(files.to_json(registry.facts(registry.load_task(resolved))), end="")
+
+
+def estimate(
+    overrides: Overrides,
+    config: str | None = None,
+    input_size: int | None = None,
+    keep_x: int | None = None,
+    keep_h: int | None = None,
+    json: bool = False,
+) -> None:
+    if config is None and (input_size is None or "model.hidden_size" not in overrides):
+        raise BrdsError("give --input_size and --hidden_size, or a --config to take them from")
+    resolved = loading.resolve(overrides) if config is None else _config(config, overrides)
+    from brds.stages import sizing
+
+    cost = sizing.estimate(resolved, input_size, keep_x, keep_h)
+    print(files.to_json(cost).rstrip() if json else summary.of_cost(cost))

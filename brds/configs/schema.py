@@ -1,0 +1,161 @@
+"""Every config field. Past the command line, code sees these dataclasses and no ConfigDict."""
+
+from dataclasses import dataclass, field
+
+from brds.configs.parsing import option
+
+_COUNT = "[1, 1e9]"
+_WHOLE = "[0, 1e9]"
+_POSITIVE = "(0, inf)"
+_FRACTION = "[0, 1)"
+
+
+@dataclass(frozen=True)
+class Data:
+    name: str | None = option(None, "ptb, imdb, timit, or any prepared TFDS data set.")
+    path: str | None = option(None, "A local file, folder or archive to read.")
+    unit: str = option("word", "What a token of text is.", choices=("char", "word"))
+    vocab_size: int = option(10_000, "Most tokens to know; rarer ones become <unk>.", "[3, inf)")
+    encoding: str | None = option(None, "Encoding of text files; detected when unset.")
+    text_column: str | None = option(None, "The CSV column or TFDS feature that holds the text.")
+    label_column: str | None = option(None, "The CSV column or TFDS feature that holds the label.")
+    max_length: int = option(512, "A labelled text keeps its last this many tokens.", "[1, 65536]")
+    holdout: float = option(0.05, "Share of training data cut for each missing split.", "(0, 0.4]")
+
+
+@dataclass(frozen=True)
+class Model:
+    path: str | None = option(None, "The model that brds compress starts from.")
+    names: tuple[str, ...] = option((), "Its layers to compress, from first to last.")
+    embedding_size: int = option(200, "X of the first layer, where it reads tokens.", "[1, 8192]")
+    hidden_size: int = option(200, "H of every layer.", "[1, 8192]")
+    layers: int = option(1, "How many LSTM layers are stacked.", "[1, 16]")
+    init_scale: float | None = option(
+        None, "Parameters start uniform within plus or minus this; unset, it suits each.", _POSITIVE
+    )
+    forget_bias: float = option(0.0, "Added to the forget gate's initial bias.")
+    dropout: float = option(0.0, "Dropout before, between and after the layers.", _FRACTION)
+
+
+@dataclass(frozen=True)
+class Train:
+    steps: int | None = option(None, "Steps of dense training; overrides epochs.", _WHOLE)
+    epochs: float = option(10.0, "Passes over the training data.", _POSITIVE)
+    batch_size: int = option(32, "Sequences in a training batch.", "[1, 65536]")
+    unroll: int = option(32, "Steps of truncated back-propagation on text.", "[1, 65536]")
+    optimizer: str = option("adam", "Also used for all retraining.", choices=("adam", "sgd"))
+    learning_rate: float = option(0.002, "The first learning rate.", _POSITIVE)
+    schedule: str = option(
+        "linear",
+        "linear falls to 0; epoch multiplies by decay each epoch after decay_after.",
+        choices=("linear", "epoch"),
+    )
+    decay: float = option(0.5, "Factor of the epoch schedule.", "(0, 1]")
+    decay_after: int = option(4, "Epochs at the first rate in the epoch schedule.", _WHOLE)
+    clip: float = option(5.0, "Largest global norm of the kept gradients.", _POSITIVE)
+    weight_decay: float = option(0.0, "Decoupled weight decay.", _WHOLE)
+    evaluations: int = option(5, "Validations in dense training; the best model is kept.", _COUNT)
+    checkpoint_seconds: float = option(20.0, "Time between checkpoints.", _WHOLE)
+
+
+@dataclass(frozen=True)
+class Search:
+    sparsity: float = option(0.875, "Overall sparsity, which sets the weight budget.", _FRACTION)
+    tolerance: float | None = option(
+        None, "A tolerated loss, which chooses the sparsity and, up to hw.bits, the bits.", "(0, 1)"
+    )
+    method: str = option(
+        "sweep", "How pairs of ratios are explored.", choices=("sweep", "sequential")
+    )
+    pattern: str = option(
+        "row",
+        "Which weights may be kept together.",
+        choices=("row", "unstructured", "block", "bank"),
+    )
+    block_size: int = option(4, "Side of a block in the block pattern.", "[1, 1024]")
+    banks: int = option(64, "Most banks of a row in the bank pattern.", _COUNT)
+    criterion: str = option(
+        "refit", "How the sweep chooses weights.", choices=("refit", "magnitude")
+    )
+    candidates: int = option(7, "Pairs in the sweep, the uniform one included.", "[1, 1024]")
+    spar_x: tuple[float, ...] = option((), "Spar_x values to sweep instead.", _FRACTION)
+    halving: bool = option(True, "Drop the worse pairs early; off, all are retrained to the end.")
+    steps: int | None = option(
+        None, "Retraining steps of the winner; unset, a quarter of dense training.", _WHOLE
+    )
+    learning_rate: float | None = option(
+        None, "Retraining falls linearly from this; unset, 0.4 of train.learning_rate.", _POSITIVE
+    )
+    ramp: float = option(0.4, "Share of the steps over which magnitude prunes.", "[0, 1]")
+    alpha: float = option(0.125, "Fig. 5: both ratios rise by this each round.", "[0.001, 1)")
+    delta_x: float = option(0.03, "Fig. 5: the step of Spar_x.", "[0.001, 1)")
+    delta_h: float | None = option(
+        None, "Fig. 5: the step of Spar_h; unset, whatever keeps the budget.", "(0, 1)"
+    )
+    round_steps: int = option(200, "Fig. 5: retraining steps in each round.", _WHOLE)
+    calibration_size: int = option(32_768, "Time steps of training data that refit sees.", _COUNT)
+    score_size: int | None = option(
+        None, "Time steps of validation data that rank the early rungs; unset, all.", _COUNT
+    )
+    dense_control: bool = option(False, "Also give the dense model the winner's retraining.")
+    chunk: int | None = option(
+        None, "Candidates a device trains at once; unset, what its memory holds.", _COUNT
+    )
+
+
+def _pin(what: str) -> tuple[int | None, ...]:
+    return option((), f"Fraction bits of {what}: one for all layers, or one each.", "[-100, 100]")
+
+
+@dataclass(frozen=True)
+class Pins:
+    x: int | None = option(None, "Fraction bits of the first layer's input.", "[-100, 100]")
+    h: tuple[int | None, ...] = _pin("h, and so of the next layer's input")
+    wx: tuple[int | None, ...] = _pin("W_x")
+    wh: tuple[int | None, ...] = _pin("W_h")
+    z: tuple[int | None, ...] = _pin("products, sums and biases")
+    gate: tuple[int | None, ...] = _pin("activations and table coefficients")
+    c: tuple[int | None, ...] = _pin("the cell state")
+
+
+@dataclass(frozen=True)
+class Hardware:
+    bits: int = option(16, "Width of every word.", "[4, 32]")
+    rounding: str = option("floor", "How products lose bits.", choices=("floor", "nearest"))
+    overflow: str = option("saturate", "What overflow does.", choices=("saturate", "wrap"))
+    lanes_x: int | None = option(None, "R_x; unset, it follows from multipliers.", "[1, 1024]")
+    lanes_h: int | None = option(None, "R_h; unset, it follows from multipliers.", "[1, 1024]")
+    multipliers: int = option(84, "Most lanes of one engine, where they are unset.", "[2, 2048]")
+    engines: int = option(4, "Q, the engines of each layer.", "[1, 4096]")
+    segments: int = option(32, "Pieces of each activation table; a power of two.", "[2, 4096]")
+    bias_correction: bool = option(True, "Fold the mean loss of truncation into the bias.")
+    calibration_size: int = option(8192, "Time steps of training data that set formats.", _COUNT)
+    frac: Pins = field(default_factory=Pins)
+    finetune_steps: int = option(0, "Steps of training through the datapath.", _WHOLE)
+    finetune_learning_rate: float | None = option(
+        None, "Fine-tuning falls linearly from this; unset, half the retraining rate.", _POSITIVE
+    )
+    widths: tuple[int, ...] = option((8, 10, 12, 16), "Other word widths to score.", "[4, 32]")
+    device: str = option("xcku9p", "The FPGA that the cost is held against.")
+    dsps: int | None = option(None, "Your own DSP budget, in place of the device's.", _WHOLE)
+    brams: float | None = option(None, "Your own budget of 36 Kb block RAMs.", _WHOLE)
+    mhz: float = option(200.0, "The clock.", _POSITIVE)
+    watts: float | None = option(None, "Power from your vendor's tools, for GOPS/W.", _POSITIVE)
+
+
+@dataclass(frozen=True)
+class Config:
+    task: str = option(
+        "language", "language, sentiment, speech, imitation, or your own as FILE.py:NAME."
+    )
+    seed: int = option(0, "Seeds the weights, the data order and dropout.", "[0, 2147483647]")
+    precision: str = option(
+        "float32",
+        "Operands of the products in training; all else is float32.",
+        choices=("float32", "bfloat16"),
+    )
+    data: Data = field(default_factory=Data)
+    model: Model = field(default_factory=Model)
+    train: Train = field(default_factory=Train)
+    search: Search = field(default_factory=Search)
+    hw: Hardware = field(default_factory=Hardware)

@@ -1,0 +1,1 @@
+"""The units that the datapath is built from: adders, multipliers and activation tables."""

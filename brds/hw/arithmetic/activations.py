@@ -1,0 +1,110 @@
+"""Piecewise-linear sigmoid and tanh: the lookup, and the choice of coefficients."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int32
+
+from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted, to_floats
+
+_GRID_POINTS = 16  # In each segment.
+_GRID_SHARE = 0.2  # Of the data's weight, spread evenly, so that rare inputs are served too.
+
+
+def _sigmoid(z: np.ndarray) -> np.ndarray:
+    return 0.5 * np.tanh(0.5 * z) + 0.5
+
+
+FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "sigmoid": _sigmoid,
+    "tanh_z": np.tanh,
+    "tanh_c": np.tanh,
+}
+INPUT_FORMATS = {"sigmoid": "z", "tanh_z": "z", "tanh_c": "c"}
+
+
+class Table(NamedTuple):
+    """Equal segments, each 2^shift words wide, centred on zero, with y = a * v + b in each."""
+
+    a: Int32[np.ndarray, "segments"]
+    b: Int32[np.ndarray, "segments"]
+    shift: int
+
+
+class Lookup(NamedTuple):
+    clamped: Fitted  # "Overflowed" here means outside the table's range.
+    segment: Array
+    output: Fitted
+
+
+def _coefficients(arithmetic: Arithmetic, table: Table, segment: Array) -> tuple[Array, Array]:
+    def read(entries: Array) -> Array:
+        return entries.at[segment].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    a, b = jnp.asarray(table.a), jnp.asarray(table.b)
+    if arithmetic.is_wide:
+        return read(a), read(b)
+    both = read(a << 16 | b & 0xFFFF)  # One word, as in the hardware, halves the gathers.
+    return both >> 16, both << 16 >> 16
+
+
+def look_up(arithmetic: Arithmetic, table: Table, words: Array, frac: int) -> Lookup:
+    half = len(table.a) // 2
+    place = words >> table.shift
+    # The ends overflow int32 only for a table so wide that no word lies past them.
+    end = jnp.int32(half) << table.shift
+    clamped = jnp.where(place >= half, end - 1, jnp.where(place < -half, -end, words))
+    segment = jnp.clip(place, -half, half - 1) + half
+    a, b = _coefficients(arithmetic, table, segment)
+    output = arithmetic.mul(a, clamped, frac, plus=b)
+    return Lookup(Fitted(clamped, clamped != words), segment, output)
+
+
+def fit_table(
+    arithmetic: Arithmetic,
+    name: str,
+    samples: np.ndarray,
+    segments: int,
+    shift: int,
+    frac_in: int,
+    frac_out: int,
+) -> Table:
+    """The coefficients with the least squared error on `samples`, which are real inputs.
+
+    The slope is rounded first, so that the offset can take up that rounding and the product's.
+    """
+    end = min((segments // 2) << shift, 1 << (arithmetic.bits - 1))
+    count = min(2 * end, segments * _GRID_POINTS)
+    grid = np.floor((np.arange(count) + 0.5) * (2 * end / count) - end)
+    words = np.concatenate([arithmetic.to_words(samples, frac_in), grid]).astype(np.int64)
+    wanted = np.ldexp(
+        FUNCTIONS[name](np.concatenate([samples, to_floats(grid, frac_in)])), frac_out
+    )
+    weight = np.repeat([1 / len(samples), _GRID_SHARE / count], [len(samples), count])
+    words = np.clip(words, -end, end - 1)
+    segment = (words >> shift) + segments // 2
+    mass = np.maximum(np.bincount(segment, weight, segments), 1e-300)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(segment, weight * values, segments) / mass
+
+    centred = words - mean(words)[segment]
+    slope = mean(centred * wanted) / np.maximum(mean(centred**2), 1e-3)
+
+    def with_slope(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        a = arithmetic.to_words(a, 0)
+        product = np.ldexp(a[segment] * words.astype(np.float64), -frac_in)
+        dropped = np.floor(product + 0.5 * (arithmetic.rounding == "nearest"))
+        b = arithmetic.to_words(mean(wanted - dropped), 0)
+        exact = dropped + b[segment]
+        # Wrapping turns a result just too large into one far too small.
+        output = np.clip(exact, arithmetic.lowest, arithmetic.highest)
+        if arithmetic.overflow == "wrap":
+            output = (exact - arithmetic.lowest) % 2.0**arithmetic.bits + arithmetic.lowest
+        return a, b, mean((output - wanted) ** 2)
+
+    down, up = (with_slope(np.floor(np.ldexp(slope, frac_in)) + step) for step in (0, 1))
+    a, b = (np.where(down[2] <= up[2], down[part], up[part]) for part in (0, 1))
+    return Table(a, b, shift)

@@ -1,0 +1,1 @@
+"""An accelerator as data: its shape, its memories and its timing."""

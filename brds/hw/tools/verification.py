@@ -1,0 +1,96 @@
+"""Simulating a bundle's RTL against the emulator's words and the manifest's cycles."""
+
+import re
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from brds.hw import bundle
+from brds.hw.bundle import project
+from brds.hw.tools import simulators
+from brds.support import files, progress
+from brds.support.errors import BrdsError
+
+_STALL_PERCENT = 40
+_LARGE = 3_000_000  # Lane cycles, past which Verilator's build pays for itself.
+_DIFFERS = re.compile(r"DIFFERS layer (\d+) step (\d+) unit (\d+) (.*)")
+
+
+class Verified(NamedTuple):
+    simulator: str
+    steps: int
+    words: int  # Compared in each of the two simulations.
+    cycles_per_step: list[int]
+
+
+def _simulate(command: list[str], folder: Path, steps: int, when: str) -> tuple[int, list[int]]:
+    printed = subprocess.run(command, cwd=folder, capture_output=True, text=True).stdout
+    if differences := _DIFFERS.findall(printed):
+        layer, step, unit, what = min(differences, key=lambda d: (int(d[1]), int(d[0]), int(d[2])))
+        second = " of the second sequence" * (int(step) >= steps)
+        raise BrdsError(
+            f"the RTL first differs from the emulator at layer {layer}, step {int(step) % steps}"
+            f"{second}, unit {unit}{when} ({what}); if a file has changed, export the bundle again"
+        )
+    passed = re.search(r"^PASS (\d+)", printed, re.MULTILINE)
+    if not passed:
+        causes = re.findall("ERROR (.*)", printed) or ["it stopped without a verdict"]
+        raise BrdsError(f"the simulation failed{when}: {causes[0]}; export the bundle again")
+    cycles = sorted((int(n), int(c)) for n, c in re.findall(r"CYCLES layer (\d+): (\d+)", printed))
+    return int(passed[1]), [count for _, count in cycles]
+
+
+def _blank_memories(folder: Path) -> None:
+    for path in folder.glob("layer*/*.mem"):
+        if path.stem not in ("x", "h", "c"):
+            path.write_text(re.sub(r"\w", "0", path.read_text()))
+
+
+def verify(folder: Path, simulator: str | None = None, x: np.ndarray | None = None) -> Verified:
+    """Simulates a scratch copy twice: as exported, and reloaded from blank with random stalls.
+
+    Args:
+      x: input words (time, X) to run in place of the golden vectors.
+
+    Raises:
+      BrdsError: at the first word or cycle count that differs.
+    """
+    # A flipped bit should be shown by where it acts, so checksums come last.
+    accelerator = bundle.load(folder, checksums=x is not None)
+    steps = len(bundle.golden_inputs(folder, checksums=False) if x is None else x)
+    entries = files.read_json(folder / bundle.MANIFEST)["layers"]
+    work = steps * sum(layer.wx.size + layer.wh.size for layer in accelerator.layers)
+    loading = sum(layer.wx.size * layer.wh[:, 0].size for layer in accelerator.layers)
+    large = 4 * work + loading > _LARGE
+    name = simulators.choose(simulator, large)
+    if large:
+        hint = "; Verilator is much faster at this size" * (name == "icarus")
+        progress.note(f"Simulating {steps} steps under {name}, which may take minutes{hint}.")
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = Path(scratch, "bundle")
+        if x is not None:
+            bundle.save(accelerator, x, copy)
+        else:
+            for index, entry in enumerate(entries):
+                shutil.copytree(folder / entry["name"], copy / f"layer{index}")
+            if (folder / project.FOLDER).is_dir():
+                shutil.copytree(folder / project.FOLDER, copy / project.FOLDER)
+            else:
+                project.write(accelerator, steps, copy)
+        command = simulators.build(name, copy)
+        words, cycles = _simulate(command, copy, steps, "")
+        _blank_memories(copy)
+        stalled = [*command, "+reload", f"+stall={_STALL_PERCENT}"]
+        _simulate(stalled, copy, steps, ", after reloading and with stalls")
+    stated = [entry.get("cycles_per_step") for entry in entries]
+    if cycles != stated:
+        raise BrdsError(
+            f"the RTL takes {cycles} cycles a step, but {folder / bundle.MANIFEST} says {stated}; "
+            "export the bundle again"
+        )
+    bundle.load(folder)
+    return Verified(name, steps, words, cycles)

@@ -1,0 +1,1 @@
+"""The stages of a run, the pipeline that orders them, and the workdir that they share."""

@@ -1,0 +1,248 @@
+"""The hardware stage: calibrate a pruned model, and measure its task through the emulator."""
+
+import dataclasses
+import hashlib
+import math
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from brds.configs.schema import Hardware
+from brds.hw import bundle, calibration, cost, emulator
+from brds.hw.arithmetic.fixed_point import MIN_BITS, Arithmetic
+from brds.hw.calibration import diagnostics
+from brds.hw.cost import devices
+from brds.hw.design.accelerator import Accelerator, Plan, build
+from brds.interop import pytorch
+from brds.nn import recurrence
+from brds.nn.weights import State
+from brds.stages import tolerance
+from brds.support import files, hosts, progress
+from brds.support.errors import BrdsError
+from brds.training import finetuning
+from brds.training.checkpoints import Checkpoints
+from brds.training.loop import Trainer
+from brds.training.model import Evaluator, Model, Pruned, badness
+
+HOST_WEIGHTS = "host.safetensors"
+_GOLDEN_STEPS = (8, 32)  # At least, and at most.
+_REPORT_ONLY = ("widths", "device", "dsps", "brams", "mhz", "watts")
+
+_to_words = jax.jit(Accelerator.to_words)
+_to_floats = jax.jit(Accelerator.to_floats)
+
+
+class EmulatedRunner:
+    """Stands in the LSTM's place: floats become words, and the output words floats again."""
+
+    def __init__(self, accelerator: Accelerator) -> None:
+        self._accelerator = jax.device_put(accelerator)
+
+    def zero_state(self, batch: int) -> State:
+        return emulator.zero_state(self._accelerator, batch)
+
+    def __call__(self, x: Array, state: State, valid: Array) -> tuple[Array, State]:
+        result = emulator.run_words(
+            self._accelerator, _to_words(self._accelerator, x), state, valid
+        )
+        return _to_floats(self._accelerator, result.h), result.state
+
+
+def settings_for(hw: Hardware, layers: int) -> calibration.Settings:
+    """Also refuses, before any long work, what can be seen to be wrong without a model."""
+    devices.find_device(hw.device, hw.dsps, hw.brams)
+    pins: tuple[dict[str, int], ...] = tuple({} for _ in range(layers))
+    for name, given in dataclasses.asdict(hw.frac).items():
+        if name == "x":
+            given = (given, *[None] * (layers - 1))
+        if len(given) not in (0, 1, layers):
+            raise BrdsError(f"config.hw.frac.{name} has {len(given)} values; give 1 or {layers}")
+        for layer_pins, value in zip(pins, given * layers, strict=False):
+            if value is not None:
+                layer_pins[name] = value
+    calibration.check_pins(pins)
+    return calibration.Settings(
+        Arithmetic.of(hw.bits, hw.rounding, hw.overflow),
+        segments=hw.segments,
+        multipliers=hw.multipliers,
+        lanes_x=hw.lanes_x,
+        lanes_h=hw.lanes_h,
+        engines=hw.engines,
+        bias_correction=hw.bias_correction,
+        pins=pins,
+    )
+
+
+def design_name(hw: Hardware) -> str:
+    """The same for settings that give the same bits, so that they share their checkpoints."""
+    fields = {k: v for k, v in dataclasses.asdict(hw).items() if k not in _REPORT_ONLY}
+    return hashlib.sha256(files.to_json(fields).encode()).hexdigest()[:12]
+
+
+def _golden_inputs(x: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The start of the longest sequence; where that is too short, of several end to end."""
+    least, most = _GOLDEN_STEPS
+    longest = valid.sum(0).argmax()
+    steps = x[valid[:, longest], longest]
+    if len(steps) < least:
+        steps = np.resize(x.swapaxes(0, 1)[valid.T], (least, x.shape[2]))
+    return steps[:most]
+
+
+@hosts.by_leader
+def _save(accelerator: Accelerator, golden_x: np.ndarray, model: Model, folder: Path) -> None:
+    bundle.save(accelerator, accelerator.to_words(golden_x), folder)
+    pytorch.save(folder / HOST_WEIGHTS, model.outer)
+
+
+def _storage(accelerator: Accelerator) -> dict[str, int]:
+    """Bits of the LSTM's parameters, before and after."""
+    dense = weights = addresses = biases = 0
+    for layer in accelerator.layers:
+        geometry, rows = layer.geometry, 4 * layer.geometry.hidden_size
+        biases += rows
+        for side in "xh":
+            dense += rows * geometry.width(side)
+            weights += rows * geometry.keep(side)
+            addresses += rows * geometry.keep(side) * layer.gap_bits(side)
+    return {
+        "dense_float32": (dense + biases) * 32,
+        "dense_words": (dense + biases) * accelerator.bits,
+        "pruned": (weights + biases) * accelerator.bits + addresses,
+        "addresses": addresses,
+    }
+
+
+def _cost(accelerator: Accelerator, hw: Hardware) -> dict[str, Any]:
+    shapes = [
+        cost.LayerShape(layer.geometry, layer.gap_bits("x"), layer.gap_bits("h"), hw.segments)
+        for layer in accelerator.layers
+    ]
+    device = devices.find_device(hw.device, hw.dsps, hw.brams)
+    return cost.estimate_with_advice(shapes, accelerator.bits, device, hw.mhz, hw.watts)
+
+
+class Emulation:
+    def __init__(
+        self, trainer: Trainer, evaluator: Evaluator, pruned: Pruned, checkpoints: Checkpoints
+    ) -> None:
+        self._trainer, self._evaluator, self._pruned = trainer, evaluator, pruned
+        self._config = config = trainer.config
+        self._checkpoints, self._metric = checkpoints, evaluator.task.metric
+        self._calibrated: dict[int, tuple[Plan, ...]] = {}
+        self._by_width: dict[int, float] = {}
+        self._settings = settings_for(config.hw, len(pruned.model.lstm))
+        x, self._valid = evaluator.sample(pruned.model.outer, "train", config.hw.calibration_size)
+        self._signals = recurrence.record_signals(pruned.model.lstm, x, self._valid)
+
+    def _calibrate(self, settings: calibration.Settings) -> tuple[Plan, ...]:
+        model, masks = self._pruned
+        return calibration.calibrate(settings, model.lstm, masks, self._signals, self._valid)
+
+    def _score(self, model: Model, accelerator: Accelerator, split: str) -> float:
+        return self._evaluator.score(model, split, EmulatedRunner(accelerator))
+
+    def _settings_at(self, bits: int) -> calibration.Settings:
+        """Pins suit one word width only."""
+        hw = self._config.hw
+        if bits == hw.bits:
+            return self._settings
+        return self._settings._replace(
+            arithmetic=Arithmetic.of(bits, hw.rounding, hw.overflow), pins=()
+        )
+
+    def _plans(self, bits: int) -> tuple[Plan, ...]:
+        if bits not in self._calibrated:
+            self._calibrated[bits] = self._calibrate(self._settings_at(bits))
+        return self._calibrated[bits]
+
+    def _build(self, model: Model, bits: int) -> Accelerator:
+        return build(self._settings_at(bits).arithmetic, self._plans(bits), model.lstm)
+
+    def score_width(self, bits: int) -> float:
+        """The validation score without fine-tuning."""
+        name, model = f"{bits} bits", self._pruned.model
+        if name not in self._checkpoints.journal():
+            self._checkpoints.record({name: self._score(model, self._build(model, bits), "valid")})
+        self._by_width[bits] = self._checkpoints.journal()[name]
+        return self._by_width[bits]
+
+    def _choose_bits(self, dense_score: float) -> int:
+        allowed, widest = self._config.search.tolerance, self._config.hw.bits
+        if allowed is None:
+            return widest
+
+        def meets(bits: int) -> bool:
+            return tolerance.loss(self._metric, dense_score, self.score_width(bits)) <= allowed
+
+        return tolerance.furthest(range(widest, MIN_BITS - 1, -1), meets)
+
+    def _finetune(self, bits: int, offset: int) -> tuple[Model, float]:
+        design = self._settings_at(bits).arithmetic, self._plans(bits)
+        model = finetuning.finetune(self._trainer, self._pruned, *design, self._checkpoints, offset)
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
+            return model, math.nan
+        return model, self._score(model, self._build(model, bits), "valid")
+
+    def run(self, bundle_folder: Path, steps_so_far: int, dense_score: float) -> dict[str, Any]:
+        """Writes the bundle, and returns this stage's entries in results.json."""
+        hw, model, finetuned = self._config.hw, self._pruned.model, None
+        with progress.bar("Emulating", 3 + len(hw.widths)) as bar:
+            bits = self._choose_bits(dense_score)
+            valid = self.score_width(bits)
+            bar.update()
+            if hw.finetune_steps:
+                tuned, after = self._finetune(bits, steps_so_far)
+                kept = badness(self._metric, after) < badness(self._metric, valid)
+                finetuned = {
+                    "steps": hw.finetune_steps,
+                    "before": valid,
+                    "after": after,
+                    "kept": kept,
+                }
+                if kept:
+                    model, valid = tuned, after
+            accelerator = self._build(model, bits)
+            test = self._score(model, accelerator, "test")
+            bar.update()
+            layers = self._inspect_and_save(model, accelerator, bundle_folder)
+            bar.update()
+            for other in hw.widths:
+                self.score_width(other)
+                bar.update()
+        loss = tolerance.loss(self._metric, dense_score, valid)
+        return {
+            "fixed_point": {
+                "bits": bits,
+                "valid": valid,
+                "test": test,
+                "loss": loss,
+                "finetuned": finetuned,
+            },
+            "hardware": {
+                "settings": dataclasses.asdict(hw),
+                "design": design_name(hw),
+                "storage_bits": _storage(accelerator),
+                "widths": [
+                    {"bits": b, "valid": score} for b, score in sorted(self._by_width.items())
+                ],
+                "layers": layers,
+                "cost": _cost(accelerator, hw),
+            },
+        }
+
+    def _inspect_and_save(
+        self, model: Model, accelerator: Accelerator, folder: Path
+    ) -> list[dict[str, Any]]:
+        """Diagnoses on validation data: the formats were chosen not to overflow on the other."""
+        x, valid = self._evaluator.sample(model.outer, "valid", self._config.hw.calibration_size)
+        signals = recurrence.record_signals(model.lstm, x, valid)
+        reports = diagnostics.diagnose(accelerator, model.lstm, signals, valid)
+        _save(accelerator, _golden_inputs(x, valid), model, folder)
+        return [
+            bundle.describe(layer, index) | report
+            for index, (layer, report) in enumerate(zip(accelerator.layers, reports, strict=True))
+        ]

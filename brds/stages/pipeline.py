@@ -1,0 +1,232 @@
+"""The stages. Each reads a workdir and adds to it, and does nothing if it is already done."""
+
+import contextlib
+import dataclasses
+import json
+import shutil
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+from brds.configs.schema import Config
+from brds.hw import bundle
+from brds.interop import pytorch
+from brds.nn.weights import widths
+from brds.report import page
+from brds.search.sweep import candidate_pairs
+from brds.stages import emulate, search
+from brds.stages.train import train_dense
+from brds.stages.workdir import DENSE_FIELDS, Workdir, differences
+from brds.support import files, hosts
+from brds.support.errors import BrdsError
+from brds.tasks import registry
+from brds.tasks.protocol import Task
+from brds.training import parallel
+from brds.training.checkpoints import Checkpoints
+from brds.training.curves import Curves
+from brds.training.loop import Trainer, dense_steps
+from brds.training.model import Evaluator, Model, Pruned
+
+_HARDWARE_STAGES = ("emulate", "export")
+_SPARE_BYTES = 2_000_000  # The report, the results and the bundle's small files.
+
+
+@hosts.by_leader
+def _copy_bundle(source: Path, target: Path) -> None:
+    bundle.load(source)
+    with files.replacing_folder(target) as folder:
+        shutil.copytree(source, folder, dirs_exist_ok=True)
+
+
+class Pipeline:
+    def __init__(self, workdir: Workdir, config: Config, dense_from: Workdir | None = None) -> None:
+        self.workdir, self.config, self._dense_from = workdir, config, dense_from
+        self._checkpoints = Checkpoints(workdir.checkpoints, workdir.save_time)
+        self._curves = Curves(workdir.path if hosts.is_leader() else None)
+        self._stages: Sequence[str] = ()
+
+    @cached_property
+    def _task(self) -> Task:
+        return registry.load_task(self.config)
+
+    @cached_property
+    def _trainer(self) -> Trainer:
+        return Trainer(self._task, self.config, self._curves)
+
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self._task)
+
+    def run(self, stages: Sequence[str]) -> None:
+        """Checks all that can be checked, and only then takes the workdir and changes it."""
+        self.workdir.check(self.config)
+        self._check_order(stages[0])
+        if reason := search.why_no_hardware(self.config.search):
+            if stages[0] in _HARDWARE_STAGES:
+                raise BrdsError(f"{reason}; search with --config.search.pattern=row")
+            stages = [stage for stage in stages if stage not in _HARDWARE_STAGES]
+        data_hash = None
+        if not (self._emulated() and stages[0] == "export"):
+            data_hash = registry.facts(self._task).get("sha256")
+            self.workdir.check(self.config, data_hash)
+            self._check_new_work(stages, data_hash)
+        with self.workdir.locked(), contextlib.closing(self._curves):
+            self.workdir.check(self.config, data_hash)
+            saved = self.workdir.saved_config()
+            # Finished hardware keeps its settings on file until new hardware replaces it.
+            hw = saved.hw if saved and "hardware" in self.workdir.results() else self.config.hw
+            self.workdir.save_config(dataclasses.replace(self.config, hw=hw))
+            self._stages = stages
+            for stage in stages:
+                getattr(self, f"_{stage}")()
+
+    def _check_order(self, first: str) -> None:
+        results, path = self.workdir.results(), self.workdir.path
+        if first == "search" and "dense" not in results and not self._dense_from:
+            raise BrdsError(f"{path} has no dense model; use brds train first, or --dense_from")
+        if first in _HARDWARE_STAGES and "best" not in results:
+            raise BrdsError(f"{path} has no pruned model; use brds search first, or brds run")
+
+    def _check_new_work(self, stages: Sequence[str], data_hash: str | None) -> None:
+        results, state = self.workdir.results(), self._trainer.outline
+        emulate.settings_for(self.config.hw, len(state.model.lstm))
+        if self._dense_from:
+            self._check_source(self._dense_from, data_hash)
+        # A state is on disk twice while it is replaced.
+        states = 3 if "dense" not in results else 0
+        if "search" in stages and "best" not in results:
+            states += len(candidate_pairs(widths(state.model.lstm), self.config.search)) + 3
+        needed = states * parallel.tree_bytes(state) + _SPARE_BYTES
+        self.workdir.require_space(max(_SPARE_BYTES, needed - self.workdir.size()))
+
+    def _check_source(self, source: Workdir, data_hash: str | None) -> None:
+        saved, results = source.saved_config(), source.results()
+        if saved is None or "dense" not in results:
+            raise BrdsError(
+                f"{source.path} has no finished dense model; use brds train there first"
+            )
+        if conflict := differences(saved, self.config, DENSE_FIELDS):
+            raise BrdsError(f"{source.path} was trained with {conflict}; leave out those settings")
+        if results["data"].get("sha256") != data_hash:
+            raise BrdsError(
+                f"{source.path} was trained on other data; leave out --config.data.path"
+            )
+
+    def _train(self) -> None:
+        if "dense" in self.workdir.results():
+            return
+        metric = self._task.metric
+        self.workdir.update_results(
+            {
+                "task": self.config.task,
+                "seed": self.config.seed,
+                "metric": metric.name,
+                "higher_is_better": metric.higher_is_better,
+                "data": registry.facts(self._task),
+                "model": [
+                    {"input_size": x, "hidden_size": h}
+                    for x, h in widths(self._trainer.outline.model.lstm)
+                ],
+            }
+        )
+        for name, value in getattr(self._task, "files", {}).items():
+            hosts.by_leader(files.write_json)(self.workdir.path / name, value)
+        with self.workdir.timing("train"):
+            if source := self._dense_from:
+                model, results = self._dense_model(source), source.results()["dense"]
+                results = results | {"reused": True}
+            else:
+                model, results = train_dense(
+                    self._trainer, self._evaluator, self._checkpoints.under("train")
+                )
+            self._checkpoints.save({"dense": model}, 0)
+        self.workdir.update_results({"dense": results})
+        self._checkpoints.delete("train")
+
+    def _dense_model(self, workdir: Workdir) -> Model:
+        return Checkpoints(workdir.checkpoints).load("dense", self._trainer.outline.model)
+
+    def _pruned_model(self, workdir: Workdir) -> Pruned:
+        return Checkpoints(workdir.checkpoints).load("pruned", self._trainer.outline.pruned)
+
+    def _reuse_search(self) -> bool:
+        """Takes the search too from the workdir of the dense model, if it is the one asked for."""
+        source = self._dense_from
+        saved = source and source.saved_config()
+        if not (source and saved and "best" in (results := source.results())):
+            return False
+        if differences(saved, self.config, ("seed", "precision", "search.")):
+            return False
+        if self.config.search.tolerance:  # Its choice of sparsity depends on the hardware.
+            return False
+        with self.workdir.timing("search"):
+            self._keep_pruned(self._pruned_model(source))
+        self.workdir.update_results({key: results[key] for key in search.RESULTS})
+        return True
+
+    def _keep_pruned(self, pruned: Pruned) -> None:
+        self._checkpoints.save({"pruned": pruned}, 0)
+        self._save_pruned(pruned.model)
+
+    def _search(self) -> None:
+        self._train()
+        if "best" in self.workdir.results() or self._reuse_search():
+            return
+        known, dense = self.workdir.results(), self._dense_model(self.workdir)
+        trained = 0 if known["dense"].get("reused") else dense_steps(self._task, self.config)
+        with self.workdir.timing("search"):
+            pruned, results = search.SearchStage(
+                self._trainer,
+                self._evaluator,
+                dense,
+                dense_score=known["dense"]["valid"],
+                checkpoints=self._checkpoints.under("search"),
+                step_seconds=trained and known["seconds"]["train"] / trained,
+            ).run()
+            self._keep_pruned(pruned)
+        self.workdir.update_results(results)
+        self._checkpoints.delete("search")
+
+    @hosts.by_leader
+    def _save_pruned(self, model: Model) -> None:
+        pytorch.save(self.workdir.pruned_file, model.outer | pytorch.state_dict(model.lstm))
+        if write_copy := getattr(self._task, "write_copy", None):
+            write_copy(model.lstm, self.workdir.path)
+
+    def _emulated(self) -> bool:
+        wanted = json.loads(files.to_json(dataclasses.asdict(self.config.hw)))
+        return self.workdir.results().get("hardware", {}).get("settings") == wanted
+
+    def _emulate(self) -> None:
+        workdir, designs = self.workdir, self._checkpoints.under("hardware")
+        if not self._emulated():
+            name = emulate.design_name(self.config.hw)
+            design = designs.under(name)
+            steps = dense_steps(self._task, self.config) + workdir.results()["best"]["steps"]
+            with workdir.timing("emulate"):
+                pruned = self._pruned_model(workdir)
+                stage = emulate.Emulation(self._trainer, self._evaluator, pruned, design)
+                results = stage.run(
+                    design.root / "bundle", steps, workdir.results()["dense"]["valid"]
+                )
+            # Outputs of other settings must never stand beside these results.
+            exported, reported = workdir.bundle.exists(), workdir.report_file.exists()
+            workdir.remove_hardware_outputs()
+            workdir.save_config(self.config)
+            workdir.update_results(results)
+            designs.keep_only(name)
+            if exported and "export" not in self._stages:
+                self._export()
+            if reported and "report" not in self._stages:
+                self._report()
+
+    def _export(self) -> None:
+        self._emulate()
+        design = self._checkpoints.root / "hardware" / self.workdir.results()["hardware"]["design"]
+        _copy_bundle(design / "bundle", self.workdir.bundle)
+        if not self.workdir.pruned_file.exists():
+            self._save_pruned(self._pruned_model(self.workdir).model)
+
+    @hosts.by_leader
+    def _report(self) -> None:
+        page.write(self.workdir.results(), self.workdir.report_file)

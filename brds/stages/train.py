@@ -1,0 +1,63 @@
+"""Training the dense model."""
+
+import math
+from typing import Any
+
+from brds.nn.weights import full_masks
+from brds.support import progress
+from brds.support.errors import BrdsError
+from brds.training.checkpoints import Checkpoints
+from brds.training.loop import Schedule, Trainer, dense_steps, linear_schedule
+from brds.training.model import Evaluator, Model, Pruned, badness, init_model, outline
+
+
+def _schedule(trainer: Trainer, steps: int) -> Schedule:
+    train, epoch = trainer.config.train, trainer.task.steps_per_epoch
+    if train.schedule == "linear":
+        return linear_schedule(train.learning_rate, steps)
+    return lambda step: (
+        train.learning_rate * train.decay ** max(0, step // epoch + 1 - train.decay_after)
+    )
+
+
+def train_dense(
+    trainer: Trainer, evaluator: Evaluator, checkpoints: Checkpoints
+) -> tuple[Model, dict[str, Any]]:
+    """Trains or resumes. Returns the model that validated best, and its results."""
+    task, config = trainer.task, trainer.config
+    steps, like = dense_steps(task, config), outline(task, config)
+    count = config.train.evaluations
+    stops = sorted({math.ceil(steps * (n + 1) / count) for n in range(count)})
+    step = checkpoints.step("dense")
+    if step is None:
+        model = init_model(task, config)
+        step, state = 0, trainer.start(Pruned(model, full_masks(model.lstm)))
+    else:
+        state = trainer.load(checkpoints, "dense")
+
+    scores = {int(stop): score for stop, score in checkpoints.journal().items()}
+    with progress.bar("Training dense", steps, step) as bar:
+        for stop in (stop for stop in stops if stop not in scores):
+            state = trainer.train(
+                {"dense": state}, range(step, stop), _schedule(trainer, steps), checkpoints, bar
+            )["dense"]
+            step, score = stop, evaluator.score(state.model, "valid")
+            if not math.isfinite(score):
+                raise BrdsError(
+                    f"training diverged (NaN or Inf) by step {stop}; "
+                    "lower --config.train.learning_rate and use a new --workdir"
+                )
+            if all(badness(task.metric, score) < badness(task.metric, s) for s in scores.values()):
+                checkpoints.save({"best": state.model}, stop)
+            scores[stop] = score
+            trainer.curves.log("dense", stop, valid=score)
+            checkpoints.record({str(stop): score})
+
+    best = min(scores, key=lambda stop: badness(task.metric, scores[stop]))
+    model = checkpoints.load("best", like.model)
+    return model, {
+        "valid": scores[best],
+        "test": evaluator.score(model, "test"),
+        "steps": best,
+        "history": [{"steps": stop, "valid": score} for stop, score in scores.items()],
+    }

@@ -1,0 +1,170 @@
+"""A run's folder: its config, its results, and the rules for who may change it."""
+
+import contextlib
+import dataclasses
+import shutil
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from brds.configs import loading, parsing
+from brds.configs.schema import Config
+from brds.support import files, hosts
+from brds.support.errors import BrdsError
+
+FORMAT = 1
+STAGES = ("train", "search", "emulate", "export", "report")
+
+# These change no result. The data's hash, not its place, says whether it is the same.
+_FREE_FIELDS = (
+    "data.name",
+    "data.path",
+    "model.path",
+    "data.encoding",
+    "train.checkpoint_seconds",
+    "search.chunk",
+)
+DENSE_FIELDS = ("task", "data.", "model.", "train.")
+
+
+def differences(old: Config, new: Config, prefixes: tuple[str, ...]) -> str:
+    """How `new` departs from `old` in the fields under `prefixes`; empty if it does not."""
+    before, after = loading.as_values(old), loading.as_values(new)
+    return ", ".join(
+        f"{name}={before[name]} (not {after[name]})"
+        for name in before
+        if name.startswith(prefixes) and name not in _FREE_FIELDS and before[name] != after[name]
+    )
+
+
+class Workdir:
+    def __init__(self, path: str | Path) -> None:
+        if "://" in str(path):
+            raise BrdsError(f"the workdir {path} is not local; give a folder on a mounted disk")
+        self.path = Path(path).expanduser()
+        self.config_file = self.path / "config.json"
+        self.results_file = self.path / "results.json"
+        self.checkpoints = self.path / "checkpoints"
+        self.pruned_file = self.path / "pruned.safetensors"
+        self.bundle = self.path / "hw"
+        self.report_file = self.path / "report.html"
+        self._clock: tuple[str, float] | None = None
+
+    def outputs(self) -> dict[str, Path]:
+        """What there is so far for a user to open."""
+        paths = {
+            "Report": self.report_file,
+            "Results": self.results_file,
+            "Pruned weights": self.pruned_file,
+            "Memory images": self.bundle,
+        }
+        if copy := self.results().get("data", {}).get("copy"):
+            paths["Pruned model"] = self.path / copy
+        return {label: path for label, path in paths.items() if path.exists()}
+
+    def saved_config(self) -> Config | None:
+        if not self.config_file.is_file():
+            return None
+        saved = files.read_versioned(self.config_file, FORMAT)
+        return loading.resolve(parsing.flatten({k: v for k, v in saved.items() if k != "format"}))
+
+    @hosts.by_leader
+    def save_config(self, config: Config) -> None:
+        if self.saved_config() != config:
+            files.write_json(self.config_file, {"format": FORMAT, **dataclasses.asdict(config)})
+
+    def results(self) -> dict[str, Any]:
+        if not self.results_file.is_file():
+            return {"format": FORMAT}
+        return files.read_versioned(self.results_file, FORMAT)
+
+    @hosts.by_leader
+    def update_results(self, entries: dict[str, Any]) -> None:
+        results = self.results()
+        if files.to_json(results | entries) != files.to_json(results):
+            files.write_json(self.results_file, results | entries)
+
+    def check(self, config: Config, data_hash: str | None = None) -> None:
+        """Refuses a run that would mix its work with another's. Changes nothing."""
+        if self.path.exists() and not self.path.is_dir():
+            raise BrdsError(f"{self.path} is a file; give a folder as --workdir")
+        saved = self.saved_config()
+        if saved is None:
+            ours = (self.results_file, self.checkpoints, self.pruned_file, self.bundle)
+            for path in (*ours, self.report_file):
+                if path.exists():
+                    raise BrdsError(f"{path} is not from a brds run here; use a new --workdir")
+            return
+        if conflict := differences(saved, config, ("seed", "precision", *DENSE_FIELDS)):
+            raise BrdsError(
+                f"{self.path} was made with {conflict}; use a new --workdir, or leave out "
+                "--config and its overrides to resume"
+            )
+        results = self.results()
+        searched = "best" in results or (self.checkpoints / "search").exists()
+        if searched and (conflict := differences(saved, config, ("search.",))):
+            raise BrdsError(
+                f"{self.path} was searched with {conflict}; use a new --workdir, with "
+                f"--dense_from={self.path} to reuse its dense model"
+            )
+        if data_hash and results.get("data", {}).get("sha256", data_hash) != data_hash:
+            raise BrdsError(
+                f"{self.path} was made from other data ({results['data'].get('source')} as it was "
+                "then); give that again, or use a new --workdir"
+            )
+
+    @hosts.by_leader
+    def remove_hardware_outputs(self) -> None:
+        files.remove_folder(self.bundle)
+        self.report_file.unlink(missing_ok=True)
+
+    def size(self) -> int:
+        with contextlib.suppress(FileNotFoundError):  # Another run may be at work here.
+            return sum(path.stat().st_size for path in self.checkpoints.rglob("*"))
+        return 0
+
+    def require_space(self, size: int) -> None:
+        existing = next(p for p in (self.path, *self.path.absolute().parents) if p.exists())
+        free = shutil.disk_usage(existing).free
+        if free < size:
+            raise BrdsError(
+                f"the disk of {self.path} is too full: it has {free / 1e6:.1f} MB free and the "
+                f"run needs {size / 1e6:.1f} MB; free some space or use another --workdir"
+            )
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system drops the lock when its holder dies, so a kill leaves none behind."""
+        with contextlib.ExitStack() as held:
+            hosts.by_leader(self._lock)(held)
+            yield
+
+    def _lock(self, held: contextlib.ExitStack) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            held.enter_context(filelock.FileLock(self.path / ".lock").acquire(timeout=0))
+        except filelock.Timeout as error:
+            raise BrdsError(
+                f"{self.path} is in use by another run; wait for it, or use a new --workdir"
+            ) from error
+
+    @contextlib.contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Adds the time spent to the stage's seconds, which so survive a restart."""
+        self._clock = stage, time.monotonic()
+        try:
+            yield
+            self.save_time()
+        finally:
+            self._clock = None
+
+    def save_time(self) -> None:
+        if self._clock is not None:
+            (stage, since), now = self._clock, time.monotonic()
+            seconds = self.results().get("seconds", {})
+            seconds[stage] = round(seconds.get(stage, 0) + now - since, 2)
+            self.update_results({"seconds": seconds})
+            self._clock = stage, now

@@ -1,0 +1,1 @@
+"""What every other package may use: errors, safe writes, progress, hosts, plugins and XLA."""

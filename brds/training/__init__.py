@@ -1,0 +1,1 @@
+"""The masked training loop, and what it needs: scoring, checkpoints, curves and devices."""

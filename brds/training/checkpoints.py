@@ -1,0 +1,100 @@
+"""Named Orbax checkpoints of pytrees, and a journal of what has been measured."""
+
+import errno
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+
+from brds.support import files, hosts
+from brds.support.errors import BrdsError, first_line
+from brds.training import parallel
+
+T = TypeVar("T")
+_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def _by_name(tree: Any) -> dict[str, Any]:
+    """Leaves under their paths, so that a checkpoint outlives the classes that held them."""
+    leaves = jax.tree_util.tree_leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in leaves}
+
+
+def _write(folder: Path, step: int, tree: Any) -> None:
+    arrays = {key: np.asarray(leaf) for key, leaf in _by_name(tree).items()}
+    if hosts.count() > 1:  # Orbax shares out the writing of an array that all hosts hold.
+        arrays = parallel.everywhere(arrays)
+    try:
+        ocp.Checkpointer(ocp.StandardCheckpointHandler()).save(folder / str(step), arrays)
+    except Exception as error:
+        for partial in folder.glob(f"{step}.*"):
+            files.remove_folder(partial)
+        # TensorStore reports the system's error only in its text.
+        for code in _DISK_ERRORS:
+            if os.strerror(code) in f"{error} {error.__cause__}":
+                raise OSError(code, os.strerror(code), str(folder)) from error
+        raise
+
+
+class Checkpoints:
+    """A folder of checkpoints, in which each name keeps its newest step."""
+
+    def __init__(self, root: Path, on_save: Callable[[], None] = lambda: None) -> None:
+        self.root = root.absolute()
+        self._on_save = on_save
+
+    def under(self, name: str) -> "Checkpoints":
+        return Checkpoints(self.root / name, self._on_save)
+
+    def step(self, *names: str) -> int | None:
+        """The newest step at which all of `names` were saved, if there is one."""
+        steps = [{path.name for path in (self.root / name).glob("*")} for name in names]
+        return max((int(step) for step in set.intersection(*steps) if step.isdigit()), default=None)
+
+    def save(self, trees: Mapping[str, Any], step: int) -> None:
+        """Older steps go only when all are written, so a kill leaves the group a common step."""
+        for name, tree in trees.items():
+            if not hosts.agree((self.root / name / str(step)).exists()):
+                _write(self.root / name, step, tree)
+        for name in trees:
+            self.under(name).keep_only(str(step))
+        self._on_save()
+
+    @hosts.by_leader
+    def keep_only(self, name: str) -> None:
+        for other in list(self.root.iterdir()):
+            if other.name != name:
+                files.remove_folder(other)
+
+    def load(self, name: str, like: T, step: int | None = None) -> T:
+        """A checkpoint, by default the newest, in the structure of `like` as NumPy arrays."""
+        folder = self.root / name / str(self.step(name) if step is None else step)
+        try:
+            # As NumPy arrays, it opens on any devices, whichever ones wrote it.
+            wanted = {key: np.empty(a.shape, a.dtype) for key, a in _by_name(like).items()}
+            arrays = ocp.Checkpointer(ocp.StandardCheckpointHandler()).restore(folder, wanted)
+            leaves = [np.asarray(arrays[key]) for key in wanted]
+        except Exception as error:
+            raise BrdsError(
+                f"the checkpoint in {self.root / name} is missing or damaged "
+                f"({first_line(error, 60)}); restore it from a copy, or use a new --workdir"
+            ) from error
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+    @hosts.by_leader
+    def delete(self, name: str) -> None:
+        files.remove_folder(self.root / name)
+
+    def journal(self) -> dict[str, Any]:
+        """What `record` has been given. A score that was not finite reads back as None."""
+        path = self.root / "journal.json"
+        return files.read_json(path) if path.exists() else {}
+
+    @hosts.by_leader
+    def record(self, entries: dict[str, Any]) -> None:
+        files.write_json(self.root / "journal.json", self.journal() | entries)
+        self._on_save()

@@ -1,0 +1,105 @@
+"""Training through the fixed-point datapath.
+
+The forward pass is the emulator itself. The backward pass is floating point's, run along the
+emulator's words, so rounding and saturation pass gradients straight through.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
+from brds.hw.design.accelerator import Plan, build_layer
+from brds.hw.emulator import datapath
+from brds.nn import recurrence
+from brds.nn.weights import GATES, LayerState, LayerWeights
+from brds.support import progress
+from brds.training.checkpoints import Checkpoints
+from brds.training.loop import Trainer, linear_schedule, retraining_rate
+from brds.training.model import Model, Pruned
+
+
+def _forward(
+    arithmetic: Arithmetic,
+    plan: Plan,
+    weights: LayerWeights,
+    x: Array,
+    state: LayerState,
+    valid: Array,
+) -> tuple[tuple[Array, LayerState], Any]:
+    frac = plan.frac
+    x_words = arithmetic.to_words(x, frac.x)
+    seen, last = datapath.run_layer(
+        arithmetic,
+        build_layer(arithmetic, plan, weights),
+        x_words,
+        LayerState(arithmetic.to_words(state.h, frac.h), arithmetic.to_words(state.c, frac.c)),
+        valid,
+        datapath.words("h", "h_before", "c_before", "tanh_c", *GATES),
+    )
+
+    h, h_before, c_before, tanh_c, *gates = datapath.batch_first(seen)
+
+    def real_state(h: Array, c: Array) -> LayerState:
+        return LayerState(to_floats(h, frac.h), to_floats(c, frac.c))
+
+    def activation(words: Array, lowest: int) -> Array:
+        # A table may overshoot a little, which would flip the sign of the derivative.
+        return jnp.clip(to_floats(words, frac.gate), lowest, 1)
+
+    tape = recurrence.Tape(
+        real_state(h_before, c_before),
+        tuple(activation(words, -(gate == "g")) for gate, words in zip(GATES, gates, strict=True)),
+        activation(tanh_c, -1),
+    )
+    stored = weights._replace(
+        w_x=to_floats(arithmetic.to_words(weights.w_x, frac.wx), frac.wx),
+        w_h=to_floats(arithmetic.to_words(weights.w_h, frac.wh), frac.wh),
+    )
+    saved = stored, to_floats(x_words, frac.x), valid, tape
+    return (to_floats(h, frac.h), real_state(*last)), saved
+
+
+def straight_through(arithmetic: Arithmetic, plan: Plan) -> Any:
+    """A differentiable `recurrence.run_layer` whose outputs are exactly the hardware's."""
+    forward = functools.partial(_forward, arithmetic, plan)
+    run_layer = jax.custom_vjp(lambda *arguments: forward(*arguments)[0])
+    run_layer.defvjp(forward, recurrence.backward)
+    return run_layer
+
+
+class _FixedPointTrainer(Trainer):
+    def __init__(self, plain: Trainer, arithmetic: Arithmetic, plans: tuple[Plan, ...]) -> None:
+        # Dropout scales up what it keeps, past the range that the formats were chosen for.
+        model = dataclasses.replace(plain.config.model, dropout=0.0)
+        super().__init__(plain.task, dataclasses.replace(plain.config, model=model), plain.curves)
+        self._layers = [straight_through(arithmetic, plan) for plan in plans]
+
+    def run_layer(
+        self, index: int, layer: LayerWeights, x: Array, state: LayerState, valid: Array
+    ) -> tuple[Array, LayerState]:
+        return self._layers[index](layer, x, state, valid)
+
+
+def finetune(
+    plain: Trainer,
+    pruned: Pruned,
+    arithmetic: Arithmetic,
+    plans: tuple[Plan, ...],
+    checkpoints: Checkpoints,
+    offset: int,
+) -> Model:
+    """Trains or resumes, with the masks, formats and tables held fixed."""
+    trainer, hw = _FixedPointTrainer(plain, arithmetic, plans), plain.config.hw
+    name = f"finetune_{arithmetic.bits}bit_{checkpoints.root.name[:6]}"  # A curve for each design.
+    step = checkpoints.step(name)
+    state = trainer.start(pruned) if step is None else trainer.load(checkpoints, name)
+    rate = hw.finetune_learning_rate or retraining_rate(plain.config) / 2
+    schedule, steps = linear_schedule(rate, hw.finetune_steps), range(step or 0, hw.finetune_steps)
+    with progress.bar("Fine-tuning", steps.stop, steps.start) as bar:
+        trained = trainer.train({name: state}, steps, schedule, checkpoints, bar, offset=offset)
+    return trained[name].model

@@ -1,0 +1,187 @@
+"""The one masked training loop, for every task and every search.
+
+It trains a group of models side by side, on the same batches, as one batch axis. Dense training
+is a group of one whose masks keep everything.
+"""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, PRNGKeyArray
+from tqdm import tqdm
+
+from brds.configs.schema import Config
+from brds.nn import recurrence
+from brds.nn.weights import LayerState, LayerWeights, Masks, State, apply_masks
+from brds.support import hosts, xla
+from brds.tasks.protocol import Batch, Task
+from brds.training import parallel
+from brds.training.checkpoints import Checkpoints
+from brds.training.curves import Curves
+from brds.training.model import Model, Pruned, biasless, outline
+
+Schedule = Callable[[int], float]
+
+_SYNC_STEPS = 20  # The host waits for the device this often, to show the loss.
+
+
+class TrainState(NamedTuple):
+    """With the step, all that resuming needs: batches and dropout are functions of the step."""
+
+    model: Model
+    masks: Masks
+    optimizer: optax.OptState
+    carry: State
+
+    @property
+    def pruned(self) -> Pruned:
+        return Pruned(self.model, self.masks)
+
+
+def linear_schedule(first: float, steps: int) -> Schedule:
+    return lambda step: first * (1 - step / steps)
+
+
+def dense_steps(task: Task, config: Config) -> int:
+    if config.train.steps is not None:
+        return config.train.steps
+    return max(1, round(config.train.epochs * task.steps_per_epoch))
+
+
+def retraining_rate(config: Config) -> float:
+    return config.search.learning_rate or 0.4 * config.train.learning_rate
+
+
+def _dropout(x: Array, rate: float, key: PRNGKeyArray) -> Array:
+    return jnp.where(jax.random.bernoulli(key, 1 - rate, x.shape), x / (1 - rate), 0) if rate else x
+
+
+class Trainer:
+    """Holds the compiled step. The learning rate is an argument, so all stages share it."""
+
+    def __init__(self, task: Task, config: Config, curves: Curves | None = None) -> None:
+        self.curves = curves or Curves()
+        self.task = task
+        self.config = config
+        train = config.train
+        self._optimizer = optax.chain(
+            optax.clip_by_global_norm(train.clip),
+            optax.scale_by_adam() if train.optimizer == "adam" else optax.identity(),
+            optax.add_decayed_weights(train.weight_decay)
+            if train.weight_decay
+            else optax.identity(),
+        )
+        self._batch_size = np.shape(task.train_batch(0).valid)[1]
+        self.step = jax.jit(
+            parallel.over_candidates(self._update, (0, None, None, None)), donate_argnums=0
+        )
+        self.start = jax.jit(self._start)
+
+    def _start(self, pruned: Pruned) -> TrainState:
+        model = pruned.model._replace(lstm=apply_masks(pruned.model.lstm, pruned.masks))
+        carry = recurrence.zero_state(model.lstm, self._batch_size)
+        return TrainState(model, pruned.masks, self._optimizer.init(model), carry)
+
+    @functools.cached_property
+    def outline(self) -> TrainState:
+        """The shapes of a state, at no cost."""
+        return jax.eval_shape(self.start, outline(self.task, self.config))
+
+    def load(self, checkpoints: Checkpoints, name: str, step: int | None = None) -> TrainState:
+        return checkpoints.load(name, self.outline, step)
+
+    def run_layer(
+        self, index: int, layer: LayerWeights, x: Array, state: LayerState, valid: Array
+    ) -> tuple[Array, LayerState]:
+        """Fine-tuning overrides this, to put the fixed-point datapath in the forward pass."""
+        return recurrence.run_layer(layer, x, state, valid)
+
+    def _loss(
+        self, model: Model, carry: State, batch: Batch, key: PRNGKeyArray
+    ) -> tuple[Array, State]:
+        drop = functools.partial(_dropout, rate=self.config.model.dropout)
+        keys = jax.random.split(key, len(model.lstm) + 1)
+        x = drop(self.task.encode(model.outer, batch), key=keys[0])
+        final = []
+        for index, (layer, state) in enumerate(zip(model.lstm, carry, strict=True)):
+            run_layer = functools.partial(self.run_layer, index)
+            x, state = parallel.over_batch(run_layer, layer, x, state, jnp.asarray(batch.valid))
+            x = drop(x, key=keys[index + 1])
+            final.append(state)
+        return self.task.loss(model.outer, x, batch), tuple(final)
+
+    def _update(
+        self, state: TrainState, batch: Batch, step: Array, rate: Array
+    ) -> tuple[TrainState, Array]:
+        def masked(tree: Model) -> Model:
+            layers = list(apply_masks(tree.lstm, state.masks))
+            for n in biasless(self.task):
+                layers[n] = layers[n]._replace(bias=jnp.zeros_like(layers[n].bias))
+            return tree._replace(lstm=tuple(layers))
+
+        key = jax.random.fold_in(jax.random.key(self.config.seed), step)
+        carry = jax.tree.map(lambda part: jnp.where(batch.continues, part, 0), state.carry)
+        with jax.default_matmul_precision(xla.PRECISIONS[self.config.precision]):
+            gradient = jax.value_and_grad(self._loss, has_aux=True)
+            (loss, carry), grads = gradient(state.model, carry, batch, key)
+        # Masked before clipping, which must see only kept gradients, and again after the
+        # update, which momentum could otherwise carry into a weight pruned since.
+        updates, optimizer = self._optimizer.update(masked(grads), state.optimizer, state.model)
+        model = masked(jax.tree.map(lambda p, u: p - rate * u, state.model, updates))
+        return TrainState(model, state.masks, optimizer, carry), loss
+
+    def train(
+        self,
+        states: dict[str, TrainState],
+        steps: range,
+        schedule: Schedule,
+        checkpoints: Checkpoints,
+        bar: tqdm,
+        *,
+        offset: int = 0,
+        width: int = 1,
+        after_step: Callable[[int, TrainState], TrainState] = lambda step, group: group,
+    ) -> dict[str, TrainState]:
+        """Trains `states` over `steps`, saving each under its name as it goes and at the end.
+
+        Args:
+          offset: added to the step to choose batches and dropout, so that stages see new ones.
+          width: the size of the group. A short one is padded, and so needs no new compilation.
+          after_step: may change the stacked states, given the number of steps done.
+        """
+        names = list(states)
+        group = parallel.scatter(list(states.values()), width)
+
+        def save(step: int) -> dict[str, TrainState]:
+            current = dict(zip(names, parallel.gather(group, len(names)), strict=True))
+            checkpoints.save(current, step)
+            return current
+
+        saved_at, losses = time.monotonic(), []
+        for step in steps:
+            batch = self.task.train_batch(offset + step)
+            group, loss = self.step(
+                group, batch, np.int32(offset + step), np.float32(schedule(step))
+            )
+            group = after_step(step + 1, group)
+            losses.append(loss)
+            if (step + 1) % _SYNC_STEPS and step + 1 < steps.stop:
+                continue
+            mean = np.mean(parallel.gather(losses, len(names)), 1)
+            for name, value in zip(names, mean, strict=True):
+                self.curves.log(name, step + 1, loss=value, learning_rate=schedule(step))
+            bar.set_postfix_str(f"loss {np.fmin.reduce(mean):.4g}", refresh=False)
+            bar.update(len(losses) * len(names))
+            losses = []
+            if not np.isfinite(mean).any():
+                break  # All have diverged, which their scores will show.
+            if hosts.agree(time.monotonic() - saved_at >= self.config.train.checkpoint_seconds):
+                save(step + 1)
+                saved_at = time.monotonic()
+        return save(steps.stop)

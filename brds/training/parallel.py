@@ -1,0 +1,150 @@
+"""Placing a group of candidates on the devices there are.
+
+A group of several is split by candidate. A group of one is copied to every device, and its batch
+is split instead.
+"""
+
+import json
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as Spec
+from jaxtyping import Array
+
+from brds.nn.weights import LayerState
+from brds.support import hosts
+
+T = TypeVar("T")
+
+_AXIS = "devices"
+_WORKING_COPIES = 8  # Gradients, updates and activations, as multiples of a candidate's state.
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (_AXIS,))
+
+
+def tree_bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def group_width(state: Any, chunk: int | None, candidates: int) -> int:
+    """How many candidates to train at once: `chunk` a device, or else what its memory holds.
+
+    A CPU reports no memory and takes one, which costs nothing, since arithmetic is its limit.
+    """
+    if chunk is None:
+        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
+        chunk = hosts.agree(max(1, limit // (_WORKING_COPIES * tree_bytes(state))))
+    devices = jax.device_count()
+    return 1 if candidates == 1 else devices * min(chunk, -(-candidates // devices))
+
+
+def everywhere(tree: T, spec: Spec | None = None) -> T:
+    """Arrays that every host holds, put on all devices: by default, a copy on each."""
+    if jax.device_count() == 1:
+        return jax.device_put(tree)
+    sharding = NamedSharding(_mesh(), spec or Spec())
+
+    def put(leaf: np.ndarray) -> Array:
+        return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
+
+    return jax.tree.map(lambda leaf: put(np.asarray(leaf)), tree)
+
+
+def scatter(candidates: Sequence[T], width: int) -> T:
+    """Stacks candidates into a group, repeating the last to fill `width`."""
+    padded = [*candidates, *[candidates[-1]] * (width - len(candidates))]
+    group = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+    return everywhere(group, Spec(_AXIS) if width > 1 else None)
+
+
+def gather(group: T, count: int) -> list[T]:
+    """The first `count` candidates of a group, on every host."""
+    if hosts.count() > 1:
+        group = multihost_utils.process_allgather(group, tiled=True)
+    group = jax.tree.map(np.array, group)  # A copy, as the group's memory is soon reused.
+    return [jax.tree.map(lambda leaf, n=n: leaf[n], group) for n in range(count)]
+
+
+def over_candidates(function: Callable[..., Any], axes: tuple[int | None, ...]) -> Any:
+    """`jax.vmap` over the arguments whose axis is 0, with each device taking its own share."""
+
+    def size(arguments: Sequence[Any]) -> int:
+        return len(jax.tree.leaves(arguments[axes.index(0)])[0])
+
+    def on_one_device(*arguments: Any) -> Any:
+        if size(arguments) > 1:
+            return jax.vmap(function, axes)(*arguments)
+        # Unmapped, a lone candidate keeps the real branches that `vmap` would flatten.
+        single = [
+            argument if axis is None else jax.tree.map(lambda leaf: leaf[0], argument)
+            for argument, axis in zip(arguments, axes, strict=True)
+        ]
+        return jax.tree.map(lambda leaf: leaf[None], function(*single))
+
+    def mapped(*arguments: Any) -> Any:
+        if jax.device_count() == 1:
+            return on_one_device(*arguments)
+        if size(arguments) == 1:
+            copied = NamedSharding(_mesh(), Spec())
+            return jax.lax.with_sharding_constraint(on_one_device(*arguments), copied)
+        specs = tuple(Spec() if axis is None else Spec(_AXIS) for axis in axes)
+        return jax.shard_map(
+            on_one_device, mesh=_mesh(), in_specs=specs, out_specs=Spec(_AXIS), check_vma=False
+        )(*arguments)
+
+    return mapped
+
+
+def over_batch(
+    run_layer: Callable[..., tuple[Array, LayerState]],
+    layer: Any,
+    x: Array,
+    state: LayerState,
+    valid: Array,
+) -> tuple[Array, LayerState]:
+    """Runs a layer with its batch split, unless the devices are already busy with candidates.
+
+    The task's own layers follow: XLA splits them as their inputs and outputs are split.
+    """
+    devices, batch = jax.device_count(), x.shape[1]
+    if devices == 1 or _AXIS in jax.sharding.get_abstract_mesh().manual_axes:
+        return run_layer(layer, x, state, valid)
+
+    def padded(array: Array, axis: int) -> Array:
+        return jnp.pad(array, [(0, -batch % devices * (n == axis)) for n in range(array.ndim)])
+
+    by_time, by_batch = Spec(None, _AXIS), Spec(_AXIS)
+    h, last = jax.shard_map(
+        run_layer,
+        mesh=_mesh(),
+        in_specs=(Spec(), by_time, by_batch, by_time),
+        out_specs=(by_time, by_batch),
+        check_vma=False,
+    )(layer, padded(x, 1), LayerState(*(padded(part, 0) for part in state)), padded(valid, 1))
+    return h[:, :batch], LayerState(last.h[:batch], last.c[:batch])
+
+
+def score_each(score: Callable[[T], float], candidates: Sequence[T]) -> list[float]:
+    """Deals candidates out over all devices, which score theirs side by side."""
+    devices = jax.devices()
+
+    def work(device: Any) -> dict[int, float]:
+        with jax.default_device(device):
+            mine = range(devices.index(device), len(candidates), len(devices))
+            return {n: score(candidates[n]) for n in mine}
+
+    local = jax.local_devices()
+    with ThreadPoolExecutor(len(local)) as pool:
+        shares = pool.map(work, local) if local[1:] else map(work, local)
+        scores = {n: value for share in shares for n, value in share.items()}
+    for message in hosts.exchange(json.dumps(list(scores.items())).encode()):
+        scores.update(json.loads(message))
+    return [scores[n] for n in range(len(candidates))]

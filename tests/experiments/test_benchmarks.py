@@ -1,0 +1,22 @@
+"""At toy size, each benchmark finds that both sides computed the same. No time is judged."""
+
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["pruner --rows=50", "training --shapes=toy --precisions=float32", "emulator --cases=toy"],
+)
+def test_a_benchmark_runs(command):
+    pytest.importorskip("torch")
+    if sys.platform != "linux":
+        pytest.skip("peak memory is read from /proc")
+    arguments = [sys.executable, "-m", *f"experiments.benchmarks.{command}".split()]
+    done = subprocess.run(arguments, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("peak") == 2

@@ -1,0 +1,136 @@
+"""Calibration, diagnostics and fine-tuning, on a random layer with a long memory."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import nnx
+
+import brds
+from brds.hw import bundle, calibration
+from brds.hw.arithmetic.fixed_point import Arithmetic
+from brds.hw.calibration import diagnostics
+from brds.hw.design.accelerator import build
+from brds.nn import recurrence
+from brds.nn.weights import apply_masks
+from brds.training import finetuning
+from tests.hw.reference import Reference
+
+X = np.random.default_rng(0).normal(0.3, 1, (300, 8, 24)).astype(np.float32)
+VALID = np.ones(X.shape[:2], bool)
+
+
+@pytest.fixture(scope="module")
+def model():
+    layers = brds.LSTM(24, 16, init_scale=0.35, forget_bias=3.0, rngs=nnx.Rngs(0)).weights
+    masks = (brds.LayerMask(brds.row_mask(layers[0].w_x, 12), brds.row_mask(layers[0].w_h, 6)),)
+    return apply_masks(layers, masks), masks
+
+
+def calibrated(model, bits, *modes, x=X, valid=VALID, **settings):
+    arithmetic, signals = Arithmetic.of(bits, *modes), recurrence.record_signals(model[0], x, valid)
+    plans = calibration.calibrate(
+        calibration.Settings(arithmetic, **settings), *model, signals, valid
+    )
+    return build(arithmetic, plans, model[0]), plans
+
+
+def error(model, accelerator):
+    wanted = recurrence.record_signals(model[0], X, VALID)[0].h
+    h = np.asarray(brds.hw.run(accelerator, accelerator.to_words(X)).h)
+    return np.sqrt(np.mean((accelerator.to_floats(h) - np.asarray(wanted)) ** 2))
+
+
+def test_error_falls_with_the_word_width(model):
+    errors = [error(model, calibrated(model, bits)[0]) for bits in (4, 8, 12, 16)]
+    assert errors == sorted(errors, reverse=True)
+    assert errors[-1] < 3e-3
+
+
+def test_wide_words_and_fine_tables_come_close_to_floating_point(model):
+    assert error(model, calibrated(model, 32, segments=1024)[0]) < 3e-5
+
+
+def test_wrapping_is_given_the_range_that_it_needs(model):
+    assert error(model, calibrated(model, 16, "floor", "wrap")[0]) < 5e-3
+
+
+def test_bias_correction_lowers_the_error(model):
+    plain = error(model, calibrated(model, 10, bias_correction=False)[0])
+    assert error(model, calibrated(model, 10)[0]) < 0.8 * plain
+
+
+def test_measured_formats_beat_those_of_the_largest_value(model):
+    signals = recurrence.record_signals(model[0], X, VALID)[0]
+    largest = {name: float(jnp.abs(getattr(signals, name)).max()) for name in "zc"}
+    assert largest["c"] > 8
+    pins = {name: 7 - int(np.ceil(np.log2(value))) for name, value in largest.items()}
+    cautious = calibrated(model, 8, pins=(pins,))[0]
+    assert {name: getattr(cautious.layers[0].frac, name) for name in pins} == pins
+    assert error(model, calibrated(model, 8)[0]) < 0.9 * error(model, cautious)
+
+
+def test_pins_that_need_a_negative_shift_are_refused():
+    calibration.check_pins([{"z": 30, "x": 2}])
+    with pytest.raises(brds.BrdsError, match="h \\+ wh - z"):
+        calibration.check_pins([{"z": 12, "h": 5, "wh": 5}])
+
+
+def test_padding_does_not_reach_calibration(model):
+    valid = np.arange(300)[:, None] < np.arange(100, 300, 25)[None]
+    plans = [
+        calibrated(model, 12, x=np.where(valid[..., None], X, filler), valid=valid)[1]
+        for filler in (0, 1e6)
+    ]
+    np.testing.assert_equal(*plans)
+
+
+def test_weights_that_are_not_finite_are_refused(model):
+    (layer,), masks = model
+    with pytest.raises(brds.BrdsError, match="NaN"):
+        calibrated(((layer._replace(bias=layer.bias.at[0].set(jnp.nan)),), masks), 16)
+
+
+def test_diagnostics_count_the_overflows_that_traces_show(model):
+    accelerator = calibrated(model, 8, pins=({"c": 6, "z": 6},))[0]
+    x, valid = X[:12, :2], np.arange(12)[:, None] < np.array([12, 0])[None]
+    signals = recurrence.record_signals(model[0], x, valid)
+    (report,) = diagnostics.diagnose(accelerator, model[0], signals, valid)
+    rows = {row["name"]: row for row in report["signals"]}
+    traces = [brds.hw.trace(accelerator, accelerator.to_words(x[:, 0]), n)[0] for n in range(12)]
+    for name in ("product_x", "tree_2", "z", "c", "h"):
+        assert rows[name]["overflows"] == sum(trace[name].overflowed.sum() for trace in traces)
+        assert rows[name]["words"] == sum(trace[name].word.size for trace in traces)
+    assert rows["c"]["overflows"] > 0
+    assert rows["c"]["max"] == 127 / 64 < rows["c"]["float_max"]
+
+
+def test_a_tables_worst_error_is_over_every_word(model, tmp_path):
+    accelerator = calibrated(model, 8)[0]
+    signals = recurrence.record_signals(model[0], X[:12, :2], VALID[:12, :2])
+    (report,) = diagnostics.diagnose(accelerator, model[0], signals, VALID[:12, :2])
+    bundle.save(accelerator, accelerator.to_words(X[:8, 0]), tmp_path / "hw")
+    reference = Reference(tmp_path / "hw")
+    layer, frac = reference.manifest["layers"][0], accelerator.layers[0].frac
+    table = reference.table(layer, "tanh_c", frac.c)
+    errors = [abs(table(v) / 2**frac.gate - np.tanh(v / 2**frac.c)) for v in range(-128, 128)]
+    assert report["activations"][2]["max_error"] == pytest.approx(max(errors))
+
+
+def test_fine_tuning_sees_the_hardwares_words_and_floating_points_gradients(model):
+    accelerator, (plan,) = calibrated(model, 16)
+    (weights,), (state,) = model[0], recurrence.zero_state(model[0], 8)
+    inputs = jnp.asarray(X[:20]), state, jnp.asarray(VALID[:20])
+
+    def gradients(run_layer):
+        def loss(weights):
+            h = run_layer(weights, *inputs)[0]
+            return (h**2).sum(), h
+
+        return jax.jit(jax.grad(loss, has_aux=True))(weights)
+
+    found, h = gradients(finetuning.straight_through(accelerator.arithmetic, plan))
+    words = brds.hw.run(accelerator, accelerator.to_words(X[:20])).h
+    np.testing.assert_array_equal(h, accelerator.to_floats(words))
+    for ours, wanted in zip(found, gradients(recurrence.run_layer)[0], strict=True):
+        assert np.linalg.norm(ours - wanted) < 0.03 * np.linalg.norm(wanted)

@@ -1,0 +1,105 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+
+import brds
+from brds.nn.weights import apply_masks
+from brds.tasks import layers as task_layers
+
+X = jnp.asarray(np.random.default_rng(0).normal(size=(7, 3, 5)), jnp.float32)
+
+
+def assert_close(found, wanted, tolerance=1e-5):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=tolerance), found, wanted)
+
+
+@pytest.fixture
+def lstm():
+    return brds.LSTM(5, 4, 2, init_scale=0.8, rngs=nnx.Rngs(0))
+
+
+def masks_of(lstm):
+    return [brds.LayerMask(brds.row_mask(w.w_x, 2), brds.row_mask(w.w_h, 3)) for w in lstm.weights]
+
+
+def flax_stack(layers, x, state):
+    final = []
+    for layer, (h, c) in zip(layers, state, strict=True):
+        cell = nnx.OptimizedLSTMCell(x.shape[-1], 4, rngs=nnx.Rngs(0))
+        order = np.r_[4:8, 0:4, 8:16]  # Flax has i before f.
+        cell.dense_i.kernel[...] = layer.w_x[order].T
+        cell.dense_h.kernel[...] = layer.w_h[order].T
+        cell.dense_h.bias[...] = layer.bias[order]
+        (c, h), x = jax.lax.scan(cell, (c, h), x)
+        final.append((h, c))
+    return x, final
+
+
+def test_outputs_and_gradients_match_flax(lstm):
+    masks, state = masks_of(lstm), lstm(X)[1]
+
+    def ours(layers, x, state):
+        module = brds.LSTM(5, 4, 2, rngs=nnx.Rngs(1))
+        module.weights = layers
+        return module(x, state, masks=masks)
+
+    def theirs(layers, x, state):
+        return flax_stack(apply_masks(layers, masks), x, state)
+
+    def evaluate(run):
+        def loss(*arguments):
+            outputs = jax.tree.leaves(run(*arguments))
+            return sum(jnp.sin(part * (n + 1)).sum() for n, part in enumerate(outputs)), outputs
+
+        return jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True))(lstm.weights, X, state)
+
+    found = evaluate(ours)
+    assert_close(found, evaluate(theirs))
+    for gradient, mask in zip(found[0][0], masks, strict=True):
+        np.testing.assert_array_equal(gradient.w_h != 0, mask.w_h)
+
+
+def test_state_carries_across_calls(lstm):
+    first, state = lstm(X[:3])
+    second, state = lstm(X[3:], state)
+    assert_close((jnp.concatenate([first, second]), state), lstm(X))
+
+
+def test_padding_changes_no_output_state_or_gradient(lstm):
+    real = np.array([1, 1, 0, 1, 1, 0, 0], bool)
+    valid = real[:, None].repeat(3, 1)
+
+    def loss(lstm, x, valid):
+        h, state = lstm(x, valid=valid)
+        return h.sum() + state[0].c.sum() + state[1].h.sum(), state
+
+    measure = nnx.value_and_grad(loss, has_aux=True)
+    assert_close(
+        measure(lstm, jnp.where(valid[..., None], X, jnp.nan), valid), measure(lstm, X[real], None)
+    )
+
+
+def test_inputs_of_the_wrong_width_are_refused(lstm):
+    with pytest.raises(brds.BrdsError, match="time, batch, 5"):
+        lstm(X[..., :4])
+
+
+def test_cross_entropy_matches_optax():
+    rng = np.random.default_rng(0)
+    params = {"output.weight": rng.normal(0, 3, (11, 5)), "output.bias": rng.normal(size=11)}
+    params, targets = jax.tree.map(jnp.float32, params), jnp.asarray(rng.integers(0, 11, (7, 3)))
+
+    def plain(params, h, targets):
+        return optax.softmax_cross_entropy_with_integer_labels(
+            task_layers.logits(params, h), targets
+        )
+
+    def measure(losses):
+        return jax.value_and_grad(lambda p, h: (losses(p, h, targets) * X[..., 0]).sum(), (0, 1))(
+            params, X
+        )
+
+    assert_close(measure(task_layers.cross_entropy), measure(plain), 1e-4)

@@ -1,0 +1,153 @@
+import jax
+import numpy as np
+import pytest
+import safetensors.numpy
+from flax import nnx
+
+import brds as library
+from brds.interop import pytorch
+from brds.stages import tolerance
+from brds.tasks import Metric
+from tests.helpers import flags, results
+from tests.interop.importing import outputs
+
+QUICK = {"search.candidates": 2, "search.steps": 30, "hw.widths": "", "hw.calibration_size": 512}
+RNG = np.random.default_rng(0)
+INPUTS = (RNG.normal(size=(12, 40, 2)) @ RNG.normal(size=(2, 8)) + 0.3).astype(np.float32)
+
+
+@pytest.fixture
+def compress(brds, tmp_path):
+    layers = library.LSTM(8, 8, init_scale=0.6, rngs=nnx.Rngs(0)).weights
+    tensors = {k: v for k, v in pytorch.state_dict(layers, "net.rnn.").items() if "bias" not in k}
+    safetensors.numpy.save_file(tensors | {"head": np.arange(5)}, tmp_path / "m.safetensors")
+
+    def run(inputs, *options):
+        path = tmp_path / ("x.npz" if isinstance(inputs, list) else "x.npy")
+        np.savez(path, *inputs) if isinstance(inputs, list) else np.save(path, inputs)
+        return brds(
+            "compress",
+            tmp_path / "m.safetensors",
+            path,
+            f"--workdir={tmp_path / 'w'}",
+            *flags(QUICK),
+            *options,
+        )
+
+    return run
+
+
+def test_a_model_without_biases_is_pruned_into_a_copy(compress, tmp_path):
+    original = (tmp_path / "m.safetensors").read_bytes()
+    unequal = [sequence[: 40 - n].astype(np.float16) for n, sequence in enumerate(INPUTS)]
+    assert "pruned_m.safetensors" in compress(unequal, "--sparsity=0.5").assert_ok().out
+    assert (tmp_path / "m.safetensors").read_bytes() == original
+    copy, found = tmp_path / "w/pruned_m.safetensors", results(tmp_path / "w")
+    assert safetensors.numpy.load_file(copy)["head"].tolist() == [0, 1, 2, 3, 4]
+    pruned = library.read_lstm(copy)
+    np.testing.assert_equal(pruned, library.read_lstm(tmp_path / "w/pruned.safetensors"))
+    assert set(np.count_nonzero(pruned[0].w_x, axis=1)) == set(found["best"]["keep_x"])
+    x = INPUTS.swapaxes(0, 1)
+    wanted = outputs(library.read_lstm(tmp_path / "m.safetensors"), x)
+    error = np.linalg.norm(outputs(pruned, x) - wanted) / np.linalg.norm(wanted)
+    assert found["dense"]["valid"] == 0 and error < 0.1
+    assert found["fixed_point"]["test"] == pytest.approx(error, rel=0.5)
+
+
+def test_sparsity_0_only_quantises(compress, tmp_path):
+    compress(np.concatenate(INPUTS).astype(np.float64), "--sparsity=0").assert_ok()
+    assert (tmp_path / "w/pruned_m.safetensors").read_bytes() == (
+        tmp_path / "m.safetensors"
+    ).read_bytes()
+    assert 0 < results(tmp_path / "w")["fixed_point"]["test"] < 0.01
+
+
+def test_a_tolerance_gives_the_highest_sparsity_and_then_the_narrowest_words(compress, tmp_path):
+    assert "Within the tolerated" in compress(INPUTS, "--tolerance=0.15").assert_ok().out
+    found = results(tmp_path / "w")
+    tried = {entry["sparsity"]: entry["loss"] for entry in found["search"]["tried"]}
+    above = tolerance.SPARSITIES[tolerance.SPARSITIES.index(found["sparsity"]) + 1]
+    assert tried[found["sparsity"]] <= 0.15 < tried[above]
+    by_width = {entry["bits"]: entry["valid"] for entry in found["hardware"]["widths"]}
+    bits = library.hw.load(tmp_path / "w/hw").bits
+    assert found["fixed_point"]["valid"] == by_width[bits] <= 0.15 < by_width[bits - 1]
+    report = (tmp_path / "w/report.html").read_text()
+    assert "The trade-off" in report and "pruned_m.safetensors" in report
+
+
+def test_a_tolerance_that_cannot_be_met_is_said_so(brds, finished_run, tmp_path):
+    start = "run", f"--dense_from={finished_run}", f"--workdir={tmp_path}", "--tolerance=0.001"
+    brds(*start, "--sparsity=0.5").assert_refused("only one")
+    quick = flags(
+        {
+            "search.candidates": 1,
+            "search.steps": 0,
+            "hw.widths": "",
+            "hw.bits": 4,
+            "hw.multipliers": 2,
+        }
+    )
+    assert "NOT met" in brds(*start, *quick).assert_ok().out
+    brds(
+        "search",
+        f"--dense_from={tmp_path}",
+        f"--workdir={tmp_path / 'new'}",
+        "--config.search.sparsity=0.3",
+    )
+    assert results(tmp_path / "new")["sparsity"] == 0.3
+
+
+def test_a_loss_is_a_share_of_the_dense_score():
+    assert tolerance.loss(Metric("perplexity", False), 100, 103) == pytest.approx(0.03)
+    assert tolerance.loss(Metric("accuracy", True), 0.8, 0.76) == pytest.approx(0.05)
+    assert tolerance.loss(Metric("accuracy", True), 0.8, None) == np.inf
+
+
+@pytest.mark.parametrize(
+    ("inputs", "cause"),
+    [
+        (INPUTS[..., :7], "takes 8 inputs"),
+        (np.where(INPUTS[3, 2, 1] == INPUTS, np.nan, INPUTS), "NaN or Inf at (3, 2, 1)"),
+        (INPUTS[0], "too little data"),
+        ([], "too little data"),
+        (INPUTS.astype(int), "floats"),
+        ([INPUTS[0], np.arange(3.0)], "arr_1"),
+        (np.array([INPUTS[0], INPUTS[1, :9]], object), "numpy.savez"),
+    ],
+)
+def test_bad_inputs_get_one_line_and_leave_no_workdir(compress, tmp_path, inputs, cause):
+    compress(inputs).assert_refused(cause)
+    assert not (tmp_path / "w").exists()
+
+
+def test_inspect(brds, compress, tmp_path):
+    printed = brds("inspect", tmp_path / "m.safetensors").assert_ok().out
+    assert "net.rnn.l0 8 8 supported" in " ".join(printed.split())
+    assert "together" not in printed
+    one = safetensors.numpy.load_file(tmp_path / "m.safetensors")
+    two = one | {f"other.{name}": tensor for name, tensor in one.items()}
+    safetensors.numpy.save_file(two, tmp_path / "two.safetensors")
+    assert "name them together" in brds("inspect", tmp_path / "two.safetensors").assert_ok().out
+    (tmp_path / "notes.txt").write_text("not a model")
+    brds("inspect", tmp_path / "notes.txt").assert_refused("not a model")
+    brds("inspect").assert_refused("MODEL")
+
+
+def test_a_flax_model_from_python(tmp_path):
+    with jax.numpy_rank_promotion("allow"):
+        cell = nnx.OptimizedLSTMCell(8, 8, rngs=nnx.Rngs(0))
+    done = library.compress(
+        cell, list(INPUTS), tmp_path, overrides=QUICK | {"search.sparsity": 0.5}
+    )
+    np.testing.assert_equal(
+        library.read_lstm(done.model), library.read_lstm(tmp_path / "pruned.safetensors")
+    )
+    assert np.all(library.read_lstm(cell)[0].w_x)
+    assert library.hw.load(done.bundle).bits == done.results["fixed_point"]["bits"] == 16
+
+
+def test_silero_keeps_its_decisions(real_data, tmp_path, optimised):
+    from experiments.imported_models import silero_agreement
+
+    only_the_bundle = {"hw.widths": ""}  # Other widths are scored for the report alone.
+    assert silero_agreement(real_data / "models", tmp_path, only_the_bundle) >= 0.99

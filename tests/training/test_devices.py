@@ -1,0 +1,188 @@
+"""Several devices, several hosts, and accelerators that are not here."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+import safetensors.numpy
+
+import brds
+from brds.hw import emulator
+from brds.pruning import patterns, refit
+from brds.tasks.registry import load_task
+from brds.training import parallel
+from brds.training.loop import Trainer
+from brds.training.model import outline
+from tests.helpers import TINY, results, tiny_config
+from tests.hw.reference import write_random_bundle
+
+RUN = "-m", "brds", "run", *TINY, "--config.hw.widths=", "--config.hw.multipliers=2"
+
+
+def start(*arguments, devices=1):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, *map(str, arguments)], env=environment, **pipes)
+
+
+def finish(*processes):
+    try:
+        printed = [process.communicate(timeout=1200) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0] * len(processes), printed
+    return [out for out, _ in printed]
+
+
+def assert_matches(workdir, finished_run):
+    found, wanted = results(workdir), results(finished_run)
+    assert found["dense"]["valid"] == pytest.approx(wanted["dense"]["valid"], rel=1e-3)
+    for one, other in zip(found["candidates"], wanted["candidates"], strict=True):
+        assert (one["keep_x"], one["steps"]) == (other["keep_x"], other["steps"])
+        assert one["valid"] == pytest.approx(other["valid"], rel=1e-3)
+    ours, theirs = (
+        safetensors.numpy.load_file(w / "pruned.safetensors") for w in (workdir, finished_run)
+    )
+    np.testing.assert_allclose(ours["output.weight"], theirs["output.weight"], atol=1e-2)
+
+
+def test_devices_that_divide_neither_the_batch_nor_the_candidates(finished_run, tmp_path):
+    finish(start(*RUN, f"--workdir={tmp_path}", devices=3))
+    assert_matches(tmp_path, finished_run)
+
+
+WORK_A_DEVICE = """
+import numpy as np, jax
+from brds import parallel, model, training, weights
+from brds.tasks.registry import load_task
+from tests.helpers import tiny_config
+config = tiny_config(train__batch_size=256, train__unroll=2)
+task = load_task(config)
+trainer = training.Trainer(task, config)
+state = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), trainer.outline)
+for width in (1, 4):
+    arguments = parallel.scatter([state], width), task.train_batch(0), np.int32(0), np.float32(0)
+    print(trainer.step.lower(*arguments).compile().memory_analysis().temp_size_in_bytes)
+"""
+
+
+def test_each_device_holds_only_its_share_of_the_work():
+    one, four = (finish(start("-c", WORK_A_DEVICE, devices=n))[0].split() for n in (1, 4))
+    for whole, share in zip(one, four, strict=True):
+        assert int(share) < 0.4 * int(whole)
+
+
+def test_two_hosts_resume_after_one_is_killed_and_match_one(finished_run, tmp_path):
+    def both():
+        with socket.socket() as free:
+            free.bind(("127.0.0.1", 0))
+            cluster = f"--coordinator=127.0.0.1:{free.getsockname()[1]}", "--num_processes=2"
+        command = *RUN, f"--workdir={tmp_path}", *cluster
+        return [start(*command, f"--process_id={n}") for n in range(2)]
+
+    leader, follower = both()
+    try:
+        deadline = time.monotonic() + 900
+        while not (tmp_path / "checkpoints/search/journal.json").exists():
+            assert leader.poll() is None and time.monotonic() < deadline, leader.communicate(
+                timeout=5
+            )
+            time.sleep(0.02)
+        follower.kill()
+        leader.communicate(timeout=600)
+    finally:
+        leader.kill()
+        follower.kill()
+        follower.communicate()
+    assert leader.returncode != 0 and "best" not in results(tmp_path)
+
+    printed = finish(*both())
+    assert "report.html" in printed[0] and "report.html" not in printed[1]
+    assert_matches(tmp_path, finished_run)
+    writers = {path.name for path in tmp_path.glob("checkpoints/pruned/0/ocdbt.process_*")}
+    assert writers == {"ocdbt.process_0", "ocdbt.process_1"}
+    assert brds.hw.load(tmp_path / "hw").bits == 16
+
+
+def test_half_a_cluster_is_refused(brds, tmp_path):
+    brds("run", *TINY, f"--workdir={tmp_path}", "--process_id=1").assert_refused("--coordinator")
+
+
+def lowered(function, *arguments, platform):
+    return jax.export.export(jax.jit(function), platforms=[platform])(*arguments).mlir_module()
+
+
+each_accelerator = pytest.mark.parametrize("platform", ["cuda", "tpu"])
+
+
+@each_accelerator
+@pytest.mark.parametrize("name", ["row", "unstructured", "block", "bank"])
+def test_the_pruners_lower(platform, name):
+    pruner = jax.vmap(patterns.find_pattern(name, 4, 64), (None, 0))
+    assert "xi1>" in lowered(
+        pruner, np.zeros((64, 40), "f4"), np.arange(3, dtype="i4"), platform=platform
+    )
+
+
+@each_accelerator
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
+def test_the_sweep_step_lowers(platform, precision):
+    config = tiny_config(precision=precision)
+    trainer = Trainer(load_task(config), config)
+    group = jax.tree.map(lambda part: np.zeros((3, *part.shape), part.dtype), trainer.outline)
+    arguments = group, trainer.task.train_batch(0), np.int32(0), np.float32(0)
+    assert ("bf16" in lowered(trainer.step, *arguments, platform=platform)) == (
+        precision == "bfloat16"
+    )
+
+
+@each_accelerator
+def test_every_product_of_the_refit_asks_for_full_precision(platform):
+    from brds.search import statistics
+
+    layers = outline(load_task(tiny_config()), tiny_config()).model.lstm[:1]
+
+    def whole(layers, x, valid):
+        ((mean, scatter),) = statistics.moments(layers, x, valid)
+        problem = refit.prepare(mean, scatter)
+        return refit.refit(layers[0], problem, 3, 5, lambda weights, keep: weights > 0)
+
+    program = lowered(
+        whole, layers, np.zeros((5, 2, 12), "f4"), np.ones((5, 2), bool), platform=platform
+    )
+    products = [
+        line
+        for line in program.splitlines()
+        if "dot_general" in line and " = " in line and "stablehlo" in line
+    ]
+    assert len(products) >= 5 and all("HIGHEST" in line for line in products)
+
+
+@each_accelerator
+@pytest.mark.parametrize("bits", [16, 32])
+def test_the_emulator_lowers_to_integers(platform, bits, tmp_path):
+    x = np.array(write_random_bundle(tmp_path, 0, bits), np.int32)
+    accelerator = brds.hw.load(tmp_path)
+    arguments = accelerator, x, emulator.zero_state(accelerator, 3), np.ones(x.shape[:2], bool)
+    program = lowered(emulator.run_words, *arguments, platform=platform)
+    computed = set(re.findall(r"-> tensor<(?:\d+x)*(\w+)>", program))
+    assert "i32" in computed <= {"i1", "i32", "ui32"}
+
+
+def test_a_chunk_fits_the_devices_memory(monkeypatch):
+    class Device:
+        def memory_stats(self):
+            return {"bytes_limit": 8 * 3500}
+
+    state = np.zeros(250, np.float32)
+    assert parallel.group_width(state, None, 7) == 1
+    monkeypatch.setattr(jax, "local_devices", lambda: [Device()])
+    monkeypatch.setattr(jax, "device_count", lambda: 2)
+    assert [parallel.group_width(state, None, count) for count in (1, 3, 99)] == [1, 4, 6]
