@@ -24,6 +24,7 @@ setup(
     package_data={"brds": ["py.typed"], "brds.report": ["templates/*"], "brds.hw": ["rtl/*"]},
     install_requires=[
         "absl-py>=2.1",
+        "cattrs>=25.1",
         "filelock>=3.15",
         "flax>=0.12",
         "importlib_resources",  # tensorflow-datasets needs it and does not say so.
@@ -64,7 +65,7 @@ setup(
             "pytest>=8",
             "pytest-xdist>=3.6",
         ],
-        "lint": ["mypy==2.5.0", "ruff==0.17.8"],
+        "lint": ["import-linter==2.18", "mypy==2.5.0", "ruff==0.17.8"],
         "benchmarks": ["hls4ml>=1.1", "keras>=3"],
         "torch": ["torch==2.13.0"],
     },

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 
 from brds.configs.schema import Hardware
 from brds.report.plots import fit_scale
+from brds.results.records import Score
+from brds.results.run import Emulated, Searched
 from experiments import sizes, study
 from experiments.sizes import HEADLINE
 from experiments.study import column, distinct, percent, shown, where
@@ -44,43 +46,43 @@ def jobs() -> list[Job]:
     )
 
 
-def _all_steps(results: study.Results) -> int:
+def _all_steps(results: Searched) -> int:
     """Fig. 5's plan leaves out the rounds in which the uniform pair catches up."""
-    steps, uniform = results["search"]["planned_steps"], results["uniform"]
-    if results["search"]["method"] == "sequential":
-        steps += uniform["steps"] - uniform["history"][0]["steps"]
-    return int(steps)
+    steps, uniform = results.search.planned_steps, results.uniform
+    if results.search.method == "sequential":
+        steps += uniform.steps - uniform.history[0].steps
+    return steps
 
 
-def _datapath_rows(hw: Hardware, results: study.Results) -> Iterator[tuple[str, str, int, float]]:
+def _datapath_rows(hw: Hardware, results: Emulated) -> Iterator[tuple[str, str, int, Score]]:
     changes = {"Recovery off": hw.overflow == "wrap", "bias correction off": not hw.bias_correction}
     variant = next((name for name, made in changes.items() if made), "default")
     if variant == "default":
-        yield "segments", variant, hw.segments, results["fixed_point"]["valid"]
+        yield "segments", variant, hw.segments, results.fixed_point.valid
     if hw.widths:
-        for width in results["hardware"]["widths"]:
-            yield "bits", variant, width["bits"], width["valid"]
+        for width in results.hardware.widths:
+            yield "bits", variant, width.bits, width.valid
 
 
 def measure(finished: study.Finished) -> Iterator[Row]:
     for job, results in finished:
-        search, best = results["search"], results["best"]
-        if job.command == "run":
+        search, best = results.search, results.best
+        if isinstance(results, Emulated):
             scores: list[Any] = list(_datapath_rows(job.config.hw, results))
         else:
-            variant = f"{search['method']} by {search['criterion']}"
-            scores = [("search", variant, results["sparsity"], best["valid"])]
+            variant = f"{search.method} by {search.criterion}"
+            scores = [("search", variant, results.sparsity, best.valid)]
         for ablation, variant, value, valid in scores:
             yield {
                 "ablation": ablation,
                 "variant": variant,
                 "value": value,
                 "seed": job.config.seed,
-                "spar_x": best["spar_x"],
-                "spar_h": best["spar_h"],
-                "winner_steps": best["steps"],
+                "spar_x": best.spar_x,
+                "spar_h": best.spar_h,
+                "winner_steps": best.steps,
                 "all_steps": _all_steps(results),
-                "float_valid": best["valid"],
+                "float_valid": best.valid,
                 "valid": valid,
             }
 

@@ -29,12 +29,15 @@ def jobs() -> list[Job]:
 
 def measure(finished: study.Finished) -> Iterator[Row]:
     for job, results in finished:
-        for pair in results["candidates"]:
+        for pair in results.candidates:
             yield {
                 "seed": job.config.seed,
-                "sparsity": results["sparsity"],
-                **{key: pair[key] for key in ("spar_x", "spar_h", "steps", "valid")},
-                "dense_valid": results["dense"]["valid"],
+                "sparsity": results.sparsity,
+                "spar_x": pair.spar_x,
+                "spar_h": pair.spar_h,
+                "steps": pair.steps,
+                "valid": pair.valid,
+                "dense_valid": results.dense.valid,
             }
 
 

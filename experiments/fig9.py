@@ -11,6 +11,8 @@ from absl import app, flags
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from brds.results.run import Dense, Searched
+from brds.results.search import Candidate, Control
 from brds.support.errors import BrdsError, suggest
 from experiments import sizes, study
 from experiments.sizes import HEADLINE
@@ -57,28 +59,34 @@ def jobs() -> list[Job]:
     return planned
 
 
+def _pruned_row(method: str, pair: Candidate, sparsity: float, weights: int) -> Row:
+    ratios = {"sparsity": sparsity, "spar_x": pair.spar_x, "spar_h": pair.spar_h}
+    return {"method": method, **ratios, "weights": weights, "retraining_steps": pair.steps}
+
+
+def _methods(results: Searched) -> Iterator[tuple[Row, Dense | Control | Candidate]]:
+    search, sparsity = results.search, results.sparsity
+    if control := results.dense_control:
+        whole = {"sparsity": 0, "spar_x": 0, "spar_h": 0, "weights": search.dense_weights}
+        yield {"method": "dense", **whole, "retraining_steps": 0}, results.dense
+        yield {"method": "dense control", **whole, "retraining_steps": control.steps}, control
+    if search.pattern == "row":
+        yield _pruned_row("row", results.uniform, sparsity, search.budget), results.uniform
+    name = "BRDS" if search.pattern == "row" else search.pattern
+    yield _pruned_row(name, results.best, sparsity, search.kept_weights), results.best
+
+
 def measure(finished: study.Finished) -> Iterator[Row]:
     for job, results in finished:
-        search, pattern = results["search"], job.config.search.pattern
-        methods = {"uniform": "row", "best": "BRDS"} if pattern == "row" else {"best": pattern}
-        if results["dense_control"]:
-            methods = {"dense": "dense", "dense_control": "dense control"} | methods
-        for key, method in methods.items():
-            entry, dense = results[key], method in _DENSE
-            kept = {"best": search["kept_weights"], "uniform": search["budget"]}
+        for row, scores in _methods(results):
             yield {
                 "task": job.workdir.parent.name,
-                "data": results["data"]["source"],
+                "data": results.data["source"],
                 "seed": job.config.seed,
-                "method": method,
-                "sparsity": 0 if dense else results["sparsity"],
-                "spar_x": entry.get("spar_x", 0),
-                "spar_h": entry.get("spar_h", 0),
-                "weights": kept.get(key, search["dense_weights"]),
-                "retraining_steps": 0 if key == "dense" else entry["steps"],
-                "metric": results["metric"],
-                "valid": entry["valid"],
-                "test": entry["test"],
+                **row,
+                "metric": results.metric,
+                "valid": scores.valid,
+                "test": scores.test,
             }
 
 

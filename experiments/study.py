@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from brds.datasets.decoding import read_text
 from brds.report.plots import STYLE
-from brds.report.summary import Results
+from brds.results.run import Searched
 from brds.stages.workdir import Workdir
 from brds.support import files
 from brds.support.errors import BrdsError, first_line
@@ -25,7 +25,7 @@ _REDRAW = flags.DEFINE_string("redraw", None, "Only draw this CSV's plot, beside
 flags.adopt_module_key_flags(sizes)
 flags.adopt_module_key_flags(running)
 
-Finished = Sequence[tuple[Job, Results]]
+Finished = Sequence[tuple[Job, Searched]]
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, GREY = (
@@ -56,7 +56,9 @@ class Study(NamedTuple):
         if (failed := running.execute(jobs)) is None:
             return 0
         points = [job for job in jobs if job.command != "train"]
-        finished = [(job, Workdir(job.workdir).results()) for job in points if job.is_finished()]
+        finished = [
+            (job, Workdir(job.workdir).results_at(Searched)) for job in points if job.is_finished()
+        ]
         rows = [
             {key: _rounded(cell) for key, cell in row.items()} for row in self.measure(finished)
         ]

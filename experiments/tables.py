@@ -20,6 +20,7 @@ from brds.hw import bundle, cost
 from brds.hw.cost import devices
 from brds.hw.design import memories
 from brds.hw.tools import verification
+from brds.results.run import Emulated
 from brds.support import files, progress
 from experiments import published, sizes, study
 from experiments.random_layers import Shape, random_layer
@@ -71,25 +72,25 @@ def _simulated_cycles(geometry: memories.Geometry) -> int:
 
 def _ours(shape: cost.LayerShape) -> Iterator[tuple[str, dict[str, Any]]]:
     modelled = cost.estimate([shape], _HW.bits, devices.find_device(_HW.device), _HW.mhz)
-    geometry, (layer,) = shape.geometry, modelled["layers"]
+    geometry, (layer,) = shape.geometry, modelled.layers
     yield (
         "modelled",
         {
             "R_x": geometry.lanes_x,
             "R_h": geometry.lanes_h,
             "Q": geometry.engines,
-            "Sparsity, %": 100 * (1 - layer["weights"] / layer["dense_weights"]),
-            "Cycles a step": modelled["cycles_per_step"],
-            "Peak GOPS": modelled["peak_gops"],
-            "GOPS": modelled["gops"],
-            "Effective GOPS": modelled["gops"] / _KEPT,
-            "Effective GOPS/DSP": modelled["gops"] / _KEPT / modelled["dsps"],
-            "DSPs": modelled["dsps"],
-            "BRAMs": modelled["brams"],
+            "Sparsity, %": 100 * (1 - layer.weights / layer.dense_weights),
+            "Cycles a step": modelled.cycles_per_step,
+            "Peak GOPS": modelled.peak_gops,
+            "GOPS": modelled.gops,
+            "Effective GOPS": modelled.gops / _KEPT,
+            "Effective GOPS/DSP": modelled.gops / _KEPT / modelled.dsps,
+            "DSPs": modelled.dsps,
+            "BRAMs": modelled.brams,
         },
     )
     cycles = _simulated_cycles(geometry)
-    gops = modelled["gops"] * modelled["cycles_per_step"] / cycles
+    gops = modelled.gops * modelled.cycles_per_step / cycles
     yield "simulated", {"Cycles a step": cycles, "GOPS": gops}
 
 
@@ -101,14 +102,15 @@ def measure(finished: study.Finished) -> Iterator[Row]:
     for design, shape in _designs().items():
         groups += [(design, source, figures) for source, figures in _ours(shape)]
     for _, results in finished:
-        names = {
-            "dense": "Dense",
-            "dense_control": "Dense control",
-            "best": "Pruned",
-            "fixed_point": "Pruned, 16 bits",
+        assert isinstance(results, Emulated) and results.dense_control
+        tests = {
+            "Dense": results.dense.test,
+            "Dense control": results.dense_control.test,
+            "Pruned": results.best.test,
+            "Pruned, 16 bits": results.fixed_point.test,
         }
-        errors = {name: 100 * results[key]["test"] for key, name in names.items()}
-        groups.append((f"{_SPEECH}, on {results['data']['source']}", "measured", errors))
+        errors = {name: 100 * test for name, test in tests.items() if isinstance(test, float)}
+        groups.append((f"{_SPEECH}, on {results.data['source']}", "measured", errors))
     for design, source, figures in groups:
         for figure, value in figures.items():
             if value is not None:

@@ -29,7 +29,8 @@ Row = dict[str, Any]
 
 
 def row_of(job: Job) -> Row:
-    results = Workdir(job.workdir).results() if job.is_finished() else {}
+    """The columns are named after the keys of results.json."""
+    results = files.read_json(Workdir(job.workdir).results_file) if job.is_finished() else {}
     figures = {
         f"{section}_{key}": results.get(section, {}).get(key)
         for section, keys in _FIGURES.items()

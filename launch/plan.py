@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from brds.configs import loading
 from brds.configs.schema import Config
+from brds.results.run import Searched, Trained
 from brds.stages.workdir import DENSE_FIELDS, Workdir, differences
 from brds.support.errors import BrdsError
 
@@ -41,11 +42,15 @@ class Job(NamedTuple):
             saved, results = workdir.saved_config(), workdir.results()
         except BrdsError:
             return False  # The job itself will say what is wrong.
-        if saved is None or differences(saved, self.config, fields) or "dense" not in results:
+        if (
+            saved is None
+            or differences(saved, self.config, fields)
+            or not isinstance(results, Trained)
+        ):
             return False
         if self.command != "run":
-            return self.command == "train" or "best" in results
-        stopped = results.get("search", {}).get("stopped")
+            return self.command == "train" or isinstance(results, Searched)
+        stopped = isinstance(results, Searched) and results.search.stopped
         return workdir.report_file.exists() and bool(stopped or workdir.bundle.exists())
 
 

@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
-from brds.cli.entry import COMMANDS
+from brds.cli.arguments import COMMANDS
 from brds.configs import loading, parsing
 from brds.configs.presets import PRESETS
 from brds.configs.schema import Config
 from brds.hw.tools import simulators
-from brds.search import common
+from brds.search import masks
 from brds.stages.pipeline import Pipeline
 from brds.support import hosts
 from tests.helpers import ROOT, results
@@ -61,7 +61,7 @@ def test_a_config_file(tmp_path):
 def test_a_new_pattern(brds, finished_run, tmp_path, monkeypatch):
     defined = {}
     exec(*blocks("development.md", "python"), defined)
-    monkeypatch.setattr(common, "find_pattern", lambda *sizes: defined["column_mask"])
+    monkeypatch.setattr(masks, "find_pattern", lambda *sizes: defined["column_mask"])
     start = f"--dense_from={finished_run}", f"--workdir={tmp_path}", "--config.search.candidates=1"
     brds("search", *start).assert_ok()
     kept = safetensors.numpy.load_file(tmp_path / "pruned.safetensors")["lstm.weight_hh_l0"] != 0

@@ -8,6 +8,8 @@ from typing import Any
 from brds.configs import loading
 from brds.configs.schema import Config
 from brds.report import summary
+from brds.results.records import to_plain
+from brds.results.run import Trained
 from brds.stages.workdir import STAGES, Workdir
 from brds.support import files, hosts
 from brds.support.errors import BrdsError
@@ -66,7 +68,7 @@ def _stages(
 
     Pipeline(folder, resolved, source).run(stages)
     if hosts.is_leader():
-        print(summary.of_run(folder.results(), folder.outputs()))
+        print(summary.of_run(folder.results_at(Trained), folder.outputs()))
 
 
 run = functools.partial(_stages, STAGES)
@@ -122,20 +124,20 @@ def verify(
 
 def report(workdir: str | None = None) -> None:
     folder = _workdir(workdir)
-    if "dense" not in folder.results():
+    if not isinstance(results := folder.results(), Trained):
         raise BrdsError(f"{folder.path} has no results yet; use brds run first")
     from brds.report import page
 
     with folder.locked():
-        page.write(folder.results(), folder.report_file)
-    print(summary.of_run(folder.results(), folder.outputs()))
+        page.write(results, folder.report_file)
+    print(summary.of_run(results, folder.outputs()))
 
 
 def data(overrides: Overrides, workdir: str | None = None, config: str | None = None) -> None:
     resolved = _config(config, overrides, Workdir(workdir) if workdir else None)
     from brds.tasks import registry
 
-    print(files.to_json(registry.facts(registry.load_task(resolved))), end="")
+    print(files.to_json(dict(registry.load_task(resolved).facts)), end="")
 
 
 def estimate(
@@ -152,4 +154,4 @@ def estimate(
     from brds.stages import sizing
 
     cost = sizing.estimate(resolved, input_size, keep_x, keep_h)
-    print(files.to_json(cost).rstrip() if json else summary.of_cost(cost))
+    print(files.to_json(to_plain(cost)).rstrip() if json else summary.of_cost(cost))

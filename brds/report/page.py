@@ -6,10 +6,11 @@ from pathlib import Path
 import jinja2
 
 from brds.report import plots, summary
+from brds.results.run import Trained
 from brds.support import files, progress
 
 
-def render(results: summary.Results) -> str:
+def render(results: Trained) -> str:
     def plot(name: str) -> str:
         image = plots.svg(getattr(plots, name), results)
         return f"data:image/svg+xml;base64,{base64.b64encode(image).decode()}"
@@ -32,5 +33,5 @@ def render(results: summary.Results) -> str:
     return environment.get_template("report.html").render(r=results, summary=summary, plot=plot)
 
 
-def write(results: summary.Results, path: Path) -> None:
+def write(results: Trained, path: Path) -> None:
     files.write_bytes(path, render(results).encode(errors="replace"))

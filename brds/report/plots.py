@@ -2,14 +2,16 @@
 
 import io
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator
 
-from brds.report.summary import Results
+from brds.results.run import Emulated, Searched, Trained
+
+Stage = TypeVar("Stage", bound=Trained)
 
 _INK, _ACCENT, _GREY = "#1f4e79", "#c2410c", "#6b7280"
 STYLE = {
@@ -24,13 +26,13 @@ STYLE = {
 }
 
 
-def svg(draw: Callable[[Axes, Results], None], results: Results) -> bytes:
+def svg(draw: Callable[[Axes, Stage], None], results: Stage) -> bytes:
     with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
         figure = Figure(figsize=(8.6, 3.5), layout="constrained")
         axes = figure.subplots()
         draw(axes, results)
-        better = "higher" if results["higher_is_better"] else "lower"
-        axes.set_ylabel(f"Validation {results['metric']}\n({better} is better)")
+        better = "higher" if results.higher_is_better else "lower"
+        axes.set_ylabel(f"Validation {results.metric}\n({better} is better)")
         fit_scale(axes)
         figure.legend(loc="outside right upper")
         image = io.BytesIO()
@@ -59,62 +61,61 @@ def _level(axes: Axes, score: float | None, label: str, style: str = "--") -> No
         axes.axhline(score, color=_GREY, linestyle=style, linewidth=1, label=label)
 
 
-def ratios(axes: Axes, results: Results) -> None:
+def ratios(axes: Axes, results: Searched) -> None:
     """The paper's Fig. 4. A sweep has a line for each rung."""
-    candidates = results["candidates"]
+    candidates = results.candidates
     lines: dict[str, list[tuple[float, float | None]]] = {}
-    scores = [(100 * c["spar_x"], score) for c in candidates for score in c["history"]]
-    if results["search"]["method"] == "sequential":
-        lines["as walked"] = [(100 * c["spar_x"], c["history"][0]["valid"]) for c in candidates]
+    scores = [(100 * c.spar_x, score) for c in candidates for score in c.history]
+    if results.search.method == "sequential":
+        lines["as walked"] = [(100 * c.spar_x, c.history[0].valid) for c in candidates]
     else:
-        for spar_x, score in sorted(scores, key=lambda point: point[1]["steps"]):
-            label = f"after {score['steps']:,} steps" if score["steps"] else "not retrained"
-            if results["search"]["score_size"] and score["steps"] < results["best"]["steps"]:
+        for spar_x, score in sorted(scores, key=lambda point: point[1].steps):
+            label = f"after {score.steps:,} steps" if score.steps else "not retrained"
+            if results.search.score_size and score.steps < results.best.steps:
                 label += " (sample)"
-            lines.setdefault(label, []).append((spar_x, score["valid"]))
+            lines.setdefault(label, []).append((spar_x, score.valid))
     for n, (label, points) in enumerate(lines.items()):
         shade = matplotlib.colormaps["Blues"](0.35 + 0.65 * (n + 1) / len(lines))
         _line(axes, points, color=shade, label=label)
-    for name, marker in (("uniform", "s"), ("best", "o")):
-        point = 100 * results[name]["spar_x"], results[name]["valid"]
+    for name, pair, marker in (("uniform", results.uniform, "s"), ("best", results.best, "o")):
+        point = 100 * pair.spar_x, pair.valid
         style = {"marker": marker, "markersize": 12, "markerfacecolor": "none", "linestyle": ""}
         _line(
             axes, [point], color=_ACCENT if name == "best" else _GREY, label=f"{name} pair", **style
         )
-    _level(axes, results["dense"]["valid"], "dense")
-    _level(axes, (results.get("dense_control") or {}).get("valid"), "dense, retrained", ":")
+    _level(axes, results.dense.valid, "dense")
+    if results.dense_control:
+        _level(axes, results.dense_control.valid, "dense, retrained", ":")
     shown = candidates[:: -(-len(candidates) // 10)]
     axes.set_xticks(
-        [100 * candidate["spar_x"] for candidate in shown],
-        [f"{100 * c['spar_x']:.1f}\n{100 * c['spar_h']:.1f}" for c in shown],
+        [100 * candidate.spar_x for candidate in shown],
+        [f"{100 * c.spar_x:.1f}\n{100 * c.spar_h:.1f}" for c in shown],
     )
     axes.set_xlabel("Spar_x (upper) and Spar_h (lower), %")
 
 
-def widths(axes: Axes, results: Results) -> None:
-    points = [(entry["bits"], entry["valid"]) for entry in results["hardware"]["widths"]]
+def widths(axes: Axes, results: Emulated) -> None:
+    points = [(entry.bits, entry.valid) for entry in results.hardware.widths]
     _line(axes, points, color=_INK, label="calibrated")
-    if tuned := results["fixed_point"]["finetuned"]:
-        point = results["fixed_point"]["bits"], tuned["after"]
+    if tuned := results.fixed_point.finetuned:
+        point = results.fixed_point.bits, tuned.after
         _line(axes, [point], color=_ACCENT, linestyle="", label="fine-tuned")
-    _level(axes, results["best"]["valid"], "floating point")
+    _level(axes, results.best.valid, "floating point")
     axes.set_xticks([bits for bits, _ in points])
     axes.set_xlabel("Word width, bits")
 
 
-def training(axes: Axes, results: Results) -> None:
-    points = [(entry["steps"], entry["valid"]) for entry in results["dense"]["history"]]
+def training(axes: Axes, results: Trained) -> None:
+    points = [(entry.steps, entry.valid) for entry in results.dense.history]
     _line(axes, points, color=_INK, label="dense")
     axes.set_xlabel("Training steps")
 
 
-def trade_off(axes: Axes, results: Results) -> None:
-    search, dense = results["search"], results["dense"]["valid"]
-    points = [(100 * entry["sparsity"], entry["valid"]) for entry in search["tried"]]
+def trade_off(axes: Axes, results: Searched) -> None:
+    search, dense = results.search, results.dense.valid
+    points = [(100 * entry.sparsity, entry.valid) for entry in search.tried]
     _line(axes, points, color=_INK, label="tried")
-    margin = search["tolerance"] * (abs(dense) or 1)
-    _level(
-        axes, dense - margin if results["higher_is_better"] else dense + margin, "tolerated", ":"
-    )
+    margin = (search.tolerance or 0) * (abs(dense) or 1)
+    _level(axes, dense - margin if results.higher_is_better else dense + margin, "tolerated", ":")
     _level(axes, dense, "dense")
     axes.set_xlabel("Sparsity, %")

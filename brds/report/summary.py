@@ -4,7 +4,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-Results = Mapping[str, Any]
+from brds.results.cost import AdvisedCost, Cost
+from brds.results.hardware import FixedPoint
+from brds.results.run import Dense, Emulated, Searched, Trained
+from brds.results.search import UNTESTED, Candidate, Control
 
 
 class Quality(NamedTuple):
@@ -36,54 +39,54 @@ def counts(per_layer: Sequence[int]) -> str:
     return " and ".join(map(str, per_layer if len(set(per_layer)) > 1 else per_layer[:1]))
 
 
-def headline(results: Results) -> str:
-    if "best" not in results:
+def headline(results: Trained) -> str:
+    if not isinstance(results, Searched):
         return "The dense model is trained, and not yet pruned"
-    best = results["best"]
+    best = results.best
     return (
-        f"Best at {percent(results['sparsity'])} sparsity: "
-        f"Spar_x = {percent(best['spar_x'])}, Spar_h = {percent(best['spar_h'])}"
+        f"Best at {percent(results.sparsity)} sparsity: "
+        f"Spar_x = {percent(best.spar_x)}, Spar_h = {percent(best.spar_h)}"
     )
 
 
-def qualities(results: Results) -> list[Quality]:
+def qualities(results: Trained) -> list[Quality]:
     """Changes are of the validation score, against the dense model."""
-    dense = results["dense"]["valid"]
-    models = {"Dense": results["dense"]}
-    if "best" in results:
-        if results.get("dense_control"):
-            models["Dense, retrained as long"] = results["dense_control"]
-        models |= {"Pruned, uniform pair": results["uniform"], "Pruned, best pair": results["best"]}
-    if fixed := results.get("fixed_point"):
-        tuned = ", fine-tuned" if (fixed["finetuned"] or {}).get("kept") else ""
-        models[f"Best pair, {fixed['bits']}-bit{tuned}"] = fixed
+    dense = results.dense.valid
+    models: dict[str, Dense | Control | Candidate | FixedPoint] = {"Dense": results.dense}
+    if isinstance(results, Searched):
+        if results.dense_control:
+            models["Dense, retrained as long"] = results.dense_control
+        models |= {"Pruned, uniform pair": results.uniform, "Pruned, best pair": results.best}
+    if isinstance(results, Emulated):
+        fixed = results.fixed_point
+        tuned = ", fine-tuned" if fixed.finetuned and fixed.finetuned.kept else ""
+        models[f"Best pair, {fixed.bits}-bit{tuned}"] = fixed
     return [
         Quality(
             label,
-            number(scores["valid"]),
-            number(scores["test"]) if "test" in scores else "",
-            f"{100 * (scores['valid'] - dense) / abs(dense):+.2f}%"
-            if label != "Dense" and dense and scores["valid"] is not None
+            number(scores.valid),
+            "" if scores.test == UNTESTED else number(scores.test),
+            f"{100 * (scores.valid - dense) / abs(dense):+.2f}%"
+            if label != "Dense" and dense and scores.valid is not None
             else "",
         )
         for label, scores in models.items()
     ]
 
 
-def memory(results: Results) -> str:
-    bits = results["hardware"]["storage_bits"]
+def memory(results: Emulated) -> str:
+    bits = results.hardware.storage_bits
     return (
-        f"{size(bits['dense_float32'])} dense in float32, {size(bits['pruned'])} pruned with its "
-        f"addresses: {bits['dense_float32'] / bits['pruned']:.1f} times smaller"
+        f"{size(bits.dense_float32)} dense in float32, {size(bits.pruned)} pruned with its "
+        f"addresses: {bits.dense_float32 / bits.pruned:.1f} times smaller"
     )
 
 
-def tolerance(results: Results) -> str | None:
-    allowed = results.get("search", {}).get("tolerance")
-    if not allowed or "fixed_point" not in results:
+def tolerance(results: Trained) -> str | None:
+    if not isinstance(results, Emulated) or not (allowed := results.search.tolerance):
         return None
-    loss, bits = results["fixed_point"]["loss"], results["fixed_point"]["bits"]
-    design = f"{percent(results['sparsity'])} sparsity at {bits} bits"
+    loss, bits = results.fixed_point.loss, results.fixed_point.bits
+    design = f"{percent(results.sparsity)} sparsity at {bits} bits"
     if loss is None or loss > allowed:
         return f"The tolerated loss of {allowed:.2%} is NOT met by {design}; allow more bits."
     return f"Within the tolerated loss of {allowed:.2%}: {design} loses {loss:.2%} on validation."
@@ -97,9 +100,9 @@ def _table(rows: Sequence[Sequence[str]]) -> list[str]:
     ]
 
 
-def of_run(results: Results, outputs: Mapping[str, Path]) -> str:
-    header = (results["metric"].capitalize(), "validation", "test", "vs dense")
-    source = results["data"].get("source", results["task"])
+def of_run(results: Trained, outputs: Mapping[str, Path]) -> str:
+    header = (results.metric.capitalize(), "validation", "test", "vs dense")
+    source = results.data.get("source", results.task)
     lines = [
         "",
         headline(results),
@@ -109,47 +112,45 @@ def of_run(results: Results, outputs: Mapping[str, Path]) -> str:
         "",
     ]
     lines += filter(None, [tolerance(results)])
-    if search := results.get("search"):
-        kept = f"{search['kept_weights']:,} of {search['dense_weights']:,} weights kept"
-        lines += [f"Achieved sparsity: {100 * search['achieved_sparsity']:.2f}% ({kept})"]
-        if search["stopped"]:
-            lines += [f"There are no hardware stages: {search['stopped']}.", ""]
-    if "hardware" in results:
+    if isinstance(results, Searched):
+        search = results.search
+        kept = f"{search.kept_weights:,} of {search.dense_weights:,} weights kept"
+        lines += [f"Achieved sparsity: {100 * search.achieved_sparsity:.2f}% ({kept})"]
+        if search.stopped:
+            lines += [f"There are no hardware stages: {search.stopped}.", ""]
+    if isinstance(results, Emulated):
         lines += [f"LSTM memory: {memory(results)}", ""]
     return "\n".join(lines + [f"{label + ':':<16}{path}" for label, path in outputs.items()])
 
 
-def design(cost: Results) -> str:
-    lanes_x, lanes_h, engines = (
-        counts([layer[key] for layer in cost["layers"]])
-        for key in ("lanes_x", "lanes_h", "engines")
-    )
+def design(cost: Cost) -> str:
+    per_layer = [(layer.lanes_x, layer.lanes_h, layer.engines) for layer in cost.layers]
+    lanes_x, lanes_h, engines = map(counts, zip(*per_layer, strict=True))
     return f"R_x = {lanes_x}, R_h = {lanes_h}, Q = {engines}"
 
 
-def cost_rows(cost: Results) -> dict[str, str]:
-    device, best = cost["device"], cost["fastest"]
-    verdict = "fits" if cost["fits"] else "does not fit"
+def cost_rows(cost: AdvisedCost) -> dict[str, str]:
+    device, best = cost.device, cost.fastest
+    verdict = "fits" if cost.fits else "does not fit"
     rows = {
-        "Design": f"{design(cost)}, {cost['bits']}-bit words, {cost['mhz']:g} MHz",
-        "Cycles per step": f"{cost['cycles_per_step']:,} ({cost['issue_cycles']:,} issue cycles + "
-        f"{cost['cycles_per_step'] - cost['issue_cycles']} in the pipeline)",
-        "Latency": f"{cost['latency_us']:.2f} us a step; "
-        f"{cost['steps_per_second']:,.0f} steps a second",
-        "Multipliers": f"{cost['multipliers']:,}, busy {percent(cost['multiplier_use'])} of a step",
-        "Throughput": f"{cost['gops']:,.1f} GOPS (peak {cost['peak_gops']:,.1f}); "
-        f"{cost['effective_gops']:,.1f} effective GOPS",
+        "Design": f"{design(cost)}, {cost.bits}-bit words, {cost.mhz:g} MHz",
+        "Cycles per step": f"{cost.cycles_per_step:,} ({cost.issue_cycles:,} issue cycles + "
+        f"{cost.cycles_per_step - cost.issue_cycles} in the pipeline)",
+        "Latency": f"{cost.latency_us:.2f} us a step; {cost.steps_per_second:,.0f} steps a second",
+        "Multipliers": f"{cost.multipliers:,}, busy {percent(cost.multiplier_use)} of a step",
+        "Throughput": f"{cost.gops:,.1f} GOPS (peak {cost.peak_gops:,.1f}); "
+        f"{cost.effective_gops:,.1f} effective GOPS",
     }
-    if cost["watts"]:
+    if cost.watts:
         rows["Efficiency"] = (
-            f"{cost['gops_per_watt']:,.1f} GOPS/W; "
-            f"{cost['effective_gops_per_watt']:,.1f} effective, at the {cost['watts']:g} W given"
+            f"{cost.gops_per_watt:,.1f} GOPS/W; "
+            f"{cost.effective_gops_per_watt:,.1f} effective, at the {cost.watts:g} W given"
         )
     return rows | {
-        "Resources": f"{cost['dsps']:,} of {device['dsps']:,} DSPs, {cost['brams']:,g} of "
-        f"{device['brams']:,g} BRAMs: {verdict} {device['name']}",
-        "Fastest that fits": f"{design(best)}: {best['cycles_per_step']:,} cycles, "
-        f"{best['dsps']:,} DSPs, {best['brams']:,g} BRAMs"
+        "Resources": f"{cost.dsps:,} of {device.dsps:,} DSPs, {cost.brams:,g} of "
+        f"{device.brams:,g} BRAMs: {verdict} {device.name}",
+        "Fastest that fits": f"{design(best)}: {best.cycles_per_step:,} cycles, "
+        f"{best.dsps:,} DSPs, {best.brams:,g} BRAMs"
         if best
         else "none; prune further, narrow the words or choose a larger device",
     }
@@ -158,19 +159,19 @@ def cost_rows(cost: Results) -> dict[str, str]:
 MEMORY_COLUMNS = ("Memory", "width", "depth", "copies", "bits", "BRAMs")
 
 
-def memory_rows(cost: Results) -> list[list[str]]:
+def memory_rows(cost: Cost) -> list[list[str]]:
     return [
         [
-            f"layer {index} {name}" if cost["layers"][1:] else name,
-            *(f"{part[key]:,}" for key in ("width", "depth", "copies", "bits")),
-            f"{part['brams']:,g}",
+            f"layer {index} {name}" if cost.layers[1:] else name,
+            *(f"{count:,}" for count in (part.width, part.depth, part.copies, part.bits)),
+            f"{part.brams:,g}",
         ]
-        for index, layer in enumerate(cost["layers"])
-        for name, part in layer["memories"].items()
+        for index, layer in enumerate(cost.layers)
+        for name, part in layer.memories.items()
     ]
 
 
-def of_cost(cost: Results) -> str:
+def of_cost(cost: AdvisedCost) -> str:
     lines = [f"{label + ':':<19}{text}" for label, text in cost_rows(cost).items()]
     note = "Modelled, not measured. With no weights to read, addresses are sized for the worst gap."
     return "\n".join([*lines, "", *_table([MEMORY_COLUMNS, *memory_rows(cost)]), "", note])

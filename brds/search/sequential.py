@@ -12,15 +12,16 @@ from jaxtyping import Array
 from tqdm import tqdm
 
 from brds.configs.schema import Search
-from brds.nn.weights import LayerMask, Layers, LayerWeights, full_masks, widths
+from brds.nn.weights import LayerMask, Layers, LayerWeights, full_masks
 from brds.pruning import budget
 from brds.pruning.budget import Pair, exact_ratio
 from brds.pruning.patterns import Pattern
-from brds.search import common
+from brds.search.ledger import CONTROL, UNIFORM, Outcome
+from brds.search.masks import keep_array
+from brds.search.method import Method
 from brds.support import progress
-from brds.training.checkpoints import Checkpoints
-from brds.training.loop import Trainer, dense_steps, linear_schedule, retraining_rate
-from brds.training.model import Evaluator, Model, Pruned, badness
+from brds.training.loop import linear_schedule, retraining_rate
+from brds.training.model import Pruned
 
 
 class Round(NamedTuple):
@@ -94,24 +95,16 @@ def reprune(
     return Pruned(pruned.model._replace(lstm=tuple(layers)), tuple(masks)), tuple(layers)
 
 
-class Sequential:
-    def __init__(
-        self,
-        trainer: Trainer,
-        evaluator: Evaluator,
-        dense: Model,
-        checkpoints: Checkpoints,
-        search: Search,
-    ) -> None:
-        self._trainer, self._evaluator, self._checkpoints = trainer, evaluator, checkpoints
-        self._dense, self._search = dense, search
-        self._shapes = shapes = widths(dense.lstm)
-        self._reprune = jax.jit(functools.partial(reprune, pattern=common.pattern_of(self._search)))
+class Sequential(Method):
+    def _plan(self) -> None:
+        shapes = self._shapes
+        self._reprune = jax.jit(functools.partial(reprune, pattern=self._pattern))
         self._rising = _chain("rising", rising_pairs(shapes, self._search), None)
         self._walks = [
             _chain(line, walking_pairs(shapes, self._search, direction), self._rising[-1])
             for line, direction in (("sparser_x", 1), ("sparser_h", -1))
         ]
+        self._latest: dict[str, Round] = {}  # Each candidate's last round so far.
 
     @property
     def planned_steps(self) -> int:
@@ -124,16 +117,16 @@ class Sequential:
         saved = self._checkpoints.under(round.name)
         return self._trainer.load(saved, round.line).pruned, saved.load("last", self._dense.lstm)
 
-    def _play(self, round: Round, bar: tqdm, scored: bool) -> float | None:
-        """Trains or resumes one round, and returns its validation score if it is `scored`."""
+    def _play(self, round: Round, bar: tqdm, scored: bool) -> None:
+        """Trains or resumes one round."""
         trainer, length = self._trainer, self._search.round_steps
-        if round.name in (journal := self._checkpoints.journal()):
+        if round.name in self._ledger.scores:
             bar.update(length)
-            return journal[round.name]
+            return
         saved, start = self._checkpoints.under(round.name), (round.depth - 1) * length
         step = saved.step(round.line)
         if step is None:
-            pruned, last = self._reprune(*self._after(round.parent), common.keep_array(round.pair))
+            pruned, last = self._reprune(*self._after(round.parent), keep_array(round.pair))
             saved.save({"last": last}, 0)
             step, state = start, trainer.start(pruned)
         else:
@@ -146,58 +139,48 @@ class Sequential:
             lambda step: schedule(step - start),
             saved,
             bar,
-            offset=dense_steps(trainer.task, trainer.config),
+            offset=self._offset,
         )[round.line].model
         score = self._evaluator.score(model, "valid") if scored else None
-        if scored:
-            trainer.curves.log(round.line, start + length, valid=score)
-        self._checkpoints.record({round.name: score})
-        return self._checkpoints.journal()[round.name]
+        self._ledger.record(round.name, score, round.line, start + length)
 
-    def _play_to_end(self, rounds: list[Round], bar: tqdm) -> float | None:
-        """Only the last round is scored and kept."""
+    def _enter(self, name: str, round: Round) -> None:
+        steps = round.depth * self._search.round_steps
+        self._ledger.enter(name, round.pair, steps, round.name, not self._fits(round.pair))
+        self._latest[name] = round
+
+    def _play_to_end(self, name: str, rounds: list[Round], bar: tqdm) -> None:
+        """Only the last round is scored and kept, as the candidate `name`."""
         for round in rounds:
-            score = self._play(round, bar, scored=round is rounds[-1])
+            self._play(round, bar, scored=round is rounds[-1])
             if round.parent in rounds:
                 self._checkpoints.delete(round.parent.name)
-        return score
-
-    def _entry(self, *scored: tuple[Round, float | None]) -> dict[str, object]:
-        pair = scored[-1][0].pair
-        history = [(round.depth * self._search.round_steps, score) for round, score in scored]
-        return common.candidate_entry(pair, history) | {"over_budget": not self._fits(pair)}
+        if rounds:
+            self._enter(name, rounds[-1])
 
     def _fits(self, pair: Pair) -> bool:
         allowed = budget.weight_count(self._shapes, self._rising[-1].pair)
         return budget.weight_count(self._shapes, pair) <= allowed
 
-    def run(self) -> common.Outcome:
-        metric, base = self._trainer.task.metric, self._rising[-1]
+    def run(self) -> Outcome:
+        base, best = self._rising[-1], UNIFORM
         with progress.bar("Searching", self.planned_steps) as bar:
-            uniform = [(base, self._play_to_end(self._rising, bar))]
-            best, walked = uniform[0], []
-            for walk in self._walks:
-                for round in walk:
-                    walked.append((round, score := self._play(round, bar, scored=True)))
-                    if self._fits(round.pair) and badness(metric, score) < badness(metric, best[1]):
-                        best = walked[-1]
-                    for earlier, _ in walked[:-1]:
-                        if earlier is not best[0]:
-                            self._checkpoints.delete(earlier.name)
-            depth = best[0].depth
-            catching_up = _chain("uniform", [base.pair] * (depth - base.depth), base)
+            self._play_to_end(UNIFORM, self._rising, bar)
+            walked: list[str] = []
+            for round in itertools.chain(*self._walks):
+                self._play_to_end(round.name, [round], bar)
+                if self._fits(round.pair):
+                    best = self._ledger.ranked([best, round.name])[0]
+                for earlier in walked:
+                    if earlier != best:
+                        self._checkpoints.delete(earlier)
+                walked.append(round.name)
+            depth = self._latest[best].depth
+            catching_up = _chain(UNIFORM, [base.pair] * (depth - base.depth), base)
             unpruned = [budget.pair_at(self._shapes, 0, 0)] * depth * self._search.dense_control
             bar.total += (len(catching_up) + len(unpruned)) * self._search.round_steps
-            if catching_up:
-                uniform.append((catching_up[-1], self._play_to_end(catching_up, bar)))
-            control, baselines = None, {"uniform": self._after(uniform[-1][0])[0].model}
-            if rounds := _chain("control", unpruned, None):
-                score = self._play_to_end(rounds, bar)
-                baselines["dense_control"] = self._after(rounds[-1])[0].model
-                control = {"valid": score, "steps": depth * self._search.round_steps}
-
-        finalists = [self._entry(*uniform), self._entry(best)]
-        winner = common.best_of(metric, finalists)
-        candidates = [finalists[0], *map(self._entry, walked)]
-        results = common.results(candidates, finalists[winner], control)
-        return common.Outcome(self._after([uniform[-1], best][winner][0])[0], results, baselines)
+            self._play_to_end(UNIFORM, catching_up, bar)
+            self._play_to_end(CONTROL, _chain(CONTROL, unpruned, None), bar)
+        return self._ledger.conclude(
+            [UNIFORM, best], lambda name: self._after(self._latest[name])[0]
+        )

@@ -8,7 +8,8 @@ from jaxtyping import Array
 from brds.nn import recurrence
 from brds.nn.weights import Layers
 from brds.pruning import refit
-from brds.training.model import Evaluator, Model, biasless
+from brds.training.model import Model
+from brds.training.scoring import Evaluator
 
 
 @jax.jit
@@ -37,7 +38,7 @@ def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit
             sums[n] = sums[n] + steps * mean
             squares[n] = squares[n] + np.asarray(scatter) + steps * np.outer(mean, mean)
     # With no bias to take up the mean, the weights must answer for it too.
-    means = [total / count * (n not in biasless(evaluator.task)) for n, total in enumerate(sums)]
+    means = [total / count * (n not in evaluator.task.biasless) for n, total in enumerate(sums)]
     return tuple(
         refit.prepare(np.float32(mean), np.float32(square / count - np.outer(mean, mean)))
         for mean, square in zip(means, squares, strict=True)

@@ -10,17 +10,18 @@ from jaxtyping import Array
 from tqdm import tqdm
 
 from brds.configs.schema import Search
-from brds.nn.weights import apply_masks, widths
+from brds.nn.weights import apply_masks
 from brds.pruning import budget, refit
-from brds.search import common, statistics
+from brds.search import statistics
+from brds.search.ledger import CONTROL, UNIFORM, Outcome
+from brds.search.masks import keep_array, magnitude_masks
+from brds.search.method import Method
 from brds.support import progress
 from brds.support.errors import BrdsError
 from brds.training import parallel
-from brds.training.checkpoints import Checkpoints
-from brds.training.loop import Trainer, TrainState, dense_steps, linear_schedule, retraining_rate
-from brds.training.model import Evaluator, Model, Pruned, badness
+from brds.training.loop import TrainState, linear_schedule, retraining_rate
+from brds.training.model import Model, Pruned
 
-UNIFORM, CONTROL = "uniform", "control"
 _RAMP_PRUNINGS = 20
 
 
@@ -44,29 +45,19 @@ def rungs(rivals: int, first: int, last: int) -> list[tuple[int, int]]:
     return [(stop, math.ceil(rivals / 2**n)) for n, stop in enumerate([first, *middle, last])]
 
 
-class Sweep:
-    def __init__(
-        self,
-        trainer: Trainer,
-        evaluator: Evaluator,
-        dense: Model,
-        checkpoints: Checkpoints,
-        search: Search,
-    ) -> None:
-        self._trainer, self._evaluator, self._checkpoints = trainer, evaluator, checkpoints
-        self._dense, self._search = dense, search
-        self._pattern = common.pattern_of(self._search)
-        self._offset = dense_steps(trainer.task, trainer.config)
+class Sweep(Method):
+    def _plan(self) -> None:
+        search, trainer = self._search, self._trainer
         self._steps = self._offset // 4 if self._search.steps is None else self._search.steps
         if search.sparsity == 0:
             self._steps = 0  # Quantise only.
 
-        uniform, *others = candidate_pairs(widths(dense.lstm), self._search)
+        uniform, *others = candidate_pairs(self._shapes, self._search)
         self._rivals = [f"keep_x{sum(pair.keep_x)}_h{sum(pair.keep_h)}" for pair in others]
         self._pairs = {UNIFORM: uniform, **dict(zip(self._rivals, others, strict=True))}
         self._always = [UNIFORM]
         if self._search.dense_control:
-            self._pairs[CONTROL] = budget.pair_at(widths(dense.lstm), 0, 0)
+            self._pairs[CONTROL] = budget.pair_at(self._shapes, 0, 0)
             self._always.append(CONTROL)
 
         # Pruning ends by the first rung, so every score is of a model at its final ratios.
@@ -80,7 +71,6 @@ class Sweep:
         if not search.halving:
             self._rungs = [(ramp, len(others)), (self._steps, len(others))]
         self._width = parallel.group_width(trainer.outline, self._search.chunk, len(self._pairs))
-        self._scores = checkpoints.journal()
         self._tighten = jax.jit(parallel.over_candidates(self._tighten_one, (0, 0, None)))
         self._begin = jax.jit(parallel.over_candidates(self._begin_one, (None, None, 0)))
 
@@ -101,7 +91,7 @@ class Sweep:
 
     def _begin_one(self, dense: Model, problems: Any, keep: Array) -> TrainState:
         if problems is None:
-            masks = common.magnitude_masks(dense.lstm, keep, self._prunings[0], self._pattern)
+            masks = magnitude_masks(dense.lstm, keep, self._prunings[0], self._pattern)
             return self._trainer.start(Pruned(dense, masks))
         refitted = [
             refit.refit(layer, problem, keep[n, 0], keep[n, 1], self._pattern)
@@ -111,7 +101,7 @@ class Sweep:
         return self._trainer.start(Pruned(dense._replace(lstm=layers), masks))
 
     def _tighten_one(self, state: TrainState, keep: Array, progress: Array) -> TrainState:
-        masks = common.magnitude_masks(state.model.lstm, keep, progress, self._pattern)
+        masks = magnitude_masks(state.model.lstm, keep, progress, self._pattern)
         model = state.model._replace(lstm=apply_masks(state.model.lstm, masks))
         return state._replace(model=model, masks=masks)
 
@@ -128,7 +118,7 @@ class Sweep:
                 self._advance([name], stop, bar)
             return
         width = self._width_at(stop)
-        keep = parallel.scatter([common.keep_array(self._pairs[name]) for name in names], width)
+        keep = parallel.scatter([keep_array(self._pairs[name]) for name in names], width)
         if step is None:
             begun = self._begin(self._dense, self._problems, keep)
             step, states = 0, parallel.gather(begun, len(names))
@@ -151,50 +141,31 @@ class Sweep:
         )
         size = self._search.score_size if stop < self._steps else None
         models = [state.model for state in trained.values()]
-        scores = dict(zip(names, self._evaluator.score_each(models, size), strict=True))
-        for name, score in scores.items():
-            self._trainer.curves.log(name, stop, valid=score)
-        self._checkpoints.record({f"{name}@{stop}": score for name, score in scores.items()})
-        self._scores = self._checkpoints.journal()
+        for name, score in zip(names, self._evaluator.score_each(models, size), strict=True):
+            self._ledger.record(f"{name}@{stop}", score, name, stop)
 
     def _steps_done(self) -> int:
-        scored = [key.split("@") for key in self._scores]
+        scored = [key.split("@") for key in self._ledger.scores]
         return sum(
             max([self._checkpoints.step(name) or 0, *(int(s) for n, s in scored if n == name)])
             for name in self._pairs
         )
 
-    def run(self) -> common.Outcome:
-        metric, rivals = self._trainer.task.metric, self._rivals
-        history: dict[str, dict[int, float | None]] = {name: {} for name in self._pairs}
+    def run(self) -> Outcome:
+        ledger, rivals = self._ledger, self._rivals
         with progress.bar("Searching", self.planned_steps, self._steps_done()) as bar:
             for stop, count in self._rungs:
                 for dropped in rivals[count:]:
                     self._checkpoints.delete(dropped)
                 rivals = rivals[:count]
                 running = [*self._always, *rivals]
-                waiting = [name for name in running if f"{name}@{stop}" not in self._scores]
+                waiting = [name for name in running if f"{name}@{stop}" not in ledger.scores]
                 width = self._width_at(stop)
                 for start in range(0, len(waiting), width):
                     self._advance(waiting[start : start + width], stop, bar)
                 for name in running:
-                    history[name][stop] = self._scores[f"{name}@{stop}"]
-                latest = {name: badness(metric, history[name][stop]) for name in rivals}
-                rivals = sorted(rivals, key=latest.__getitem__)
-
-        entries = {
-            name: common.candidate_entry(pair, list(history[name].items()))
-            for name, pair in self._pairs.items()
-        }
-        finalists = [UNIFORM, *rivals]
-        winner = finalists[common.best_of(metric, [entries[name] for name in finalists])]
-        control = entries.pop(CONTROL, None)
-        results = common.results(list(entries.values()), entries[winner], control)
-        ends = {
-            name: self._trainer.load(self._checkpoints, name).pruned
-            for name in dict.fromkeys([winner, *self._always])
-        }
-        baselines = {"uniform": ends[UNIFORM].model}
-        if control:
-            baselines["dense_control"] = ends[CONTROL].model
-        return common.Outcome(ends[winner], results, baselines)
+                    ledger.enter(name, self._pairs[name], stop, f"{name}@{stop}")
+                rivals = ledger.ranked(rivals)
+        return ledger.conclude(
+            [UNIFORM, *rivals], lambda name: self._trainer.load(self._checkpoints, name).pruned
+        )

@@ -12,6 +12,7 @@ import safetensors.numpy
 
 from brds.configs import loading
 from brds.interop import found, models, pytorch
+from brds.results.run import Begun
 from brds.stages.pipeline import Pipeline
 from brds.stages.workdir import STAGES, Workdir
 from brds.support import files
@@ -87,12 +88,11 @@ def compress(
             for path in new:
                 path.unlink()
         raise
-    results = folder.results()
-    pruned = folder.path / results["data"]["copy"]
+    pruned = folder.path / folder.results_at(Begun).data["copy"]
     if reading:
         stack = pytorch.find_layers(safetensors.numpy.load_file(folder.pruned_file))
         changed = {
             old.name: new.weights for old, new in zip(chosen, stack, strict=True) if new.weights
         }
         pruned = reading.rewrite(changed)
-    return Compressed(pruned, folder.bundle, results)
+    return Compressed(pruned, folder.bundle, files.read_json(folder.results_file))

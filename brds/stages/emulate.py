@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import math
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,13 +18,25 @@ from brds.hw.design.accelerator import Accelerator, Plan, build
 from brds.interop import pytorch
 from brds.nn import recurrence
 from brds.nn.weights import State
+from brds.results.cost import AdvisedCost
+from brds.results.hardware import (
+    Finetuned,
+    FixedPoint,
+    HardwareFacts,
+    HardwareResults,
+    LayerReport,
+    Storage,
+    WidthScore,
+)
+from brds.results.records import joined
 from brds.stages import tolerance
 from brds.support import files, hosts, progress
 from brds.support.errors import BrdsError
 from brds.training import finetuning
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Trainer
-from brds.training.model import Evaluator, Model, Pruned, badness
+from brds.training.model import Model, Pruned
+from brds.training.scoring import Evaluator, badness
 
 HOST_WEIGHTS = "host.safetensors"
 _GOLDEN_STEPS = (8, 32)  # At least, and at most.
@@ -98,8 +109,7 @@ def _save(accelerator: Accelerator, golden_x: np.ndarray, model: Model, folder: 
     pytorch.save(folder / HOST_WEIGHTS, model.outer)
 
 
-def _storage(accelerator: Accelerator) -> dict[str, int]:
-    """Bits of the LSTM's parameters, before and after."""
+def _storage(accelerator: Accelerator) -> Storage:
     dense = weights = addresses = biases = 0
     for layer in accelerator.layers:
         geometry, rows = layer.geometry, 4 * layer.geometry.hidden_size
@@ -108,15 +118,15 @@ def _storage(accelerator: Accelerator) -> dict[str, int]:
             dense += rows * geometry.width(side)
             weights += rows * geometry.keep(side)
             addresses += rows * geometry.keep(side) * layer.gap_bits(side)
-    return {
-        "dense_float32": (dense + biases) * 32,
-        "dense_words": (dense + biases) * accelerator.bits,
-        "pruned": (weights + biases) * accelerator.bits + addresses,
-        "addresses": addresses,
-    }
+    return Storage(
+        dense_float32=(dense + biases) * 32,
+        dense_words=(dense + biases) * accelerator.bits,
+        pruned=(weights + biases) * accelerator.bits + addresses,
+        addresses=addresses,
+    )
 
 
-def _cost(accelerator: Accelerator, hw: Hardware) -> dict[str, Any]:
+def _cost(accelerator: Accelerator, hw: Hardware) -> AdvisedCost:
     shapes = [
         cost.LayerShape(layer.geometry, layer.gap_bits("x"), layer.gap_bits("h"), hw.segments)
         for layer in accelerator.layers
@@ -187,8 +197,8 @@ class Emulation:
             return model, math.nan
         return model, self._score(model, self._build(model, bits), "valid")
 
-    def run(self, bundle_folder: Path, steps_so_far: int, dense_score: float) -> dict[str, Any]:
-        """Writes the bundle, and returns this stage's entries in results.json."""
+    def run(self, bundle_folder: Path, steps_so_far: int, dense_score: float) -> HardwareResults:
+        """Writes the bundle too."""
         hw, model, finetuned = self._config.hw, self._pruned.model, None
         with progress.bar("Emulating", 3 + len(hw.widths)) as bar:
             bits = self._choose_bits(dense_score)
@@ -197,12 +207,7 @@ class Emulation:
             if hw.finetune_steps:
                 tuned, after = self._finetune(bits, steps_so_far)
                 kept = badness(self._metric, after) < badness(self._metric, valid)
-                finetuned = {
-                    "steps": hw.finetune_steps,
-                    "before": valid,
-                    "after": after,
-                    "kept": kept,
-                }
+                finetuned = Finetuned(steps=hw.finetune_steps, before=valid, after=after, kept=kept)
                 if kept:
                     model, valid = tuned, after
             accelerator = self._build(model, bits)
@@ -214,35 +219,30 @@ class Emulation:
                 self.score_width(other)
                 bar.update()
         loss = tolerance.loss(self._metric, dense_score, valid)
-        return {
-            "fixed_point": {
-                "bits": bits,
-                "valid": valid,
-                "test": test,
-                "loss": loss,
-                "finetuned": finetuned,
-            },
-            "hardware": {
-                "settings": dataclasses.asdict(hw),
-                "design": design_name(hw),
-                "storage_bits": _storage(accelerator),
-                "widths": [
-                    {"bits": b, "valid": score} for b, score in sorted(self._by_width.items())
-                ],
-                "layers": layers,
-                "cost": _cost(accelerator, hw),
-            },
-        }
+        by_width = sorted(self._by_width.items())
+        return HardwareResults(
+            fixed_point=FixedPoint(
+                bits=bits, valid=valid, test=test, loss=loss, finetuned=finetuned
+            ),
+            hardware=HardwareFacts(
+                settings=dataclasses.asdict(hw),
+                design=design_name(hw),
+                storage_bits=_storage(accelerator),
+                widths=tuple(WidthScore(bits=width, valid=score) for width, score in by_width),
+                layers=layers,
+                cost=_cost(accelerator, hw),
+            ),
+        )
 
     def _inspect_and_save(
         self, model: Model, accelerator: Accelerator, folder: Path
-    ) -> list[dict[str, Any]]:
+    ) -> tuple[LayerReport, ...]:
         """Diagnoses on validation data: the formats were chosen not to overflow on the other."""
         x, valid = self._evaluator.sample(model.outer, "valid", self._config.hw.calibration_size)
         signals = recurrence.record_signals(model.lstm, x, valid)
         reports = diagnostics.diagnose(accelerator, model.lstm, signals, valid)
         _save(accelerator, _golden_inputs(x, valid), model, folder)
-        return [
-            bundle.describe(layer, index) | report
+        return tuple(
+            joined(LayerReport, bundle.describe(layer, index), report)
             for index, (layer, report) in enumerate(zip(accelerator.layers, reports, strict=True))
-        ]
+        )

@@ -13,6 +13,9 @@ from brds.hw import bundle
 from brds.interop import pytorch
 from brds.nn.weights import widths
 from brds.report import page
+from brds.results.records import joined
+from brds.results.run import Begun, Emulated, LayerSize, Searched, Trained
+from brds.results.search import SearchResults
 from brds.search.sweep import candidate_pairs
 from brds.stages import emulate, search
 from brds.stages.train import train_dense
@@ -20,12 +23,13 @@ from brds.stages.workdir import DENSE_FIELDS, Workdir, differences
 from brds.support import files, hosts
 from brds.support.errors import BrdsError
 from brds.tasks import registry
-from brds.tasks.protocol import Task
+from brds.tasks.base import BaseTask
 from brds.training import parallel
 from brds.training.checkpoints import Checkpoints
 from brds.training.curves import Curves
 from brds.training.loop import Trainer, dense_steps
-from brds.training.model import Evaluator, Model, Pruned
+from brds.training.model import Model, Pruned
+from brds.training.scoring import Evaluator
 
 _HARDWARE_STAGES = ("emulate", "export")
 _SPARE_BYTES = 2_000_000  # The report, the results and the bundle's small files.
@@ -46,7 +50,7 @@ class Pipeline:
         self._stages: Sequence[str] = ()
 
     @cached_property
-    def _task(self) -> Task:
+    def _task(self) -> BaseTask:
         return registry.load_task(self.config)
 
     @cached_property
@@ -67,80 +71,82 @@ class Pipeline:
             stages = [stage for stage in stages if stage not in _HARDWARE_STAGES]
         data_hash = None
         if not (self._emulated() and stages[0] == "export"):
-            data_hash = registry.facts(self._task).get("sha256")
+            data_hash = self._task.facts.get("sha256")
             self.workdir.check(self.config, data_hash)
             self._check_new_work(stages, data_hash)
         with self.workdir.locked(), contextlib.closing(self._curves):
             self.workdir.check(self.config, data_hash)
             saved = self.workdir.saved_config()
             # Finished hardware keeps its settings on file until new hardware replaces it.
-            hw = saved.hw if saved and "hardware" in self.workdir.results() else self.config.hw
+            hw = saved.hw if saved and self._reached(Emulated) else self.config.hw
             self.workdir.save_config(dataclasses.replace(self.config, hw=hw))
             self._stages = stages
             for stage in stages:
                 getattr(self, f"_{stage}")()
 
+    def _reached(self, kind: type[Begun]) -> bool:
+        return isinstance(self.workdir.results(), kind)
+
     def _check_order(self, first: str) -> None:
-        results, path = self.workdir.results(), self.workdir.path
-        if first == "search" and "dense" not in results and not self._dense_from:
+        path = self.workdir.path
+        if first == "search" and not self._reached(Trained) and not self._dense_from:
             raise BrdsError(f"{path} has no dense model; use brds train first, or --dense_from")
-        if first in _HARDWARE_STAGES and "best" not in results:
+        if first in _HARDWARE_STAGES and not self._reached(Searched):
             raise BrdsError(f"{path} has no pruned model; use brds search first, or brds run")
 
     def _check_new_work(self, stages: Sequence[str], data_hash: str | None) -> None:
-        results, state = self.workdir.results(), self._trainer.outline
+        state = self._trainer.outline
         emulate.settings_for(self.config.hw, len(state.model.lstm))
         if self._dense_from:
             self._check_source(self._dense_from, data_hash)
         # A state is on disk twice while it is replaced.
-        states = 3 if "dense" not in results else 0
-        if "search" in stages and "best" not in results:
+        states = 0 if self._reached(Trained) else 3
+        if "search" in stages and not self._reached(Searched):
             states += len(candidate_pairs(widths(state.model.lstm), self.config.search)) + 3
         needed = states * parallel.tree_bytes(state) + _SPARE_BYTES
         self.workdir.require_space(max(_SPARE_BYTES, needed - self.workdir.size()))
 
     def _check_source(self, source: Workdir, data_hash: str | None) -> None:
         saved, results = source.saved_config(), source.results()
-        if saved is None or "dense" not in results:
+        if saved is None or not isinstance(results, Trained):
             raise BrdsError(
                 f"{source.path} has no finished dense model; use brds train there first"
             )
         if conflict := differences(saved, self.config, DENSE_FIELDS):
             raise BrdsError(f"{source.path} was trained with {conflict}; leave out those settings")
-        if results["data"].get("sha256") != data_hash:
+        if results.data.get("sha256") != data_hash:
             raise BrdsError(
                 f"{source.path} was trained on other data; leave out --config.data.path"
             )
 
     def _train(self) -> None:
-        if "dense" in self.workdir.results():
+        if self._reached(Trained):
             return
-        metric = self._task.metric
-        self.workdir.update_results(
-            {
-                "task": self.config.task,
-                "seed": self.config.seed,
-                "metric": metric.name,
-                "higher_is_better": metric.higher_is_better,
-                "data": registry.facts(self._task),
-                "model": [
-                    {"input_size": x, "hidden_size": h}
-                    for x, h in widths(self._trainer.outline.model.lstm)
-                ],
-            }
+        metric, shapes = self._task.metric, widths(self._trainer.outline.model.lstm)
+        earlier = self.workdir.results()
+        self.workdir.save_results(
+            Begun(
+                task=self.config.task,
+                seed=self.config.seed,
+                metric=metric.name,
+                higher_is_better=metric.higher_is_better,
+                data=dict(self._task.facts),
+                model=tuple(LayerSize(input_size=x, hidden_size=h) for x, h in shapes),
+                seconds=earlier.seconds if earlier else {},
+            )
         )
-        for name, value in getattr(self._task, "files", {}).items():
+        for name, value in self._task.files.items():
             hosts.by_leader(files.write_json)(self.workdir.path / name, value)
         with self.workdir.timing("train"):
             if source := self._dense_from:
-                model, results = self._dense_model(source), source.results()["dense"]
-                results = results | {"reused": True}
+                model = self._dense_model(source)
+                results = dataclasses.replace(source.results_at(Trained).dense, reused=True)
             else:
                 model, results = train_dense(
                     self._trainer, self._evaluator, self._checkpoints.under("train")
                 )
             self._checkpoints.save({"dense": model}, 0)
-        self.workdir.update_results({"dense": results})
+        self.workdir.add_results(Trained, dense=results)
         self._checkpoints.delete("train")
 
     def _dense_model(self, workdir: Workdir) -> Model:
@@ -153,7 +159,7 @@ class Pipeline:
         """Takes the search too from the workdir of the dense model, if it is the one asked for."""
         source = self._dense_from
         saved = source and source.saved_config()
-        if not (source and saved and "best" in (results := source.results())):
+        if not (source and saved and isinstance(results := source.results(), Searched)):
             return False
         if differences(saved, self.config, ("seed", "precision", "search.")):
             return False
@@ -161,7 +167,7 @@ class Pipeline:
             return False
         with self.workdir.timing("search"):
             self._keep_pruned(self._pruned_model(source))
-        self.workdir.update_results({key: results[key] for key in search.RESULTS})
+        self.workdir.add_results(Searched, joined(SearchResults, results))
         return True
 
     def _keep_pruned(self, pruned: Pruned) -> None:
@@ -170,50 +176,49 @@ class Pipeline:
 
     def _search(self) -> None:
         self._train()
-        if "best" in self.workdir.results() or self._reuse_search():
+        if self._reached(Searched) or self._reuse_search():
             return
-        known, dense = self.workdir.results(), self._dense_model(self.workdir)
-        trained = 0 if known["dense"].get("reused") else dense_steps(self._task, self.config)
+        known, dense = self.workdir.results_at(Trained), self._dense_model(self.workdir)
+        trained = 0 if known.dense.reused else dense_steps(self._task, self.config)
         with self.workdir.timing("search"):
             pruned, results = search.SearchStage(
                 self._trainer,
                 self._evaluator,
                 dense,
-                dense_score=known["dense"]["valid"],
+                dense_score=known.dense.valid,
                 checkpoints=self._checkpoints.under("search"),
-                step_seconds=trained and known["seconds"]["train"] / trained,
+                step_seconds=trained and known.seconds["train"] / trained,
             ).run()
             self._keep_pruned(pruned)
-        self.workdir.update_results(results)
+        self.workdir.add_results(Searched, results)
         self._checkpoints.delete("search")
 
     @hosts.by_leader
     def _save_pruned(self, model: Model) -> None:
         pytorch.save(self.workdir.pruned_file, model.outer | pytorch.state_dict(model.lstm))
-        if write_copy := getattr(self._task, "write_copy", None):
-            write_copy(model.lstm, self.workdir.path)
+        self._task.write_copy(model.lstm, self.workdir.path)
 
     def _emulated(self) -> bool:
         wanted = json.loads(files.to_json(dataclasses.asdict(self.config.hw)))
-        return self.workdir.results().get("hardware", {}).get("settings") == wanted
+        results = self.workdir.results()
+        return isinstance(results, Emulated) and results.hardware.settings == wanted
 
     def _emulate(self) -> None:
         workdir, designs = self.workdir, self._checkpoints.under("hardware")
         if not self._emulated():
             name = emulate.design_name(self.config.hw)
             design = designs.under(name)
-            steps = dense_steps(self._task, self.config) + workdir.results()["best"]["steps"]
+            known = workdir.results_at(Searched)
+            steps = dense_steps(self._task, self.config) + known.best.steps
             with workdir.timing("emulate"):
                 pruned = self._pruned_model(workdir)
                 stage = emulate.Emulation(self._trainer, self._evaluator, pruned, design)
-                results = stage.run(
-                    design.root / "bundle", steps, workdir.results()["dense"]["valid"]
-                )
+                results = stage.run(design.root / "bundle", steps, known.dense.valid)
             # Outputs of other settings must never stand beside these results.
             exported, reported = workdir.bundle.exists(), workdir.report_file.exists()
             workdir.remove_hardware_outputs()
             workdir.save_config(self.config)
-            workdir.update_results(results)
+            workdir.add_results(Emulated, results)
             designs.keep_only(name)
             if exported and "export" not in self._stages:
                 self._export()
@@ -222,11 +227,11 @@ class Pipeline:
 
     def _export(self) -> None:
         self._emulate()
-        design = self._checkpoints.root / "hardware" / self.workdir.results()["hardware"]["design"]
-        _copy_bundle(design / "bundle", self.workdir.bundle)
+        design = self.workdir.results_at(Emulated).hardware.design
+        _copy_bundle(self._checkpoints.root / "hardware" / design / "bundle", self.workdir.bundle)
         if not self.workdir.pruned_file.exists():
             self._save_pruned(self._pruned_model(self.workdir).model)
 
     @hosts.by_leader
     def _report(self) -> None:
-        page.write(self.workdir.results(), self.workdir.report_file)
+        page.write(self.workdir.results_at(Trained), self.workdir.report_file)

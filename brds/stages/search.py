@@ -1,15 +1,25 @@
 """The search stage: one search, or one for each sparsity that a tolerated loss makes it try."""
 
 import dataclasses
-from typing import Any
+from typing import TypeVar
 
 import jax
 
 from brds.configs.schema import Search
 from brds.nn.weights import widths
 from brds.pruning import budget, patterns
-from brds.search.common import Outcome
+from brds.results.records import joined
+from brds.results.search import (
+    Candidate,
+    Control,
+    PaperSteps,
+    SearchFacts,
+    SearchResults,
+    TriedSparsity,
+)
 from brds.search.cost import search_cost
+from brds.search.ledger import Outcome
+from brds.search.method import Method
 from brds.search.sequential import Sequential
 from brds.search.sweep import Sweep
 from brds.stages import tolerance
@@ -17,10 +27,12 @@ from brds.stages.emulate import Emulation, design_name
 from brds.support import progress
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Trainer
-from brds.training.model import Evaluator, Model, Pruned
+from brds.training.model import Model, Pruned
+from brds.training.scoring import Evaluator
 
-RESULTS = ("sparsity", "uniform", "best", "candidates", "dense_control", "search")
-_METHODS: dict[str, type[Sweep | Sequential]] = {"sweep": Sweep, "sequential": Sequential}
+Finalist = TypeVar("Finalist", Candidate, Control)
+
+_METHODS: dict[str, type[Method]] = {"sweep": Sweep, "sequential": Sequential}
 
 
 def why_no_hardware(search: Search) -> str | None:
@@ -38,20 +50,29 @@ class SearchStage:
     checkpoints: Checkpoints
     step_seconds: float  # Of dense training here; 0 if there was none.
 
-    def run(self) -> tuple[Pruned, dict[str, Any]]:
-        """The winner, and this stage's entries in results.json."""
+    def run(self) -> tuple[Pruned, SearchResults]:
         search = self.trainer.config.search
         if search.tolerance:
-            pruned, results, baselines = self._within(search, search.tolerance)
+            outcome, results = self._within(search, search.tolerance)
         else:
-            pruned, results, baselines = self._at(search, self.checkpoints)
-        tests = {"best": self.evaluator.score(pruned.model, "test")}
-        for key, model in baselines.items():
-            won = results[key] == results["best"]
-            tests[key] = tests["best"] if won else self.evaluator.score(model, "test")
-        return pruned, results | {key: results[key] | {"test": tests[key]} for key in tests}
+            outcome, results = self._at(search, self.checkpoints)
+        return outcome.pruned, self._tested(outcome, results)
 
-    def _announce(self, search: Search, steps: int) -> dict[str, Any]:
+    def _tested(self, outcome: Outcome, results: SearchResults) -> SearchResults:
+        def tested(entry: Finalist, model: Model) -> Finalist:
+            return dataclasses.replace(entry, test=self.evaluator.score(model, "test"))
+
+        best, control = tested(results.best, outcome.pruned.model), results.dense_control
+        return dataclasses.replace(
+            results,
+            best=best,
+            uniform=best
+            if results.uniform == results.best
+            else tested(results.uniform, outcome.uniform),
+            dense_control=tested(control, outcome.control) if control and outcome.control else None,
+        )
+
+    def _announce(self, search: Search, steps: int) -> PaperSteps:
         """Says what the search will cost, beside what the paper's would."""
         all_x, all_h = map(sum, zip(*widths(self.dense.lstm), strict=True))
         deltas = search.delta_x, search.delta_h or search.delta_x * all_x / all_h
@@ -65,61 +86,62 @@ class SearchStage:
             f"Searching at {search.sparsity:.1%} takes {cost(steps)}; by equations 3 to 6, "
             f"the paper's way takes {cost(paper.total)}."
         )
-        return {"planned_steps": steps, "paper_steps": paper._asdict()}
+        return paper
 
-    def _at(self, search: Search, checkpoints: Checkpoints) -> Outcome:
+    def _at(self, search: Search, checkpoints: Checkpoints) -> tuple[Outcome, SearchResults]:
         if search.sparsity == 0:  # There is nothing to walk.
             search = dataclasses.replace(search, method="sweep")
         method = _METHODS[search.method](
             self.trainer, self.evaluator, self.dense, checkpoints, search
         )
-        planned = self._announce(search, method.planned_steps)
-        pruned, results, baselines = method.run()
-        masks, shapes = jax.tree.leaves(pruned.masks), widths(self.dense.lstm)
+        paper_steps = self._announce(search, method.planned_steps)
+        outcome = method.run()
+        masks, shapes = jax.tree.leaves(outcome.pruned.masks), widths(self.dense.lstm)
         kept, total = sum(int(mask.sum()) for mask in masks), sum(mask.size for mask in masks)
-        summary = {
-            "method": search.method,
-            "criterion": search.criterion if search.method == "sweep" else "magnitude",
-            "pattern": search.pattern,
-            "score_size": search.score_size if search.method == "sweep" else None,
-            "stopped": why_no_hardware(search),
-            "budget": budget.weight_count(shapes, budget.pair_at(shapes, *[search.sparsity] * 2)),
-            "kept_weights": kept,
-            "dense_weights": total,
-            "achieved_sparsity": (total - kept) / total,
-            **planned,
-        }
-        return Outcome(
-            pruned, {"sparsity": search.sparsity, **results, "search": summary}, baselines
+        facts = SearchFacts(
+            method=search.method,
+            criterion=search.criterion if search.method == "sweep" else "magnitude",
+            pattern=search.pattern,
+            score_size=search.score_size if search.method == "sweep" else None,
+            stopped=why_no_hardware(search),
+            budget=budget.weight_count(shapes, budget.pair_at(shapes, *[search.sparsity] * 2)),
+            kept_weights=kept,
+            dense_weights=total,
+            achieved_sparsity=(total - kept) / total,
+            planned_steps=method.planned_steps,
+            paper_steps=paper_steps,
+        )
+        return outcome, joined(
+            SearchResults, outcome.standings, sparsity=search.sparsity, search=facts
         )
 
-    def _within(self, search: Search, allowed: float) -> Outcome:
+    def _within(self, search: Search, allowed: float) -> tuple[Outcome, SearchResults]:
         """Each sparsity is judged through the emulator, at the widest words that are allowed."""
-        outcomes: dict[float, Outcome] = {}
-        tried: dict[float, dict[str, Any]] = {}
+        found: dict[float, tuple[Outcome, SearchResults]] = {}
+        tried: dict[float, TriedSparsity] = {}
 
         def meets(sparsity: float) -> bool:
             saved = self.checkpoints.under(f"at_{sparsity}")
             self.trainer.curves.prefix = f"at_{sparsity}_"
-            outcome = self._at(dataclasses.replace(search, sparsity=sparsity, spar_x=()), saved)
+            found[sparsity] = self._at(
+                dataclasses.replace(search, sparsity=sparsity, spar_x=()), saved
+            )
             self.trainer.curves.prefix = ""
-            score = outcome.results["best"]["valid"]
+            outcome, results = found[sparsity]
+            score = results.best.valid
             if not why_no_hardware(search):
                 hw = self.trainer.config.hw
                 design = saved.under(design_name(hw))
                 stage = Emulation(self.trainer, self.evaluator, outcome.pruned, design)
                 score = stage.score_width(hw.bits)
             loss = tolerance.loss(self.evaluator.task.metric, self.dense_score, score)
-            outcomes[sparsity] = outcome
-            tried[sparsity] = {"sparsity": sparsity, "valid": score, "loss": loss}
+            tried[sparsity] = TriedSparsity(sparsity=sparsity, valid=score, loss=loss)
             return loss <= allowed
 
         sparsity = tolerance.furthest(tolerance.SPARSITIES, meets)
-        if sparsity not in outcomes:
+        if sparsity not in found:
             meets(sparsity)
-        chosen = outcomes[sparsity]
-        chosen.results["search"] |= {
-            "tolerance": allowed,
-            "tried": [tried[s] for s in sorted(tried)],
-        }
-        return chosen
+        outcome, results = found[sparsity]
+        in_order = tuple(tried[s] for s in sorted(tried))
+        facts = dataclasses.replace(results.search, tolerance=allowed, tried=in_order)
+        return outcome, dataclasses.replace(results, search=facts)

@@ -1,13 +1,12 @@
 """`brds estimate`: the cost of a shape that has no weights yet."""
 
-from typing import Any
-
 from brds.configs.schema import Config
 from brds.datasets.speech_features import FEATURES
 from brds.hw import cost
 from brds.hw.cost import devices
 from brds.hw.design import memories
 from brds.pruning.budget import keep_count
+from brds.results.cost import AdvisedCost
 from brds.support.errors import BrdsError
 
 _MAX_INPUT_SIZE = 65_536
@@ -15,7 +14,7 @@ _MAX_INPUT_SIZE = 65_536
 
 def estimate(
     config: Config, input_size: int | None, keep_x: int | None, keep_h: int | None
-) -> dict[str, Any]:
+) -> AdvisedCost:
     hw, hidden, sparsity = config.hw, config.model.hidden_size, config.search.sparsity
     of_task = FEATURES if config.task == "speech" else config.model.embedding_size
     first = of_task if input_size is None else input_size

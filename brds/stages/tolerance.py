@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from brds.tasks.protocol import Metric
-from brds.training.model import badness
+from brds.training.scoring import badness
 
 T = TypeVar("T")
 

@@ -1,14 +1,16 @@
 """Training the dense model."""
 
 import math
-from typing import Any
 
 from brds.nn.weights import full_masks
+from brds.results.run import Dense
+from brds.results.search import Validation
 from brds.support import progress
 from brds.support.errors import BrdsError
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Schedule, Trainer, dense_steps, linear_schedule
-from brds.training.model import Evaluator, Model, Pruned, badness, init_model, outline
+from brds.training.model import Model, Pruned, init_model, outline
+from brds.training.scoring import Evaluator, badness
 
 
 def _schedule(trainer: Trainer, steps: int) -> Schedule:
@@ -22,7 +24,7 @@ def _schedule(trainer: Trainer, steps: int) -> Schedule:
 
 def train_dense(
     trainer: Trainer, evaluator: Evaluator, checkpoints: Checkpoints
-) -> tuple[Model, dict[str, Any]]:
+) -> tuple[Model, Dense]:
     """Trains or resumes. Returns the model that validated best, and its results."""
     task, config = trainer.task, trainer.config
     steps, like = dense_steps(task, config), outline(task, config)
@@ -55,9 +57,9 @@ def train_dense(
 
     best = min(scores, key=lambda stop: badness(task.metric, scores[stop]))
     model = checkpoints.load("best", like.model)
-    return model, {
-        "valid": scores[best],
-        "test": evaluator.score(model, "test"),
-        "steps": best,
-        "history": [{"steps": stop, "valid": score} for stop, score in scores.items()],
-    }
+    return model, Dense(
+        valid=scores[best],
+        test=evaluator.score(model, "test"),
+        steps=best,
+        history=tuple(Validation(steps=stop, valid=score) for stop, score in scores.items()),
+    )

@@ -6,14 +6,19 @@ import shutil
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import filelock
 
 from brds.configs import loading, parsing
 from brds.configs.schema import Config
+from brds.results import run
+from brds.results.records import joined, to_plain
+from brds.results.run import Begun, Searched
 from brds.support import files, hosts
-from brds.support.errors import BrdsError
+from brds.support.errors import BrdsError, first_line
+
+Stage = TypeVar("Stage", bound=Begun)
 
 FORMAT = 1
 STAGES = ("train", "search", "emulate", "export", "report")
@@ -61,7 +66,7 @@ class Workdir:
             "Pruned weights": self.pruned_file,
             "Memory images": self.bundle,
         }
-        if copy := self.results().get("data", {}).get("copy"):
+        if (results := self.results()) and (copy := results.data.get("copy")):
             paths["Pruned model"] = self.path / copy
         return {label: path for label, path in paths.items() if path.exists()}
 
@@ -76,16 +81,31 @@ class Workdir:
         if self.saved_config() != config:
             files.write_json(self.config_file, {"format": FORMAT, **dataclasses.asdict(config)})
 
-    def results(self) -> dict[str, Any]:
+    def results(self) -> Begun | None:
         if not self.results_file.is_file():
-            return {"format": FORMAT}
-        return files.read_versioned(self.results_file, FORMAT)
+            return None
+        plain = files.read_versioned(self.results_file, FORMAT)
+        try:
+            return run.parse(plain)
+        except (KeyError, TypeError, ValueError) as error:
+            raise BrdsError(
+                f"{self.results_file} is damaged ({first_line(repr(error), 60)}); "
+                "restore it from a copy, or use a new --workdir"
+            ) from error
+
+    def results_at(self, kind: type[Stage]) -> Stage:
+        """The results of a run that is known to have come this far."""
+        results = self.results()
+        assert isinstance(results, kind)
+        return results
 
     @hosts.by_leader
-    def update_results(self, entries: dict[str, Any]) -> None:
-        results = self.results()
-        if files.to_json(results | entries) != files.to_json(results):
-            files.write_json(self.results_file, results | entries)
+    def save_results(self, results: Begun) -> None:
+        files.write_json(self.results_file, {"format": FORMAT, **to_plain(results)})
+
+    def add_results(self, kind: type[Begun], *parts: Any, **more: Any) -> None:
+        """Brings the saved results up to `kind`, with the fields of `parts` and `more`."""
+        self.save_results(joined(kind, self.results_at(Begun), *parts, **more))
 
     def check(self, config: Config, data_hash: str | None = None) -> None:
         """Refuses a run that would mix its work with another's. Changes nothing."""
@@ -104,15 +124,15 @@ class Workdir:
                 "--config and its overrides to resume"
             )
         results = self.results()
-        searched = "best" in results or (self.checkpoints / "search").exists()
+        searched = isinstance(results, Searched) or (self.checkpoints / "search").exists()
         if searched and (conflict := differences(saved, config, ("search.",))):
             raise BrdsError(
                 f"{self.path} was searched with {conflict}; use a new --workdir, with "
                 f"--dense_from={self.path} to reuse its dense model"
             )
-        if data_hash and results.get("data", {}).get("sha256", data_hash) != data_hash:
+        if data_hash and results and results.data.get("sha256", data_hash) != data_hash:
             raise BrdsError(
-                f"{self.path} was made from other data ({results['data'].get('source')} as it was "
+                f"{self.path} was made from other data ({results.data.get('source')} as it was "
                 "then); give that again, or use a new --workdir"
             )
 
@@ -164,7 +184,9 @@ class Workdir:
     def save_time(self) -> None:
         if self._clock is not None:
             (stage, since), now = self._clock, time.monotonic()
-            seconds = self.results().get("seconds", {})
-            seconds[stage] = round(seconds.get(stage, 0) + now - since, 2)
-            self.update_results({"seconds": seconds})
+            results = self.results_at(Begun)
+            spent = round(results.seconds.get(stage, 0) + now - since, 2)
+            self.save_results(
+                dataclasses.replace(results, seconds=results.seconds | {stage: spent})
+            )
             self._clock = stage, now

@@ -19,6 +19,7 @@ from brds.nn import recurrence
 from brds.nn.weights import Layers, widths
 from brds.support import files, progress
 from brds.support.errors import BrdsError
+from brds.tasks.base import BaseTask
 from brds.tasks.buckets import Buckets, Group
 from brds.tasks.protocol import Batch, Metric, Params
 
@@ -52,7 +53,7 @@ def _outputs(teacher: Layers, x: Array, valid: Array) -> Array:
     return recurrence.record_signals(teacher, x, valid)[-1].h
 
 
-class ImitationTask:
+class ImitationTask(BaseTask):
     """The dense LSTM is the teacher, and the metric is the error against its outputs."""
 
     metric = Metric("relative error", higher_is_better=False)

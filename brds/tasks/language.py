@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from brds.configs.schema import Config
 from brds.datasets.text import Corpus, read_corpus
 from brds.tasks import layers
+from brds.tasks.base import BaseTask
 from brds.tasks.protocol import Batch, Metric, Params
 
 _EVAL_STREAMS = 32
@@ -50,7 +51,7 @@ def bigram_perplexity(corpus: Corpus, split: str) -> float:
     return float(np.exp(-np.log((seen + followers[before] * unigram[held]) / total[before]).mean()))
 
 
-class LanguageTask:
+class LanguageTask(BaseTask):
     """Truncated back-propagation with carried state; perplexity over every token."""
 
     metric = Metric("perplexity", higher_is_better=False)

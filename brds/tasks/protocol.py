@@ -38,9 +38,8 @@ class Metric(NamedTuple):
 class Task(Protocol):
     """Data, the layers around the LSTM, a loss and a metric.
 
-    `encode`, `loss` and `predict` are traced by JAX; the rest runs on the host. A task may also
-    have `facts`, a dict about its data whose "sha256" guards against resuming on other data, and
-    `files`, a dict of JSON values to write into the workdir by name.
+    `encode`, `loss` and `predict` are traced by JAX; the rest runs on the host. `BaseTask` has
+    the optional members.
     """
 
     metric: Metric

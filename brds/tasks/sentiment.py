@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from brds.configs.schema import Config
 from brds.datasets.labelled import read_labelled
 from brds.tasks import layers
+from brds.tasks.base import BaseTask
 from brds.tasks.buckets import Buckets, Group
 from brds.tasks.protocol import Batch, Metric, Params
 
@@ -18,7 +19,7 @@ def _mean_output(h: Array, batch: Batch) -> Array:
     return h.sum(0) / jnp.maximum(jnp.sum(batch.valid, 0), 1)[:, None]
 
 
-class SentimentTask:
+class SentimentTask(BaseTask):
     metric = Metric("accuracy", higher_is_better=True)
 
     def __init__(self, config: Config) -> None:

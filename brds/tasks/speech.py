@@ -12,6 +12,7 @@ from brds.configs.schema import Config
 from brds.datasets import speech_features, timit
 from brds.support.errors import require
 from brds.tasks import layers
+from brds.tasks.base import BaseTask
 from brds.tasks.buckets import Buckets, Group
 from brds.tasks.protocol import Batch, Metric, Params
 
@@ -40,7 +41,7 @@ def viterbi(scores: Float[np.ndarray, "time class"], transitions: np.ndarray) ->
     return np.array(path[::-1])
 
 
-class SpeechTask:
+class SpeechTask(BaseTask):
     metric = Metric("phone error rate", higher_is_better=False)
     input_size = speech_features.FEATURES
 

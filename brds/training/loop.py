@@ -20,11 +20,12 @@ from brds.configs.schema import Config
 from brds.nn import recurrence
 from brds.nn.weights import LayerState, LayerWeights, Masks, State, apply_masks
 from brds.support import hosts, xla
-from brds.tasks.protocol import Batch, Task
+from brds.tasks.base import BaseTask
+from brds.tasks.protocol import Batch
 from brds.training import parallel
 from brds.training.checkpoints import Checkpoints
 from brds.training.curves import Curves
-from brds.training.model import Model, Pruned, biasless, outline
+from brds.training.model import Model, Pruned, outline
 
 Schedule = Callable[[int], float]
 
@@ -48,7 +49,7 @@ def linear_schedule(first: float, steps: int) -> Schedule:
     return lambda step: first * (1 - step / steps)
 
 
-def dense_steps(task: Task, config: Config) -> int:
+def dense_steps(task: BaseTask, config: Config) -> int:
     if config.train.steps is not None:
         return config.train.steps
     return max(1, round(config.train.epochs * task.steps_per_epoch))
@@ -65,7 +66,7 @@ def _dropout(x: Array, rate: float, key: PRNGKeyArray) -> Array:
 class Trainer:
     """Holds the compiled step. The learning rate is an argument, so all stages share it."""
 
-    def __init__(self, task: Task, config: Config, curves: Curves | None = None) -> None:
+    def __init__(self, task: BaseTask, config: Config, curves: Curves | None = None) -> None:
         self.curves = curves or Curves()
         self.task = task
         self.config = config
@@ -121,7 +122,7 @@ class Trainer:
     ) -> tuple[TrainState, Array]:
         def masked(tree: Model) -> Model:
             layers = list(apply_masks(tree.lstm, state.masks))
-            for n in biasless(self.task):
+            for n in self.task.biasless:
                 layers[n] = layers[n]._replace(bias=jnp.zeros_like(layers[n].bias))
             return tree._replace(lstm=tuple(layers))
 

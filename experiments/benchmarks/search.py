@@ -39,6 +39,7 @@ _ROUND_STEPS, _RISES, _WALK, _SPARSITY, _DELTA = 200, 7, 3, 0.875, 0.03
 def _ours(source: str, options: str) -> Callable[[], tuple[float, float]]:
     def work() -> tuple[float, float]:
         from brds import cli
+        from brds.results.run import Searched
         from brds.stages.workdir import Workdir
 
         with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
@@ -46,8 +47,8 @@ def _ours(source: str, options: str) -> Callable[[], tuple[float, float]]:
             # Pairs named one by one, so that the source's own search is never reused.
             pairs = ",".join(f"{_SPARSITY + n * _DELTA:.3f}" for n in range(-_WALK, _WALK + 1))
             cli.main([*start, f"--config.search.spar_x={pairs}", *shlex.split(options)])
-            results = Workdir(folder).results()
-        return results["dense"]["valid"], results["best"]["valid"]
+            results = Workdir(folder).results_at(Searched)
+        return results.dense.valid, results.best.valid or math.nan
 
     return work
 

@@ -73,6 +73,7 @@ def ours(shape: Shape, precision: str) -> Callable[[], float]:
     tensors, inputs, targets = _problem(shape)
     batch = Batch(inputs, targets, np.ones(targets.shape, bool), continues=True)
     task: Any = types.SimpleNamespace(
+        biasless=(),
         train_batch=lambda step: batch,
         encode=lambda params, b: params["embedding.weight"][b.inputs] if shape.embeds else b.inputs,
         loss=lambda params, h, b: layers.cross_entropy(params, h, b.targets).sum() / shape.batch,

@@ -12,6 +12,7 @@ import safetensors.numpy
 
 from brds import hw
 from brds.report import page
+from brds.results import run
 from brds.tasks.registry import load_task
 from tests.helpers import TINY, outcome, results, snapshot, tiny_config
 from tests.hw.reference import Reference
@@ -68,7 +69,7 @@ def test_pytorch_gets_the_same_perplexity_from_the_pruned_weights(finished_run):
 def test_the_report_is_self_contained_and_keeps_text_as_text(finished_run):
     found = results(finished_run)
     found["data"]["source"], found["metric"] = "<script>alert(1)</script>", "$\\cost<b>$"
-    html = page.render(found)
+    html = page.render(run.parse(found))
     assert "<script" not in html and "&lt;script&gt;" in html and "cost<b>" not in html
     assert {source[:10] for source in re.findall(r'(?:src|href)="([^"]*)', html)} == {"data:image"}
     assert f"Spar_x = {100 * found['best']['spar_x']:.1f}%" in re.findall("<h1>(.*)</h1>", html)[0]
@@ -172,12 +173,12 @@ def test_help_needs_no_jax_and_names_every_command():
 
 @pytest.fixture
 def emulate(brds, finished_run, tmp_path):
-    def run(array, *flags):
+    def on(array, *flags):
         np.save(tmp_path / "x.npy", array)
         files = f"--inputs={tmp_path / 'x.npy'}", f"--outputs={tmp_path / 'h.npy'}"
         return brds("emulate", f"--bundle={finished_run / 'hw'}", *files, *flags)
 
-    return run
+    return on
 
 
 def test_emulate_runs_a_bundle_on_floats_or_words(emulate, finished_run, tmp_path):

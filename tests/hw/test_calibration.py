@@ -96,13 +96,13 @@ def test_diagnostics_count_the_overflows_that_traces_show(model):
     x, valid = X[:12, :2], np.arange(12)[:, None] < np.array([12, 0])[None]
     signals = recurrence.record_signals(model[0], x, valid)
     (report,) = diagnostics.diagnose(accelerator, model[0], signals, valid)
-    rows = {row["name"]: row for row in report["signals"]}
+    rows = {row.name: row for row in report.signals}
     traces = [brds.hw.trace(accelerator, accelerator.to_words(x[:, 0]), n)[0] for n in range(12)]
     for name in ("product_x", "tree_2", "z", "c", "h"):
-        assert rows[name]["overflows"] == sum(trace[name].overflowed.sum() for trace in traces)
-        assert rows[name]["words"] == sum(trace[name].word.size for trace in traces)
-    assert rows["c"]["overflows"] > 0
-    assert rows["c"]["max"] == 127 / 64 < rows["c"]["float_max"]
+        assert rows[name].overflows == sum(trace[name].overflowed.sum() for trace in traces)
+        assert rows[name].words == sum(trace[name].word.size for trace in traces)
+    assert rows["c"].overflows > 0
+    assert rows["c"].max == 127 / 64 < rows["c"].float_max
 
 
 def test_a_tables_worst_error_is_over_every_word(model, tmp_path):
@@ -114,7 +114,7 @@ def test_a_tables_worst_error_is_over_every_word(model, tmp_path):
     layer, frac = reference.manifest["layers"][0], accelerator.layers[0].frac
     table = reference.table(layer, "tanh_c", frac.c)
     errors = [abs(table(v) / 2**frac.gate - np.tanh(v / 2**frac.c)) for v in range(-128, 128)]
-    assert report["activations"][2]["max_error"] == pytest.approx(max(errors))
+    assert report.activations[2].max_error == pytest.approx(max(errors))
 
 
 def test_fine_tuning_sees_the_hardwares_words_and_floating_points_gradients(model):

@@ -6,7 +6,6 @@ import pytest
 from brds.hw import cost
 from brds.hw.cost import devices
 from brds.hw.design.memories import Geometry
-from brds.search.cost import search_cost
 
 PAPER = ["--input_size=153", "--hidden_size=1024", "--keep_x=20", "--keep_h=64"]
 
@@ -28,16 +27,16 @@ def test_both_readings_of_the_paper(brds, engines, cycles, multipliers, peak):
 
 def test_port_width_sets_the_block_rams_of_a_shallow_memory():
     shape = cost.LayerShape.worst_case(Geometry(153, 1024, 20, 64, 20, 64, 16), 32)
-    found = cost.estimate([shape], 16, devices.find_device("XCKU9P"), 200)["layers"][0]["memories"]
-    assert found["M_WH"]["brams"] == 16 * 14.5  # 1,024 bits wide is 29 halves of 512 x 36.
-    assert found["M_X"]["brams"] == 16 * 2 * 10 * 0.5
-    assert found["M_AdH"]["width"] == 64 * 10  # A gap can reach 960.
+    found = cost.estimate([shape], 16, devices.find_device("XCKU9P"), 200).layers[0].memories
+    assert found["M_WH"].brams == 16 * 14.5  # 1,024 bits wide is 29 halves of 512 x 36.
+    assert found["M_X"].brams == 16 * 2 * 10 * 0.5
+    assert found["M_AdH"].width == 64 * 10  # A gap can reach 960.
 
 
 @pytest.mark.parametrize(("bits", "each"), [(8, 1), (18, 1), (19, 2), (27, 2), (28, 4), (32, 4)])
 def test_wide_words_take_several_dsps(bits, each):
     shape = cost.LayerShape.worst_case(Geometry(8, 8, 2, 2, 2, 2, 1), 32)
-    assert cost.estimate([shape], bits, devices.find_device("xcku9p"), 200)["dsps"] == 10 * each
+    assert cost.estimate([shape], bits, devices.find_device("xcku9p"), 200).dsps == 10 * each
 
 
 @pytest.mark.parametrize(("dsps", "brams"), [(8, 90), (30, 90), (100, 90), (100, 12), (400, 30)])
@@ -50,8 +49,8 @@ def test_the_advised_design_is_as_fast_as_any_that_fits(dsps, brams):
 
     every = itertools.starmap(estimate, itertools.product(range(1, 7), range(1, 13), range(1, 51)))
     advised = estimate(*cost.fastest([shape], 16, device))
-    assert advised["fits"]
-    assert advised["cycles_per_step"] == min(e["cycles_per_step"] for e in every if e["fits"])
+    assert advised.fits
+    assert advised.cycles_per_step == min(e.cycles_per_step for e in every if e.fits)
 
 
 def test_a_budget_that_nothing_fits_is_said_so(brds):
@@ -70,9 +69,3 @@ def test_a_budget_that_nothing_fits_is_said_so(brds):
 )
 def test_a_bad_shape_is_refused(brds, flag, cause):
     brds("estimate", *PAPER, flag).assert_refused(cause)
-
-
-def test_equations_3_to_6():
-    assert search_cost(0.6, alpha=0.1, delta_x=0.05, delta_h=0.1, retraining=10) == pytest.approx(
-        (60, 60, 40, 160)
-    )

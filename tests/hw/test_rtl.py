@@ -132,6 +132,6 @@ def test_yosys_infers_the_modelled_dsps_and_block_rams_and_no_latch(tmp_path, sh
     (layer,) = accelerator.layers
     modelled = cost.LayerShape(layer.geometry, layer.gap_bits("x"), layer.gap_bits("h"), 32)
     wanted = cost.estimate([modelled], 16, devices.find_device("xcku9p"), 200)
-    assert cells["DSP48E2"] == wanted["dsps"]
-    assert cells.get("RAMB36E2", 0) + cells.get("RAMB18E2", 0) / 2 == wanted["brams"] > 0
+    assert cells["DSP48E2"] == wanted.dsps
+    assert cells.get("RAMB36E2", 0) + cells.get("RAMB18E2", 0) / 2 == wanted.brams > 0
     assert not [name for name in cells if "latch" in name.lower() or name.startswith("LD")]

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 import safetensors.numpy
@@ -19,7 +21,7 @@ def test_the_rounds_are_those_of_figure_5_and_equations_3_to_5():
     assert [pair[:2] for pair in rising] == [(0.2, 0.2), (0.4, 0.4), (0.6, 0.6)]
     assert [pair[:2] for pair in up] == [(0.7, 0.4), (0.8, 0.2), (0.9, 0.0)]
     assert [pair[:2] for pair in down] == [(0.5, 0.8)]  # The next would prune all of W_h.
-    assert search_cost(0.6, 0.2, 0.1, 0.2, 1)[:3] == pytest.approx((3, 3, 2))
+    assert dataclasses.astuple(search_cost(0.6, 0.2, 0.1, 0.2, 1))[:3] == pytest.approx((3, 3, 2))
 
 
 def test_rising_lands_on_the_sparsity_asked_for():
@@ -63,3 +65,8 @@ def test_a_pair_over_the_budget_is_scored_and_cannot_win(brds, finished_run, tmp
     assert found["uniform"]["steps"] == found["dense_control"]["steps"] >= found["best"]["steps"]
     weights = safetensors.numpy.load_file(tmp_path / "pruned.safetensors")["lstm.weight_hh_l1"]
     assert set(np.count_nonzero(weights, axis=1)) == {found["best"]["keep_h"][1]}
+
+
+def test_equations_3_to_6():
+    cost = search_cost(0.6, alpha=0.1, delta_x=0.05, delta_h=0.1, retraining=10)
+    assert dataclasses.astuple(cost) == pytest.approx((60, 60, 40, 160))

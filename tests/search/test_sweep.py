@@ -5,14 +5,16 @@ import numpy as np
 import pytest
 
 from brds.pruning.row import row_mask
-from brds.search import common, sweep
+from brds.search import sweep
+from brds.search.masks import magnitude_masks
 from brds.search.sequential import Sequential
 from brds.support import progress
 from brds.support.errors import BrdsError
 from brds.tasks.registry import load_task
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Trainer
-from brds.training.model import Evaluator, Pruned, init_model
+from brds.training.model import Pruned, init_model
+from brds.training.scoring import Evaluator
 from tests.helpers import tiny_config
 
 
@@ -35,7 +37,7 @@ def train(trainer, state, steps, folder, rate=0.01, **options):
 
 
 def masked(model):
-    return Pruned(model, common.magnitude_masks(model.lstm, np.full((2, 2), 3), 1, row_mask))
+    return Pruned(model, magnitude_masks(model.lstm, np.full((2, 2), 3), 1, row_mask))
 
 
 def test_pruned_weights_are_zero_after_every_step_and_all_others_move(task, dense, tmp_path):
@@ -85,25 +87,23 @@ def test_candidates_side_by_side_equal_candidates_one_by_one(task, dense, tmp_pa
         run_sweep(task, dense, tmp_path / str(n), search__chunk=n, search__criterion=criterion)
         for n in (1, 3)
     )
-    for one, other in zip(alone.results["candidates"], together.results["candidates"], strict=True):
-        assert one["steps"] == other["steps"]
-        assert one["valid"] == pytest.approx(other["valid"], rel=1e-3)
-    best, uniform = together.results["best"], together.results["uniform"]
-    assert best["steps"] == uniform["steps"] == 24 and best["valid"] <= uniform["valid"]
-    for mask, keep_x, keep_h in zip(
-        together.pruned.masks, best["keep_x"], best["keep_h"], strict=True
-    ):
+    for one, other in zip(alone.standings.candidates, together.standings.candidates, strict=True):
+        assert one.steps == other.steps
+        assert one.valid == pytest.approx(other.valid, rel=1e-3)
+    best, uniform = together.standings.best, together.standings.uniform
+    assert best.steps == uniform.steps == 24 and best.valid <= uniform.valid
+    for mask, keep_x, keep_h in zip(together.pruned.masks, best.keep_x, best.keep_h, strict=True):
         assert set(mask.w_x.sum(1)) == {keep_x} and set(mask.w_h.sum(1)) == {keep_h}
 
 
 def test_without_halving_all_finish_and_the_finalists_score_the_same(task, dense, tmp_path):
     halved, whole = (
-        run_sweep(task, dense, tmp_path / str(on), search__halving=on).results
+        run_sweep(task, dense, tmp_path / str(on), search__halving=on).standings
         for on in (True, False)
     )
-    assert {entry["steps"] for entry in whole["candidates"]} == {24}
-    finalists = {entry["valid"] for entry in halved["candidates"] if entry["steps"] == 24}
-    assert len(finalists) == 2 and finalists < {entry["valid"] for entry in whole["candidates"]}
+    assert {entry.steps for entry in whole.candidates} == {24}
+    finalists = {entry.valid for entry in halved.candidates if entry.steps == 24}
+    assert len(finalists) == 2 and finalists < {entry.valid for entry in whole.candidates}
 
 
 @pytest.mark.parametrize("steps", [0, 3])
@@ -123,10 +123,10 @@ def test_one_candidate_diverges_and_the_others_finish(task, dense, tmp_path, mon
         return state._replace(model=state.model._replace(outer=outer))
 
     monkeypatch.setattr(sweep.Sweep, "_begin_one", poisoned)
-    results = run_sweep(task, dense, tmp_path, search__chunk=3).results
-    assert [entry["diverged"] for entry in results["candidates"]].count(True) == 1
-    assert results["uniform"]["valid"] is None
-    assert results["best"]["valid"] < 40 and results["best"]["steps"] == 24
+    results = run_sweep(task, dense, tmp_path, search__chunk=3).standings
+    assert [entry.diverged for entry in results.candidates].count(True) == 1
+    assert results.uniform.valid is None
+    assert results.best.valid < 40 and results.best.steps == 24
 
 
 def test_it_is_an_error_when_all_diverge(task, dense, tmp_path):
@@ -144,8 +144,8 @@ def test_the_baselines_are_the_models_that_were_scored(task, dense, tmp_path, me
     found = search(
         Trainer(task, config), evaluator, dense, Checkpoints(tmp_path), config.search
     ).run()
-    for key in ("uniform", "dense_control"):
-        assert evaluator.score(found.baselines[key], "valid") == found.results[key]["valid"]
+    assert evaluator.score(found.uniform, "valid") == found.standings.uniform.valid
+    assert evaluator.score(found.control, "valid") == found.standings.dense_control.valid
 
 
 def test_the_search_never_reads_test_data(task, dense, tmp_path, monkeypatch):

@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from brds.results.run import Searched, Trained
 from brds.stages.workdir import Workdir
 from brds.training import checkpoints
 from tests.helpers import SEQUENTIAL, TINY, outcome, results, snapshot
@@ -43,7 +44,7 @@ def test_killed_again_and_again_it_ends_as_an_unbroken_run(finished_run, tmp_pat
         if finished.returncode != -signal.SIGKILL:
             break
         found = Workdir(tmp_path / "run").results()
-        stages.add(sum(key in found for key in ("dense", "best")))
+        stages.add(sum(isinstance(found, kind) for kind in (Trained, Searched)))
     assert finished.returncode == 0, finished.stderr
     assert stages == {0, 1, 2}
     assert outcome(tmp_path / "run") == outcome(finished_run)

@@ -10,7 +10,8 @@ from brds.datasets import labelled, spreadsheet
 from brds.support.errors import BrdsError
 from brds.tasks.buckets import Buckets
 from brds.tasks.registry import load_task
-from brds.training.model import FloatRunner, init_model
+from brds.training.model import init_model
+from brds.training.scoring import FloatRunner
 from tests.helpers import flags, results, tiny_config
 
 ROWS = [

@@ -60,12 +60,12 @@ def test_devices_that_divide_neither_the_batch_nor_the_candidates(finished_run, 
 
 WORK_A_DEVICE = """
 import numpy as np, jax
-from brds import parallel, model, training, weights
+from brds.training import loop, parallel
 from brds.tasks.registry import load_task
 from tests.helpers import tiny_config
 config = tiny_config(train__batch_size=256, train__unroll=2)
 task = load_task(config)
-trainer = training.Trainer(task, config)
+trainer = loop.Trainer(task, config)
 state = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), trainer.outline)
 for width in (1, 4):
     arguments = parallel.scatter([state], width), task.train_batch(0), np.int32(0), np.float32(0)

@@ -15,6 +15,8 @@ from brds.hw.bundle import memory_files, project
 from brds.hw.design import memories, timing
 from brds.hw.design.accelerator import Accelerator, Formats, Layer
 from brds.hw.design.memories import Geometry
+from brds.results.hardware import LayerDesign
+from brds.results.records import to_plain
 from brds.support import files
 from brds.support.errors import BrdsError
 
@@ -22,21 +24,21 @@ FORMAT = 1
 MANIFEST = "manifest.json"
 
 
-def describe(layer: Layer, index: int) -> dict[str, Any]:
+def describe(layer: Layer, index: int) -> LayerDesign:
     """A layer's entry in the manifest."""
-    return {
-        "name": f"layer{index}",
+    return LayerDesign(
+        name=f"layer{index}",
         **dataclasses.asdict(layer.geometry),
-        "passes": layer.geometry.passes,
-        "gap_bits_x": layer.gap_bits("x"),
-        "gap_bits_h": layer.gap_bits("h"),
-        "frac": layer.frac._asdict(),
-        "tables": {
+        passes=layer.geometry.passes,
+        gap_bits_x=layer.gap_bits("x"),
+        gap_bits_h=layer.gap_bits("h"),
+        frac=layer.frac._asdict(),
+        tables={
             name: {"segments": len(layer.tables[name].a), "shift": layer.tables[name].shift}
             for name in FUNCTIONS
         },
-        "cycles_per_step": timing.cycles_per_step(layer.geometry),
-    }
+        cycles_per_step=timing.cycles_per_step(layer.geometry),
+    )
 
 
 def save(accelerator: Accelerator, golden_x: Int[np.ndarray, "time X"], folder: Path) -> None:
@@ -45,7 +47,7 @@ def save(accelerator: Accelerator, golden_x: Int[np.ndarray, "time X"], folder: 
     x = golden_x[:, None]
     with files.replacing_folder(folder) as partial:
         for index, layer in enumerate(accelerator.layers):
-            entry: dict[str, Any] = describe(layer, index) | {"sha256": {}}
+            entry: dict[str, Any] = to_plain(describe(layer, index)) | {"sha256": {}}
             texts = {}
             result = emulator.run(accelerator._replace(layers=(layer,)), x)
             golden = {"x": x, "h": np.asarray(result.h), "c": np.asarray(result.c)}

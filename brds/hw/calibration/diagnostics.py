@@ -1,5 +1,6 @@
 """Where the datapath overflows, and how far it strays from floating point."""
 
+import dataclasses
 import re
 from typing import Any
 
@@ -15,6 +16,7 @@ from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.emulator import datapath
 from brds.hw.emulator.tracing import signal_formats
 from brds.nn.weights import GATES, Layers, LayerSignals
+from brds.results.hardware import Diagnosis, Signal, TableError
 
 _ACTIVATIONS = (*GATES, "tanh_c")
 _COMPARED = ("z", *_ACTIVATIONS, "c", "h")
@@ -43,39 +45,40 @@ def _watch(arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array) -> Any:
     return datapath.run_layer(arithmetic, layer, x, state, valid, observe)[0]
 
 
-def _compare(words: Any, frac: int, wanted: np.ndarray) -> dict[str, float]:
+def _compared(row: Signal, words: Any, frac: int, wanted: np.ndarray) -> Signal:
     error = to_floats(words, frac) - wanted
-    return {
-        "float_min": float(wanted.min()),
-        "float_max": float(wanted.max()),
-        "rms_error": float(np.sqrt(np.mean(error**2))),
-        "max_error": float(np.abs(error).max()),
-    }
+    return dataclasses.replace(
+        row,
+        float_min=float(wanted.min()),
+        float_max=float(wanted.max()),
+        rms_error=float(np.sqrt(np.mean(error**2))),
+        max_error=float(np.abs(error).max()),
+    )
 
 
 def _row(
     layer: Layer, name: str, format: str, low: Any, high: Any, overflows: Any, count: Any
-) -> dict[str, Any]:
+) -> Signal:
     frac = getattr(layer.frac, format)
-    return {
-        "name": name,
-        "format": format,
-        "min": float(to_floats(np.min(low), frac)),
-        "max": float(to_floats(np.max(high), frac)),
-        "overflows": int(np.sum(overflows, dtype=np.int64)),
-        "words": int(count),
-    }
+    return Signal(
+        name=name,
+        format=format,
+        min=float(to_floats(np.min(low), frac)),
+        max=float(to_floats(np.max(high), frac)),
+        overflows=int(np.sum(overflows, dtype=np.int64)),
+        words=int(count),
+    )
 
 
 def _converted_row(
     arithmetic: Arithmetic, layer: Layer, name: str, format: str, values: np.ndarray
-) -> dict[str, Any]:
+) -> Signal:
     """A row for floats that become words outside the datapath, where they clamp."""
     frac = getattr(layer.frac, format)
     words = arithmetic.to_words(values, frac)
     clamped = np.rint(np.ldexp(values.astype(np.float64), frac)) != words
     row = _row(layer, name, format, words, words, clamped, words.size)
-    return row | _compare(words, frac, values)
+    return _compared(row, words, frac, values)
 
 
 @jax.jit
@@ -83,27 +86,27 @@ def _table_output(arithmetic: Arithmetic, table: Any, words: Array, frac: int) -
     return look_up(arithmetic, table, words, frac).output.word
 
 
-def _table_report(arithmetic: Arithmetic, layer: Layer, name: str) -> dict[str, Any]:
+def _table_report(arithmetic: Arithmetic, layer: Layer, name: str) -> TableError:
     """The worst error over every input word, or over 65,536 evenly spaced ones above 16 bits."""
     table, frac = layer.tables[name], getattr(layer.frac, INPUT_FORMATS[name])
     words = np.linspace(arithmetic.lowest, arithmetic.highest, _ERROR_GRID).round().astype(np.int32)
     output = to_floats(np.asarray(_table_output(arithmetic, table, words, frac)), layer.frac.gate)
     error = np.abs(output - FUNCTIONS[name](to_floats(words, frac)))
-    return {
-        "name": name,
-        "segments": len(table.a),
-        "reach": len(table.a) / 2 * 2.0 ** (table.shift - frac),
-        "max_error": float(error.max()),
-        "at": float(to_floats(words[error.argmax()], frac)),
-    }
+    return TableError(
+        name=name,
+        segments=len(table.a),
+        reach=len(table.a) / 2 * 2.0 ** (table.shift - frac),
+        max_error=float(error.max()),
+        at=float(to_floats(words[error.argmax()], frac)),
+    )
 
 
 def diagnose(
     accelerator: Accelerator, layers: Layers, signals: tuple[LayerSignals, ...], valid: np.ndarray
-) -> list[dict[str, Any]]:
+) -> list[Diagnosis]:
     """For each layer: every signal's range, overflows and error, and every table's worst error."""
     arithmetic = accelerator.arithmetic
-    reports: list[dict[str, Any]] = []
+    reports: list[Diagnosis] = []
     x = accelerator.to_words(np.asarray(signals[0].x))
     for layer, weights, floats in zip(accelerator.layers, layers, signals, strict=True):
         seen: Any = LayerSignals(*(np.asarray(signal)[valid] for signal in floats))
@@ -115,7 +118,9 @@ def diagnose(
 
         rows = [_converted_row(arithmetic, layer, "x", "x", seen.x)]
         if reports:  # A stacked layer reads the words of the one below; nothing is converted.
-            rows[0] = reports[-1]["signals"][-1] | {"name": "x", "format": "x", "overflows": 0}
+            rows[0] = dataclasses.replace(
+                reports[-1].signals[-1], name="x", format="x", overflows=0
+            )
         for side, matrix in zip("xh", map(np.asarray, weights[:2]), strict=True):
             kept = matrix[matrix != 0] if matrix.any() else matrix
             rows.append(_converted_row(arithmetic, layer, f"weight_{side}", f"w{side}", kept))
@@ -126,8 +131,8 @@ def diagnose(
                 rows.append(_row(layer, name, format, low, high, overflows, count))
                 if name in wanted:
                     frac = getattr(layer.frac, format)
-                    rows[-1] |= _compare(words[name][valid], frac, wanted[name])
+                    rows[-1] = _compared(rows[-1], words[name][valid], frac, wanted[name])
         tables = [_table_report(arithmetic, layer, name) for name in FUNCTIONS]
-        reports.append({"signals": rows, "activations": tables})
+        reports.append(Diagnosis(signals=tuple(rows), activations=tuple(tables)))
         x = words["h"]
     return reports

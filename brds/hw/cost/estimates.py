@@ -2,11 +2,12 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from brds.hw.cost.devices import Device
 from brds.hw.design import timing
 from brds.hw.design.memories import Geometry, ceil_div
+from brds.results.cost import AdvisedCost, Cost, Device, LayerCost, MemoryCost
+from brds.results.records import joined
 
 _FUNCTION_MULTIPLIERS = 6  # Three tables and the three products of equation 2.
 _LUT_RAM_DEPTH = 64  # Memories no deeper than this go into LUTs.
@@ -73,67 +74,68 @@ def _memories(shape: LayerShape, bits: int, x_words: int) -> dict[str, _Memory]:
     }
 
 
-def _layer_cost(shape: LayerShape, x_words: int, bits: int, device: Device) -> dict[str, Any]:
+def _layer_cost(shape: LayerShape, x_words: int, bits: int, device: Device) -> LayerCost:
     g, parts = shape.geometry, _memories(shape, bits, x_words)
     lanes, rows = g.lanes_x + g.lanes_h, 4 * g.hidden_size
     # A product wider than a DSP is tiled, and only one tile of each operand carries the sign.
     tiles = ceil_div(bits - 1, device.dsp_ports[0] - 1) * ceil_div(
         bits - 1, device.dsp_ports[1] - 1
     )
-    return {
-        "lanes_x": g.lanes_x,
-        "lanes_h": g.lanes_h,
-        "engines": g.engines,
-        "passes": g.passes,
-        "issue_cycles": g.depth,
-        "cycles_per_step": timing.cycles_per_step(g),
-        "weights": rows * (g.keep_x + g.keep_h),
-        "dense_weights": rows * (g.input_size + g.hidden_size),
-        "multipliers": g.engines * lanes,
-        "dsps": g.engines * (lanes + _FUNCTION_MULTIPLIERS) * tiles,
-        "brams": sum(memory.brams for memory in parts.values()),
-        "memories": {
-            name: {**memory._asdict(), "bits": memory.bits, "brams": memory.brams}
+    return LayerCost(
+        lanes_x=g.lanes_x,
+        lanes_h=g.lanes_h,
+        engines=g.engines,
+        passes=g.passes,
+        issue_cycles=g.depth,
+        cycles_per_step=timing.cycles_per_step(g),
+        weights=rows * (g.keep_x + g.keep_h),
+        dense_weights=rows * (g.input_size + g.hidden_size),
+        multipliers=g.engines * lanes,
+        dsps=g.engines * (lanes + _FUNCTION_MULTIPLIERS) * tiles,
+        brams=sum(memory.brams for memory in parts.values()),
+        memories={
+            name: MemoryCost(**memory._asdict(), bits=memory.bits, brams=memory.brams)
             for name, memory in parts.items()
         },
-    }
+    )
 
 
 def estimate(
     shapes: Sequence[LayerShape], bits: int, device: Device, mhz: float, watts: float | None = None
-) -> dict[str, Any]:
+) -> Cost:
     """Each layer has its own engines, so the slowest sets the rate and their sum the latency."""
     links = timing.words_a_beat([shape.geometry for shape in shapes])
     layers = [_layer_cost(*pair, bits, device) for pair in zip(shapes, links, strict=False)]
 
-    def total(key: str) -> Any:
-        return sum(layer[key] for layer in layers)
-
-    cycles = max(layer["cycles_per_step"] for layer in layers)
+    weights = sum(layer.weights for layer in layers)
+    multipliers = sum(layer.multipliers for layer in layers)
+    dsps, brams = sum(layer.dsps for layer in layers), sum(layer.brams for layer in layers)
+    cycles = max(layer.cycles_per_step for layer in layers)
     gops_per_product = 2 * mhz / 1e3 / cycles
-    gops, effective = total("weights") * gops_per_product, total("dense_weights") * gops_per_product
-    return {
-        "bits": bits,
-        "mhz": mhz,
-        "issue_cycles": max(layer["issue_cycles"] for layer in layers),
-        "cycles_per_step": cycles,
-        "steps_per_second": mhz * 1e6 / cycles,
-        "latency_us": total("cycles_per_step") / mhz,
-        "multipliers": total("multipliers"),
-        "multiplier_use": total("weights") / (total("multipliers") * cycles),
-        "peak_gops": 2 * total("multipliers") * mhz / 1e3,
-        "gops": gops,
-        "effective_gops": effective,
-        "watts": watts,
-        "gops_per_watt": watts and gops / watts,
-        "effective_gops_per_watt": watts and effective / watts,
-        "memory_bits": sum(m["bits"] for layer in layers for m in layer["memories"].values()),
-        "dsps": total("dsps"),
-        "brams": total("brams"),
-        "device": device._asdict(),
-        "fits": total("dsps") <= device.dsps and total("brams") <= device.brams,
-        "layers": layers,
-    }
+    gops = weights * gops_per_product
+    effective = sum(layer.dense_weights for layer in layers) * gops_per_product
+    return Cost(
+        bits=bits,
+        mhz=mhz,
+        issue_cycles=max(layer.issue_cycles for layer in layers),
+        cycles_per_step=cycles,
+        steps_per_second=mhz * 1e6 / cycles,
+        latency_us=sum(layer.cycles_per_step for layer in layers) / mhz,
+        multipliers=multipliers,
+        multiplier_use=weights / (multipliers * cycles),
+        peak_gops=2 * multipliers * mhz / 1e3,
+        gops=gops,
+        effective_gops=effective,
+        watts=watts,
+        gops_per_watt=watts and gops / watts,
+        effective_gops_per_watt=watts and effective / watts,
+        memory_bits=sum(m.bits for layer in layers for m in layer.memories.values()),
+        dsps=dsps,
+        brams=brams,
+        device=device,
+        fits=dsps <= device.dsps and brams <= device.brams,
+        layers=tuple(layers),
+    )
 
 
 def with_parallelism(shape: LayerShape, lanes_x: int, lanes_h: int, engines: int) -> LayerShape:
@@ -159,16 +161,18 @@ def fastest(shapes: Sequence[LayerShape], bits: int, device: Device) -> tuple[in
         if len(shapes) * count * (lanes_x + lanes_h) <= device.dsps:
             design = [with_parallelism(shape, lanes_x, lanes_h, count) for shape in shapes]
             cost = estimate(design, bits, device, mhz=1)
-            if cost["fits"]:
-                rank = cost["cycles_per_step"], cost["dsps"], cost["brams"]
+            if cost.fits:
+                rank = cost.cycles_per_step, cost.dsps, cost.brams
                 fitting.append((rank, (lanes_x, lanes_h, count)))
     return min(fitting)[1] if fitting else None
 
 
 def estimate_with_advice(
     shapes: Sequence[LayerShape], bits: int, device: Device, mhz: float, watts: float | None
-) -> dict[str, Any]:
-    """`estimate`, with that of the fastest design that fits under "fastest"."""
+) -> AdvisedCost:
+    """`estimate`, with that of the fastest design that fits beside it."""
     best = fastest(shapes, bits, device)
-    advice = best and estimate([with_parallelism(s, *best) for s in shapes], bits, device, mhz)
-    return estimate(shapes, bits, device, mhz, watts) | {"fastest": advice}
+    advice = None
+    if best:
+        advice = estimate([with_parallelism(s, *best) for s in shapes], bits, device, mhz)
+    return joined(AdvisedCost, estimate(shapes, bits, device, mhz, watts), fastest=advice)

@@ -1,0 +1,110 @@
+"""The commands and flags that there are, and the parsing of a command line."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from absl import flags
+
+from brds.configs import parsing
+from brds.configs.schema import Config
+from brds.support.errors import BrdsError, first_line, suggest
+
+
+class Command(NamedTuple):
+    summary: str
+    flags: tuple[str, ...]
+    aliases: Mapping[str, str] = {}  # Short flags for config fields.
+    operands: tuple[str, ...] = ()
+
+
+_STAGE = ("workdir", "config")
+_HOSTS = ("distributed", "coordinator", "num_processes", "process_id")
+_GOALS = {"sparsity": "search.sparsity", "tolerance": "search.tolerance", "bits": "hw.bits"}
+_DESIGN = ("bits", "lanes_x", "lanes_h", "multipliers", "engines", "segments")
+_TARGET = ("device", "dsps", "brams", "mhz", "watts")
+COMMANDS = {
+    "run": Command(
+        "Every stage; run it again to resume.", (*_STAGE, "dense_from", *_HOSTS), _GOALS
+    ),
+    "train": Command("Train the dense model.", (*_STAGE, *_HOSTS)),
+    "search": Command("Prune it, at the best pair of ratios.", (*_STAGE, "dense_from", *_HOSTS)),
+    "emulate": Command(
+        "Calibrate and score the fixed-point model, or run it on your own inputs.",
+        (*_STAGE, "bundle", "inputs", "outputs", "trace", "trace_step", "trace_sequence"),
+    ),
+    "export": Command("Write the memory images and the RTL to WORKDIR/hw.", _STAGE),
+    "verify": Command(
+        "Simulate the RTL against the emulator.", ("workdir", "bundle", "inputs", "simulator")
+    ),
+    "report": Command("Write WORKDIR/report.html from results.json.", ("workdir",)),
+    "data": Command("Read a data set and print its sizes as JSON.", _STAGE),
+    "estimate": Command(
+        "Cycles and resources of a shape, with no model.",
+        ("config", "input_size", "keep_x", "keep_h", "json"),
+        {
+            "hidden_size": "model.hidden_size",
+            "layers": "model.layers",
+            "sparsity": "search.sparsity",
+        }
+        | {name: f"hw.{name}" for name in (*_DESIGN, *_TARGET)},
+    ),
+    "inspect": Command("List the LSTMs in a model file.", (), operands=("model",)),
+    "compress": Command(
+        "Every stage, on your own LSTM and samples of its inputs.",
+        (*_STAGE, "dense_from"),
+        {"layers": "model.names", **_GOALS},
+        operands=("model", "inputs"),
+    ),
+}
+
+FLAGS: dict[str, tuple[type, str]] = {
+    "workdir": (str, "The folder that holds a run."),
+    "config": (str, "A preset, or a Python file with get_config(); by default, the workdir's."),
+    "dense_from": (str, "Another workdir, whose dense model and config to start from."),
+    "distributed": (bool, "Join the other hosts, which JAX finds on Slurm, Open MPI or TPU."),
+    "coordinator": (str, "Or join them by hand: HOST:PORT of process 0."),
+    "num_processes": (int, "How many processes there are, with --coordinator."),
+    "process_id": (int, "Which of them this is, from 0."),
+    "bundle": (str, "An exported bundle to run, in place of the workdir's."),
+    "inputs": (str, "A .npy of (batch, time, X) or (time, X): floats, or integer words."),
+    "outputs": (str, "The .npy to write the last layer's h to, in the same form as the inputs."),
+    "trace": (str, "The CSV to write every intermediate word of one step to."),
+    "trace_step": (int, "The step to trace, from 0; of the golden vectors if there are no inputs."),
+    "trace_sequence": (int, "The sequence of the inputs to trace, from 0."),
+    "simulator": (str, "icarus or verilator; by default, the quicker of those installed."),
+    "input_size": (int, "X of the first layer."),
+    "keep_x": (int, "Stored weights in a row of W_x; by default, what the sparsity leaves."),
+    "keep_h": (int, "Stored weights in a row of W_h; by default, what the sparsity leaves."),
+    "json": (bool, "Print JSON."),
+}
+GENERAL = ("help", "h", "helpfull", "version", "debug")
+FIELDS = dict(parsing.options(Config))
+
+
+def _define_flags() -> flags.FlagValues:
+    """A registry of our own, since imported libraries fill the global one with theirs."""
+    values = flags.FlagValues()
+    define: dict[type, Any] = {int: flags.DEFINE_integer, bool: flags.DEFINE_boolean}
+    kinds = {name: kind for name, (kind, _) in FLAGS.items()}
+    kinds |= dict.fromkeys(GENERAL, bool) | {
+        name: str for c in COMMANDS.values() for name in c.aliases
+    }
+    # The config converts and checks its own values, the same for flags as for files.
+    kinds |= {f"config.{name}": bool if f.kind is bool else str for name, f in FIELDS.items()}
+    for name, kind in kinds.items():
+        define.get(kind, flags.DEFINE_string)(name, None, name, flag_values=values)
+    return values
+
+
+def parse(argv: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
+    values = _define_flags()
+    try:
+        words = values(["brds", *argv])[1:]
+    except flags.UnrecognizedFlagError as error:
+        known = [f"--{name}" for name in values]
+        name = f"--{error.flagname}"
+        fix = suggest(name, known, "brds --helpfull lists them")
+        raise BrdsError(f"there is no flag or config field {name}; {fix}") from error
+    except flags.Error as error:
+        raise BrdsError(f"{first_line(error)}; see brds --help") from error
+    return words, {name: values[name].value for name in values if values[name].present}

@@ -1,0 +1,47 @@
+"""What --help and --helpfull print."""
+
+import textwrap
+
+from brds.cli.arguments import COMMANDS, FIELDS, FLAGS
+from brds.configs import parsing
+from brds.configs.presets import PRESETS
+
+
+def _rows(rows: dict[str, str], indent: int) -> str:
+    hang = " " * (indent + 2)
+    return "\n".join(
+        textwrap.fill(f"  {name:<{indent - 1}} {text}", 100, subsequent_indent=hang)
+        for name, text in rows.items()
+    )
+
+
+def usage(command: str) -> str:
+    return " ".join(["brds", command, *map(str.upper, COMMANDS[command].operands)])
+
+
+def render(command: str | None, full: bool) -> str:
+    if command:
+        rows = {f"--{name}": FLAGS[name][1] for name in COMMANDS[command].flags}
+        rows |= {f"--{name}": FIELDS[f].help for name, f in COMMANDS[command].aliases.items()}
+        text = f"{usage(command)}: {COMMANDS[command].summary}\n\n{_rows(rows, 18)}\n"
+    else:
+        presets = {name: (make.__doc__ or "").split("\n")[0] for name, make in PRESETS.items()}
+        text = (
+            "brds prunes an LSTM row by row, emulates its accelerator bit for bit, and exports\n"
+            "the memories for an FPGA.\n\n"
+            "  brds run --config=quickstart --workdir=runs/a\n"
+            "  brds run --config=quickstart --workdir=runs/b --config.data.path=book.txt\n"
+            "  brds run --workdir=runs/a --config.hw.bits=10\n"
+            "  brds run --workdir=runs/c --dense_from=runs/a --config.search.sparsity=0.95\n"
+            "  brds compress model.onnx inputs.npy --workdir=runs/d --tolerance=0.1\n\n"
+            f"Commands (brds COMMAND --help gives their flags):\n"
+            f"{_rows({name: c.summary for name, c in COMMANDS.items()}, 13)}\n\n"
+            f"Presets:\n{_rows(presets, 13)}\n"
+        )
+    if not full:
+        return f"{text}\nOverride any field as --config.FIELD=VALUE; --helpfull lists them."
+    rows = {}
+    for name, field in FIELDS.items():
+        choices = f" ({' | '.join(field.choices)})" if field.choices else ""
+        rows[f"--config.{name}"] = f"{field.help}{choices} Default: {parsing.shown(field.default)}."
+    return f"{text}\nConfig fields (a preset changes some defaults):\n{_rows(rows, 36)}"

@@ -1,0 +1,1 @@
+"""What results.json holds, as named records. Their fields are its keys."""

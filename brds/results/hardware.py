@@ -1,0 +1,111 @@
+"""What a pruned model does in fixed point."""
+
+from typing import Any
+
+from brds.results.cost import AdvisedCost
+from brds.results.records import Score, record
+
+
+@record
+class Finetuned:
+    steps: int
+    before: Score
+    after: Score
+    kept: bool
+
+
+@record
+class FixedPoint:
+    bits: int
+    valid: Score
+    test: Score
+    loss: Score
+    finetuned: Finetuned | None
+
+
+@record
+class Storage:
+    """Bits of the LSTM's parameters, before and after."""
+
+    dense_float32: int
+    dense_words: int
+    pruned: int
+    addresses: int
+
+
+@record
+class WidthScore:
+    bits: int
+    valid: Score
+
+
+@record
+class Signal:
+    """The last four are set where floating point has the same signal."""
+
+    name: str
+    format: str
+    min: float
+    max: float
+    overflows: int
+    words: int
+    float_min: float | None = None
+    float_max: float | None = None
+    rms_error: float | None = None
+    max_error: float | None = None
+
+
+@record
+class TableError:
+    name: str
+    segments: int
+    reach: float
+    max_error: float
+    at: float
+
+
+@record
+class Diagnosis:
+    signals: tuple[Signal, ...]
+    activations: tuple[TableError, ...]
+
+
+@record
+class LayerDesign:
+    """As in the bundle's manifest."""
+
+    name: str
+    input_size: int
+    hidden_size: int
+    keep_x: int
+    keep_h: int
+    lanes_x: int
+    lanes_h: int
+    engines: int
+    passes: int
+    gap_bits_x: int
+    gap_bits_h: int
+    frac: dict[str, int]
+    tables: dict[str, dict[str, int]]
+    cycles_per_step: int
+
+
+@record
+class LayerReport(Diagnosis, LayerDesign):
+    """A layer's design, and how it did."""
+
+
+@record
+class HardwareFacts:
+    settings: dict[str, Any]  # config.hw.
+    design: str
+    storage_bits: Storage
+    widths: tuple[WidthScore, ...]
+    layers: tuple[LayerReport, ...]
+    cost: AdvisedCost
+
+
+@record
+class HardwareResults:
+    fixed_point: FixedPoint
+    hardware: HardwareFacts

@@ -1,0 +1,84 @@
+"""What a search found."""
+
+from typing import Final, Literal
+
+from brds.results.records import Score, record
+
+UNTESTED: Final = "untested"  # Only the finalists are scored on test data.
+
+
+@record
+class Validation:
+    steps: int
+    valid: Score
+
+
+@record
+class Candidate:
+    spar_x: float
+    spar_h: float
+    keep_x: tuple[int, ...]
+    keep_h: tuple[int, ...]
+    valid: Score
+    steps: int
+    diverged: bool
+    history: tuple[Validation, ...]
+    over_budget: bool | None = None  # Only the sequential search can leave the budget.
+    test: Score | Literal["untested"] = UNTESTED
+
+
+@record
+class Control:
+    """The dense model, after the winner's retraining."""
+
+    valid: Score
+    steps: int
+    test: Score | Literal["untested"] = UNTESTED
+
+
+@record
+class PaperSteps:
+    """ex_1, ex_2, ex_3 and ex_tot in the paper."""
+
+    rising: float
+    towards_sparser_x: float
+    towards_sparser_h: float
+    total: float
+
+
+@record
+class TriedSparsity:
+    sparsity: float
+    valid: Score
+    loss: Score
+
+
+@record
+class SearchFacts:
+    method: str
+    criterion: str
+    pattern: str
+    score_size: int | None
+    stopped: str | None  # Why there are no hardware stages.
+    budget: int
+    kept_weights: int
+    dense_weights: int
+    achieved_sparsity: float
+    planned_steps: int
+    paper_steps: PaperSteps
+    tolerance: float | None = None
+    tried: tuple[TriedSparsity, ...] = ()
+
+
+@record
+class Standings:
+    uniform: Candidate
+    best: Candidate
+    candidates: tuple[Candidate, ...]
+    dense_control: Control | None
+
+
+@record
+class SearchResults(Standings):
+    sparsity: float
+    search: SearchFacts

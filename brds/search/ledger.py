@@ -1,0 +1,78 @@
+"""A search's bookkeeping: the scores so far, which outlive a kill, and who has won."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from brds.pruning.budget import Pair
+from brds.results.records import Score
+from brds.results.search import Candidate, Control, Standings, Validation
+from brds.support.errors import BrdsError
+from brds.tasks.protocol import Metric
+from brds.training.checkpoints import Checkpoints
+from brds.training.curves import Curves
+from brds.training.model import Model, Pruned
+from brds.training.scoring import badness
+
+UNIFORM, CONTROL = "uniform", "control"
+
+
+class Outcome(NamedTuple):
+    """The standings, and the models of those that were trained to the end."""
+
+    standings: Standings
+    pruned: Pruned  # The winner.
+    uniform: Model
+    control: Model | None
+
+
+class Ledger:
+    def __init__(self, checkpoints: Checkpoints, curves: Curves, metric: Metric) -> None:
+        self._checkpoints, self._curves, self._metric = checkpoints, curves, metric
+        self.scores: dict[str, Score] = checkpoints.journal()
+        self._entries: dict[str, Candidate] = {}
+
+    def record(self, key: str, score: Score, curve: str, steps: int) -> None:
+        """Keeps a new score under `key`, and adds it to a curve. None is for work not scored."""
+        if score is not None:
+            self._curves.log(curve, steps, valid=score)
+        self._checkpoints.record({key: score})
+        self.scores = self._checkpoints.journal()
+
+    def enter(
+        self, name: str, pair: Pair, steps: int, key: str, over_budget: bool | None = None
+    ) -> None:
+        """Makes the score under `key` the latest in the history of the candidate `name`."""
+        score = self.scores[key]
+        earlier = self._entries[name].history if name in self._entries else ()
+        history = [point for point in earlier if point.steps != steps]
+        self._entries[name] = Candidate(
+            **pair._asdict(),
+            valid=score,
+            steps=steps,
+            diverged=score is None,
+            history=(*history, Validation(steps=steps, valid=score)),
+            over_budget=over_budget,
+        )
+
+    def ranked(self, names: Sequence[str]) -> list[str]:
+        """Best first, by their latest scores. A tie goes to the earlier."""
+        return sorted(names, key=lambda name: badness(self._metric, self._entries[name].valid))
+
+    def conclude(self, finalists: Sequence[str], load: Callable[[str], Pruned]) -> Outcome:
+        """The best of `finalists` wins, and `load` gives any candidate's last model."""
+        winner, entries = self.ranked(finalists)[0], dict(self._entries)
+        if entries[winner].diverged:
+            raise BrdsError(
+                "every candidate diverged (NaN or Inf); lower --config.search.learning_rate, "
+                "in a new --workdir with --dense_from set to this one"
+            )
+        control = entries.pop(CONTROL, None)
+        standings = Standings(
+            uniform=entries[UNIFORM],
+            best=entries[winner],
+            candidates=tuple(sorted(entries.values(), key=lambda entry: entry.spar_x)),
+            dense_control=Control(valid=control.valid, steps=control.steps) if control else None,
+        )
+        pruned = load(winner)
+        uniform = pruned if winner == UNIFORM else load(UNIFORM)
+        return Outcome(standings, pruned, uniform.model, load(CONTROL).model if control else None)

@@ -1,0 +1,42 @@
+"""What every search method is given, and what it gives."""
+
+import abc
+
+from brds.configs.schema import Search
+from brds.nn.weights import widths
+from brds.search.ledger import Ledger, Outcome
+from brds.search.masks import pattern_of
+from brds.training.checkpoints import Checkpoints
+from brds.training.loop import Trainer, dense_steps
+from brds.training.model import Model
+from brds.training.scoring import Evaluator
+
+
+class Method(abc.ABC):
+    def __init__(
+        self,
+        trainer: Trainer,
+        evaluator: Evaluator,
+        dense: Model,
+        checkpoints: Checkpoints,
+        search: Search,
+    ) -> None:
+        self._trainer, self._evaluator, self._checkpoints = trainer, evaluator, checkpoints
+        self._dense, self._search = dense, search
+        self._shapes, self._pattern = widths(dense.lstm), pattern_of(search)
+        self._offset = dense_steps(trainer.task, trainer.config)  # Retraining sees new batches.
+        self._ledger = Ledger(checkpoints, trainer.curves, trainer.task.metric)
+        self._plan()
+
+    @abc.abstractmethod
+    def _plan(self) -> None:
+        """Settles the candidates and their steps, with no training."""
+
+    @property
+    @abc.abstractmethod
+    def planned_steps(self) -> int:
+        """The retraining steps of all candidates together."""
+
+    @abc.abstractmethod
+    def run(self) -> Outcome:
+        """Searches, or resumes."""

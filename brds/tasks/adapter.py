@@ -1,0 +1,30 @@
+"""A task that does not subclass `BaseTask`, as one that does."""
+
+from typing import Any
+
+from brds.support.errors import BrdsError
+from brds.tasks.base import BaseTask
+from brds.tasks.protocol import Task
+
+_REQUIRED = [*Task.__annotations__, *(name for name in vars(Task) if not name.startswith("_"))]
+# This list must not grow: a task written before a name was ours may use it for something else.
+_OPTIONAL = ["facts", "files", "pretrained", "biasless", "write_copy"]
+
+
+class _Adapted(BaseTask):
+    def __init__(self, task: Any) -> None:
+        for member in (*_REQUIRED, *_OPTIONAL):
+            if (value := getattr(task, member, None)) is not None:
+                setattr(self, member, value)
+
+
+def adapt(task: Any, name: str) -> BaseTask:
+    """Also refuses a task that lacks a member which all must have."""
+
+    def lacks(member: str) -> bool:
+        inherited = member in vars(Task) and getattr(type(task), member, None) is vars(Task)[member]
+        return not hasattr(task, member) or (inherited and isinstance(task, BaseTask))
+
+    if missing := list(filter(lacks, _REQUIRED)):
+        raise BrdsError(f"{name} lacks {', '.join(missing)}; see brds.tasks.Task")
+    return task if isinstance(task, BaseTask) else _Adapted(task)  # type: ignore[abstract]
