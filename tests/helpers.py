@@ -4,6 +4,8 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
+import pytest
+
 from brds.configs import loading
 
 ROOT = Path(__file__).parent.parent
@@ -26,6 +28,14 @@ TINY_FIELDS = {
     "hw.calibration_size": 512,
     "hw.widths": "8",
 }
+
+
+def mostly_slow(cases, quick=2):
+    """Parameters of which only the first few run in the README's test command."""
+    return [
+        pytest.param(case, marks=[pytest.mark.slow] * (number >= quick))
+        for number, case in enumerate(cases)
+    ]
 
 
 def flags(fields):

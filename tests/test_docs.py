@@ -33,6 +33,7 @@ def blocks(name, language):
     return [code for marked, code in found if marked == language]
 
 
+@pytest.mark.slow
 def test_a_users_own_task(brds, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (code,), (command,) = blocks("tasks.md", "python"), blocks("tasks.md", "")
@@ -87,6 +88,7 @@ def users_folder(finished_run, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("command", commands("brds "))
+@pytest.mark.slow
 def test_a_brds_command(brds, users_folder, monkeypatch, command):
     """One that would train a model of real size stops once its flags and config are accepted."""
     words, accepted = shlex.split(command)[1:], []
@@ -107,6 +109,7 @@ def test_a_brds_command(brds, users_folder, monkeypatch, command):
 
 
 @pytest.mark.parametrize("command", commands("python -m (launch|experiments)"))
+@pytest.mark.slow
 def test_a_script_accepts_its_flags(command, tmp_path):
     shutil.copytree(ROOT / "experiments/results", tmp_path / "experiments/results")
     arguments = [sys.executable, "-P", *shlex.split(command)[1:], "--dry_run"]
@@ -115,6 +118,7 @@ def test_a_script_accepts_its_flags(command, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("iverilog"), reason="no Icarus Verilog")
+@pytest.mark.slow
 def test_simulating_by_hand(workdir):
     command = " && ".join(commands("iverilog|vvp"))
     done = subprocess.run(command, shell=True, cwd=workdir / "hw", capture_output=True, text=True)
@@ -152,6 +156,7 @@ def test_ci_runs_the_readmes_test_command():
     assert command in (ROOT / ".ci/run").read_text().splitlines()
 
 
+@pytest.mark.slow
 def test_capturing_inputs_with_a_pytorch_hook(tmp_path, monkeypatch):
     torch = pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)

@@ -75,6 +75,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(finished_run):
     assert f"Spar_x = {100 * found['best']['spar_x']:.1f}%" in re.findall("<h1>(.*)</h1>", html)[0]
 
 
+@pytest.mark.slow
 def test_stages_one_by_one_equal_the_whole_run(brds, finished_run, tmp_path):
     place = f"--workdir={tmp_path}"
     brds("search", *TINY, place).assert_refused("brds train")
@@ -94,6 +95,7 @@ def test_a_finished_run_does_no_work_again(brds, workdir):
     assert (snapshot(workdir / "checkpoints"), results(workdir)) == before
 
 
+@pytest.mark.slow
 def test_new_hardware_settings_redo_only_the_hardware(brds, workdir):
     before, weights = results(workdir), (workdir / "pruned.safetensors").read_bytes()
     changes = {"bits": 6, "engines": 5, "lanes_x": 2, "frac.c": "auto,3", "finetune_steps": 60}
@@ -232,6 +234,7 @@ def test_curves_go_to_json_lines_and_tensorboard(finished_run):
 
 
 @pytest.mark.parametrize("pattern", ["unstructured", "block", "bank"])
+@pytest.mark.slow
 def test_only_patterns_with_equal_rows_reach_the_hardware(brds, finished_run, tmp_path, pattern):
     place, flags = f"--workdir={tmp_path}", ["--config.search.candidates=1", "--config.hw.widths="]
     start = "run", place, f"--dense_from={finished_run}", f"--config.search.pattern={pattern}"

@@ -236,6 +236,7 @@ def test_importing_brds_does_not_import_tfds():
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
 
 
+@pytest.mark.slow
 def test_the_real_imdb_has_its_official_split(brds, real_data):
     path = real_data / "imdb/aclImdb_labelled.tar.gz"
     found = sizes(brds, "--config=imdb", f"--config.data.path={path}")

@@ -12,6 +12,7 @@ from tests.helpers import ROOT
     "command",
     ["pruner --rows=50", "training --shapes=toy --precisions=float32", "emulator --cases=toy"],
 )
+@pytest.mark.slow
 def test_a_benchmark_runs(command):
     pytest.importorskip("torch")
     if sys.platform != "linux":

@@ -55,6 +55,7 @@ def script(root, capsys, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_fig4_retrains_every_pair_and_resumes(root):
     command = [sys.executable, "-m", "experiments.fig4", f"--root={root}", "--size=toy"]
     subprocess.run(command, cwd=ROOT, check=True)
@@ -66,6 +67,7 @@ def test_fig4_retrains_every_pair_and_resumes(root):
     assert snapshot(root / "toy/ptb") == before
 
 
+@pytest.mark.slow
 def test_fig9_gives_all_methods_the_same_weights_and_steps(script, root):
     script(fig9, f"--timit={root / 'timit'}", f"--imdb={root / 'reviews.csv'}").assert_ok()
     rows = study.read_csv(root / "toy/fig9.csv")
@@ -81,6 +83,7 @@ def test_fig9_gives_all_methods_the_same_weights_and_steps(script, root):
     assert len(distinct(where(rows, task="ptb"), "test")) >= 6
 
 
+@pytest.mark.slow
 def test_each_ablation_changes_the_score(script, root):
     script(ablations).assert_ok()
     rows = study.read_csv(root / "toy/ablations.csv")
@@ -91,6 +94,7 @@ def test_each_ablation_changes_the_score(script, root):
 
 
 @pytest.mark.skipif(not simulators.available(), reason="no simulator; see docs/rtl.md")
+@pytest.mark.slow
 def test_the_tables_mark_every_figure_and_the_model_agrees_with_the_simulator(script, root):
     script(tables, f"--timit={root / 'timit'}").assert_ok()
     rows = study.read_csv(root / "toy/tables.csv")

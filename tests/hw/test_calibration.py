@@ -51,6 +51,7 @@ def test_wide_words_and_fine_tables_come_close_to_floating_point(model):
     assert error(model, calibrated(model, 32, segments=1024)[0]) < 3e-5
 
 
+@pytest.mark.slow
 def test_wrapping_is_given_the_range_that_it_needs(model):
     assert error(model, calibrated(model, 16, "floor", "wrap")[0]) < 5e-3
 
@@ -91,6 +92,7 @@ def test_weights_that_are_not_finite_are_refused(model):
         calibrated(((layer._replace(bias=layer.bias.at[0].set(jnp.nan)),), masks), 16)
 
 
+@pytest.mark.slow
 def test_diagnostics_count_the_overflows_that_traces_show(model):
     accelerator = calibrated(model, 8, pins=({"c": 6, "z": 6},))[0]
     x, valid = X[:12, :2], np.arange(12)[:, None] < np.array([12, 0])[None]
@@ -105,6 +107,7 @@ def test_diagnostics_count_the_overflows_that_traces_show(model):
     assert rows["c"].max == 127 / 64 < rows["c"].float_max
 
 
+@pytest.mark.slow
 def test_a_tables_worst_error_is_over_every_word(model, tmp_path):
     accelerator = calibrated(model, 8)[0]
     signals = recurrence.record_signals(model[0], X[:12, :2], VALID[:12, :2])

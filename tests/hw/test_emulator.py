@@ -8,6 +8,7 @@ import pytest
 import brds
 from brds.hw import emulator
 from brds.hw.design import memories
+from tests.helpers import mostly_slow
 from tests.hw.reference import Reference, write_random_bundle
 
 pytestmark = pytest.mark.usefixtures("strict_dtypes", "optimised")
@@ -24,7 +25,7 @@ def assert_equals_reference(folder, x):
     return reference.overflows
 
 
-@pytest.mark.parametrize("seed", range(len(CASES)))
+@pytest.mark.parametrize("seed", mostly_slow(range(len(CASES)), quick=4))
 def test_equals_the_specification_under_overflow(tmp_path, seed):
     assert assert_equals_reference(tmp_path, write_random_bundle(tmp_path, seed, *CASES[seed])) > 0
 

@@ -14,6 +14,7 @@ from brds.hw import bundle, cost
 from brds.hw.cost import devices
 from brds.hw.tools import simulators, verification
 from experiments.random_layers import Shape, random_layer
+from tests.helpers import mostly_slow
 from tests.hw.reference import write_random_bundle
 
 needs_simulator = pytest.mark.skipif(
@@ -45,7 +46,7 @@ def test_the_random_configurations_cover_the_awkward_cases(tmp_path):
 
 
 @needs_simulator
-@pytest.mark.parametrize("seed", range(len(CASES)))
+@pytest.mark.parametrize("seed", mostly_slow(range(len(CASES))))
 def test_no_word_differs_on_a_random_configuration(tmp_path, seed):
     folder = random_bundle(tmp_path, seed, *CASES[seed])
     units = sum(layer.geometry.hidden_size for layer in brds.hw.load(folder).layers)
@@ -53,6 +54,7 @@ def test_no_word_differs_on_a_random_configuration(tmp_path, seed):
 
 
 @needs_simulator
+@pytest.mark.slow
 def test_verify_passes_a_run_and_finds_one_flipped_bit(brds, workdir):
     assert "No word differs" in brds("verify", f"--workdir={workdir}").assert_ok().out
     path = workdir / "hw/layer1/wx_q2.mem"
@@ -64,6 +66,7 @@ def test_verify_passes_a_run_and_finds_one_flipped_bit(brds, workdir):
 
 
 @needs_simulator
+@pytest.mark.slow
 def test_verify_runs_a_users_sequences_end_to_end_and_says_what_it_clamped(brds, workdir):
     x = np.zeros((2, 5, 12))
     x[1, 3, :4] = 1e6
@@ -85,6 +88,7 @@ def test_verify_runs_a_users_sequences_end_to_end_and_says_what_it_clamped(brds,
         ("rtl/brds_controller.sv", r"!bank, ends_sequence", "!bank, 1'b0", "second sequence"),
     ],
 )
+@pytest.mark.slow
 def test_the_testbench_catches_a_broken_design(tmp_path, name, pattern, wrong, cause):
     path = random_bundle(tmp_path, 2, 16) / name
     path.write_text(re.sub(pattern, wrong, path.read_text()))
@@ -98,6 +102,7 @@ def test_without_a_simulator_it_says_how_to_get_one(brds, finished_run, monkeypa
 
 
 @needs_verilator
+@pytest.mark.slow
 def test_the_papers_shape_keeps_its_multipliers_busy(tmp_path):
     accelerator, *_, x = random_layer(Shape(153, 1024, 20, 64, batch=1, steps=8))
     bundle.save(accelerator, x[:, 0], tmp_path / "hw")
@@ -106,7 +111,7 @@ def test_the_papers_shape_keeps_its_multipliers_busy(tmp_path):
 
 
 @needs_verilator
-@pytest.mark.parametrize("seed", range(len(CASES)))
+@pytest.mark.parametrize("seed", mostly_slow(range(len(CASES))))
 def test_verilators_lint_is_clean(tmp_path, seed):
     folder = random_bundle(tmp_path, seed, *CASES[seed])
     design = [name for name in simulators.sources(folder) if "testbench" not in name]
@@ -118,6 +123,7 @@ def test_verilators_lint_is_clean(tmp_path, seed):
 
 @pytest.mark.skipif(not shutil.which("yosys"), reason="no Yosys")
 @pytest.mark.parametrize(("shape", "lanes"), [((80, 72, 2, 3), 5), ((20, 130, 5, 4), 2)])
+@pytest.mark.slow
 def test_yosys_infers_the_modelled_dsps_and_block_rams_and_no_latch(tmp_path, shape, lanes):
     accelerator, *_, x = random_layer(Shape(*shape, 1, 8), lanes, engines=1)
     bundle.save(accelerator, x[:, 0], folder := tmp_path / "hw")

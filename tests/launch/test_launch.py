@@ -41,6 +41,7 @@ def test_a_bad_point_is_refused_before_any_runs(tmp_path):
     assert not (tmp_path / "grid").exists()
 
 
+@pytest.mark.slow
 def test_a_local_grid_survives_a_failed_job_and_skips_what_is_finished(tmp_path):
     flags = [f"--set={name}={value}" for name, value in TINY_FIELDS.items()]
     flags += ["--set=hw.widths=", "--grid=hw.bits=16,8", "--grid=train.learning_rate=1e30,0.02"]

@@ -82,6 +82,7 @@ def run_sweep(task, dense, folder, evaluator=None, **changes):
 
 
 @pytest.mark.parametrize("criterion", ["refit", "magnitude"])
+@pytest.mark.slow
 def test_candidates_side_by_side_equal_candidates_one_by_one(task, dense, tmp_path, criterion):
     alone, together = (
         run_sweep(task, dense, tmp_path / str(n), search__chunk=n, search__criterion=criterion)
@@ -96,6 +97,7 @@ def test_candidates_side_by_side_equal_candidates_one_by_one(task, dense, tmp_pa
         assert set(mask.w_x.sum(1)) == {keep_x} and set(mask.w_h.sum(1)) == {keep_h}
 
 
+@pytest.mark.slow
 def test_without_halving_all_finish_and_the_finalists_score_the_same(task, dense, tmp_path):
     halved, whole = (
         run_sweep(task, dense, tmp_path / str(on), search__halving=on).standings

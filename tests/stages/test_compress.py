@@ -54,6 +54,7 @@ def test_a_model_without_biases_is_pruned_into_a_copy(compress, tmp_path):
     assert found["fixed_point"]["test"] == pytest.approx(error, rel=0.5)
 
 
+@pytest.mark.slow
 def test_sparsity_0_only_quantises(compress, tmp_path):
     compress(np.concatenate(INPUTS).astype(np.float64), "--sparsity=0").assert_ok()
     assert (tmp_path / "w/pruned_m.safetensors").read_bytes() == (
@@ -62,6 +63,7 @@ def test_sparsity_0_only_quantises(compress, tmp_path):
     assert 0 < results(tmp_path / "w")["fixed_point"]["test"] < 0.01
 
 
+@pytest.mark.slow
 def test_a_tolerance_gives_the_highest_sparsity_and_then_the_narrowest_words(compress, tmp_path):
     assert "Within the tolerated" in compress(INPUTS, "--tolerance=0.15").assert_ok().out
     found = results(tmp_path / "w")
@@ -75,6 +77,7 @@ def test_a_tolerance_gives_the_highest_sparsity_and_then_the_narrowest_words(com
     assert "The trade-off" in report and "pruned_m.safetensors" in report
 
 
+@pytest.mark.slow
 def test_a_tolerance_that_cannot_be_met_is_said_so(brds, finished_run, tmp_path):
     start = "run", f"--dense_from={finished_run}", f"--workdir={tmp_path}", "--tolerance=0.001"
     brds(*start, "--sparsity=0.5").assert_refused("only one")
@@ -133,6 +136,7 @@ def test_inspect(brds, compress, tmp_path):
     brds("inspect").assert_refused("MODEL")
 
 
+@pytest.mark.slow
 def test_a_flax_model_from_python(tmp_path):
     with jax.numpy_rank_promotion("allow"):
         cell = nnx.OptimizedLSTMCell(8, 8, rngs=nnx.Rngs(0))
@@ -146,6 +150,7 @@ def test_a_flax_model_from_python(tmp_path):
     assert library.hw.load(done.bundle).bits == done.results["fixed_point"]["bits"] == 16
 
 
+@pytest.mark.slow
 def test_silero_keeps_its_decisions(real_data, tmp_path, optimised):
     from experiments.imported_models import silero_agreement
 

@@ -26,6 +26,7 @@ def test_a_bundle_of_format_1_gives_its_golden_words(old):
     np.testing.assert_array_equal(np.ravel(found), h)
 
 
+@pytest.mark.slow
 def test_a_workdir_of_format_1_reports_emulates_and_lends_its_dense_model(brds, old, tmp_path):
     before, data = results(old), f"--config.data.path={old / 'text.txt'}"
     brds("report", f"--workdir={old}").assert_ok()

@@ -36,6 +36,7 @@ def python(*arguments):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_killed_again_and_again_it_ends_as_an_unbroken_run(finished_run, tmp_path):
     command = "run", *TINY, EVERY_CHANCE, f"--workdir={tmp_path / 'run'}"
     stages = set()
@@ -61,6 +62,7 @@ def test_killed_again_and_again_it_ends_as_an_unbroken_run(finished_run, tmp_pat
     ],
     ids=["magnitude", "finetune", "sequential"],
 )
+@pytest.mark.slow
 def test_interrupted_after_any_save_it_ends_the_same(
     brds, finished_run, tmp_path, monkeypatch, changes
 ):
@@ -97,6 +99,7 @@ def test_a_conflicting_config_is_refused_and_changes_nothing(brds, workdir, flag
     assert snapshot(workdir) == before
 
 
+@pytest.mark.slow
 def test_a_workdir_in_use_is_refused_and_unchanged(workdir):
     with Workdir(workdir).locked():
         before = snapshot(workdir)
@@ -133,6 +136,7 @@ def test_a_disk_too_full_to_start_is_refused_at_once(brds, tmp_path, monkeypatch
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a file size limit")
+@pytest.mark.slow
 def test_a_disk_that_fills_loses_no_checkpoint(brds, finished_run, tmp_path):
     command = "run", *TINY, f"--workdir={tmp_path}"
     brds("train", *command[1:]).assert_ok()

@@ -124,6 +124,7 @@ def test_padding_changes_neither_loss_nor_prediction(tmp_path):
         np.testing.assert_allclose(padded, plain, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_csv_runs_from_training_to_emulation(brds, tmp_path):
     (tmp_path / "a.csv").write_bytes(saved(ROWS))
     small = {"model.embedding_size": 8, "model.hidden_size": 8, "train.steps": 80, "hw.widths": ""}

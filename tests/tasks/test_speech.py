@@ -143,6 +143,7 @@ def test_the_error_rate_counts_edits_against_the_reference(tmp_path):
     assert task.score([(100 * np.eye(39)[silence], batch)]) == 4 / 5
 
 
+@pytest.mark.slow
 def test_speech_runs_from_training_to_emulation(brds, tmp_path):
     small = {"model.hidden_size": 16, "train.steps": 80, "train.learning_rate": 0.02}
     small |= {"search.steps": 20, "search.candidates": 1, "search.sparsity": 0.5, "hw.widths": ""}

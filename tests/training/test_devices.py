@@ -53,6 +53,7 @@ def assert_matches(workdir, finished_run):
     np.testing.assert_allclose(ours["output.weight"], theirs["output.weight"], atol=1e-2)
 
 
+@pytest.mark.slow
 def test_devices_that_divide_neither_the_batch_nor_the_candidates(finished_run, tmp_path):
     finish(start(*RUN, f"--workdir={tmp_path}", devices=3))
     assert_matches(tmp_path, finished_run)
@@ -73,12 +74,14 @@ for width in (1, 4):
 """
 
 
+@pytest.mark.slow
 def test_each_device_holds_only_its_share_of_the_work():
     one, four = (finish(start("-c", WORK_A_DEVICE, devices=n))[0].split() for n in (1, 4))
     for whole, share in zip(one, four, strict=True):
         assert int(share) < 0.4 * int(whole)
 
 
+@pytest.mark.slow
 def test_two_hosts_resume_after_one_is_killed_and_match_one(finished_run, tmp_path):
     def both():
         with socket.socket() as free:
