@@ -25,6 +25,7 @@ class Size(NamedTuple):
 
 
 _SPAR_X = {0.65: (0.4, 0.5, 0.6, 0.7, 0.8, 0.9), HEADLINE: (0.785, 0.815, 0.845, 0.905, 0.935)}
+_AS_THE_PAPER = {"search.recipe": "plain"}  # So that refit retrains as magnitude does.
 _TOY = {
     "model.embedding_size": 16,
     "model.hidden_size": 16,
@@ -112,7 +113,7 @@ def _as_flags(fields: dict[str, Any]) -> plan.Point:
 def jobs(task: str, points: Sequence[dict[str, Any]]) -> list[plan.Job]:
     """All scripts lay out a root alike, so they share its dense models and equal points."""
     preset, overrides = chosen().tasks[task]
-    fields = _as_flags(overrides)
+    fields = _as_flags(_AS_THE_PAPER | overrides)
     if path := DATA[task].value:
         fields["data.path"] = path
     elif task == "timit":

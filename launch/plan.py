@@ -44,7 +44,7 @@ class Job(NamedTuple):
             return False  # The job itself will say what is wrong.
         if (
             saved is None
-            or differences(saved, self.config, fields)
+            or differences(saved, workdir.continued(self.config), fields)
             or not isinstance(results, Trained)
         ):
             return False

@@ -29,15 +29,19 @@ def _bundle(bundle: str | None, workdir: str | None) -> Path:
     return Path(bundle).expanduser() if bundle else _workdir(workdir).bundle
 
 
-def _config(source: str | None, overrides: Overrides, *workdirs: Workdir | None) -> Config:
-    """`source`, or else the config saved in the first of `workdirs` that has one."""
+def _config(
+    source: str | None,
+    overrides: Overrides,
+    workdir: Workdir | None = None,
+    lender: Workdir | None = None,
+) -> Config:
+    """`source`, or else the config saved in `workdir`, or else that of `lender`."""
     if source is not None:
         return loading.resolve({**loading.read(source), **overrides})
-    known = [workdir for workdir in workdirs if workdir]
-    for workdir in known:
-        if saved := workdir.saved_config():
-            return loading.resolve({**loading.as_values(saved), **overrides})
-    where = f"{known[-1].path} holds no run; check the path, or " if known else ""
+    if saved := (workdir and workdir.saved_config()) or (lender and lender.lent_config()):
+        return loading.resolve({**loading.as_values(saved), **overrides})
+    last = lender or workdir
+    where = f"{last.path} holds no run; check the path, or " if last else ""
     raise BrdsError(f"{where}give --config, such as --config=quickstart")
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from brds.configs import parsing
+from brds.configs import parsing, recipes
 from brds.configs.presets import PRESETS
 from brds.configs.schema import Config
 from brds.support import plugins
@@ -57,6 +57,8 @@ def resolve(values: Mapping[str, Any]) -> Config:
     config = parsing.build(Config, values)
     if config.hw.segments & (config.hw.segments - 1):
         raise BrdsError(f"config.hw.segments is {config.hw.segments}; give a power of two")
+    if config.search.recipe == "full" and recipes.is_the_papers(config.search):
+        raise BrdsError("the full recipe needs a sweep by refit; give --config.search.recipe=auto")
     source, _, name = config.task.rpartition(":")
     if plugins.is_file(source):
         config = dataclasses.replace(config, task=f"{Path(source).expanduser().absolute()}:{name}")

@@ -16,7 +16,11 @@ def quickstart() -> Preset:
         "data": {"unit": "char"},
         "model": {"embedding_size": 64, "hidden_size": 192, "dropout": 0.05},
         "train": {"steps": 1500, "learning_rate": 0.008},
-        "search": {"steps": 300, "learning_rate": 0.006, "dense_control": True},
+        "search": {
+            "dense_control": True,
+            "plain": {"steps": 300, "learning_rate": 0.006},
+            "recovery": {"steps": 700, "imitation": 0.1},
+        },
     }
 
 
@@ -38,7 +42,8 @@ def ptb_small() -> Preset:
     docs/results.md has its scores.
     """
     train = {"epochs": 13, "unroll": 20, "decay": 0.5, "decay_after": 4}
-    return _zaremba(200, {"init_scale": 0.1}, train, {"steps": 1000})
+    search = {"plain": {"steps": 1000}, "recovery": {"steps": 1600}}
+    return _zaremba(200, {"init_scale": 0.1}, train, search)
 
 
 def ptb_medium() -> Preset:
@@ -70,7 +75,7 @@ def imdb() -> Preset:
         "data": {"name": "imdb", "vocab_size": 20_000, "holdout": 0.1},
         "model": {"embedding_size": 64, "hidden_size": 128, "init_scale": 0.08, "forget_bias": 1.0},
         "train": {"epochs": 2, "learning_rate": 0.003, "clip": 1.0, "evaluations": 4},
-        "search": {"steps": 160, "learning_rate": 0.0003},
+        "search": {"steps": 160, "plain": {"learning_rate": 0.0003}},
         "hw": {"widths": (8, 12, 16)},
     }
 
@@ -101,7 +106,7 @@ def timit_small() -> Preset:
         "data": {"name": "timit", "holdout": 0.125},
         "model": {"hidden_size": 128, "forget_bias": 1.0, "dropout": 0.3},
         "train": {"steps": 600, "batch_size": 8, "learning_rate": 0.005, "clip": 1.0},
-        "search": {"steps": 200, "learning_rate": 0.003},
+        "search": {"steps": 200, "plain": {"learning_rate": 0.003}},
     }
 
 
@@ -114,7 +119,7 @@ def compress() -> Preset:
         "task": "imitation",
         "data": {"holdout": 0.1},
         "train": {"steps": 0, "batch_size": 16, "clip": 1.0},
-        "search": {"steps": 400, "learning_rate": 0.004},
+        "search": {"steps": 400, "plain": {"learning_rate": 0.004}},
         "hw": {"widths": (8, 12, 16)},
     }
 

@@ -8,6 +8,7 @@ _COUNT = "[1, 1e9]"
 _WHOLE = "[0, 1e9]"
 _POSITIVE = "(0, inf)"
 _FRACTION = "[0, 1)"
+_SHARE = "[0, 1]"
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,9 @@ class Train:
     epochs: float = option(10.0, "Passes over the training data.", _POSITIVE)
     batch_size: int = option(32, "Sequences in a training batch.", "[1, 65536]")
     unroll: int = option(32, "Steps of truncated back-propagation on text.", "[1, 65536]")
-    optimizer: str = option("adam", "Also used for all retraining.", choices=("adam", "sgd"))
+    optimizer: str = option(
+        "adam", "Also used for the task steps of retraining.", choices=("adam", "sgd")
+    )
     learning_rate: float = option(0.002, "The first learning rate.", _POSITIVE)
     schedule: str = option(
         "linear",
@@ -56,6 +59,37 @@ class Train:
     weight_decay: float = option(0.0, "Decoupled weight decay.", _WHOLE)
     evaluations: int = option(5, "Validations in dense training; the best model is kept.", _COUNT)
     checkpoint_seconds: float = option(20.0, "Time between checkpoints.", _WHOLE)
+
+
+@dataclass(frozen=True)
+class Plain:
+    steps: int | None = option(None, "The plain recipe's steps, if search.steps is unset.", _WHOLE)
+    learning_rate: float | None = option(
+        None,
+        "Its rate, and the full recipe's first trial; unset, 0.4 of train.learning_rate.",
+        _POSITIVE,
+    )
+
+
+@dataclass(frozen=True)
+class Recovery:
+    steps: int | None = option(None, "The full recipe's steps, if search.steps is unset.", _WHOLE)
+    imitation: float = option(0.5, "Share of the steps that imitate the dense h.", _SHARE)
+    imitation_rate: float | None = option(
+        None, "Adam's rate in those; unset, it is found.", _POSITIVE
+    )
+    weighting: float = option(
+        0.5, "How far h's error is weighted by the loss's sensitivity.", _SHARE
+    )
+    distillation: float | None = option(
+        None, "The dense model's share of the targets; unset, 0.7 for up to 1,000 classes.", _SHARE
+    )
+    mask_learning: float = option(0.6, "Share of each kind of step in which masks change.", _SHARE)
+    per_layer: bool | None = option(
+        None, "Also find counts for each layer; unset, yes unless the pairs are given."
+    )
+    output_layer: bool = option(True, "Re-solve a linear output layer for the new h.")
+    embedding: bool = option(True, "Let imitation mix the columns of an embedding.")
 
 
 @dataclass(frozen=True)
@@ -81,12 +115,14 @@ class Search:
     spar_x: tuple[float, ...] = option((), "Spar_x values to sweep instead.", _FRACTION)
     halving: bool = option(True, "Drop the worse pairs early; off, all are retrained to the end.")
     steps: int | None = option(
-        None, "Retraining steps of the winner; unset, a quarter of dense training.", _WHOLE
+        None,
+        "Retraining steps of the winner; unset, the recipe's, or a quarter of dense training.",
+        _WHOLE,
     )
     learning_rate: float | None = option(
-        None, "Retraining falls linearly from this; unset, 0.4 of train.learning_rate.", _POSITIVE
+        None, "The task steps' rate; unset, the full recipe finds one.", _POSITIVE
     )
-    ramp: float = option(0.4, "Share of the steps over which magnitude prunes.", "[0, 1]")
+    ramp: float = option(0.4, "Share of the steps over which magnitude prunes.", _SHARE)
     alpha: float = option(0.125, "Fig. 5: both ratios rise by this each round.", "[0.001, 1)")
     delta_x: float = option(0.03, "Fig. 5: the step of Spar_x.", "[0.001, 1)")
     delta_h: float | None = option(
@@ -101,6 +137,14 @@ class Search:
     chunk: int | None = option(
         None, "Candidates a device trains at once; unset, what its memory holds.", _COUNT
     )
+    uniform_baseline: bool = option(True, "Retrain the uniform pair as long as the winner.")
+    recipe: str | None = option(
+        None,
+        "How a sweep by refit retrains; unset, as its workdir began, or else full.",
+        choices=("full", "plain"),
+    )
+    plain: Plain = field(default_factory=Plain)
+    recovery: Recovery = field(default_factory=Recovery)
 
 
 def _pin(what: str) -> tuple[int | None, ...]:

@@ -60,6 +60,16 @@ def weight_count(widths: Widths, pair: Pair) -> int:
     return _total(widths, pair.keep_x) + _total(widths, pair.keep_h)
 
 
+def _pair_of(widths: Widths, keep_x: Sequence[int], keep_h: Sequence[int]) -> Pair:
+    """With the ratios that these counts achieve over all layers."""
+
+    def ratio(keep: Sequence[int], full: Sequence[int]) -> float:
+        return (_total(widths, full) - _total(widths, keep)) / _total(widths, full)
+
+    full_x, full_h = zip(*widths, strict=True)
+    return Pair(ratio(keep_x, full_x), ratio(keep_h, full_h), tuple(keep_x), tuple(keep_h))
+
+
 def _fill(widths: Widths, keep: Sequence[int], full: Sequence[int], budget: int) -> list[int]:
     """Grows rows, the sparsest first, until no further weight a row fits in `budget`."""
     keep = list(keep)
@@ -83,11 +93,7 @@ def fit_pair(widths: Widths, sparsity: float, spar_x: float) -> Pair | None:
     if _total(widths, keep_x) + _total(widths, keep_h) > budget:
         return None
     keep_x = _fill(widths, keep_x, full_x, budget - _total(widths, keep_h))
-
-    def ratio(keep: Sequence[int], full: Sequence[int]) -> float:
-        return (_total(widths, full) - _total(widths, keep)) / _total(widths, full)
-
-    return Pair(ratio(keep_x, full_x), ratio(keep_h, full_h), tuple(keep_x), tuple(keep_h))
+    return _pair_of(widths, keep_x, keep_h)
 
 
 def spread_pairs(widths: Widths, sparsity: float, count: int) -> list[Pair]:
@@ -108,3 +114,16 @@ def distinct(pairs: Sequence[Pair | None]) -> list[Pair]:
     for pair in filter(None, pairs):
         seen.setdefault((pair.keep_x, pair.keep_h), pair)
     return list(seen.values())
+
+
+def spend(widths: Widths, wanted: Sequence[tuple[float, float]], budget: int) -> Pair:
+    """The counts in about the proportions `wanted` of each W_x and W_h that best fill `budget`."""
+    matrices = [(width, h) for x, h in widths for width in (x, h)]
+    shares = [share for layer in wanted for share in layer]
+    keep, spare = [1] * len(matrices), budget - _total(matrices, [1] * len(matrices))
+    # Sainte-Lague's rule: the next weight a row goes to whichever is furthest below its share.
+    while roomy := [n for n, (full, h) in enumerate(matrices) if keep[n] < full and 4 * h <= spare]:
+        matrix = min(roomy, key=lambda n: (keep[n] + 0.5) / shares[n])
+        keep[matrix] += 1
+        spare -= 4 * matrices[matrix][1]
+    return _pair_of(widths, keep[::2], keep[1::2])

@@ -4,6 +4,7 @@ With u = [x_t; h_(t-1)] scaled to unit variance and C its damped covariance, thi
 tr((W - W0) C (W - W0)^T) under the pattern, by ADMM (Boza, arXiv:2401.02938).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from brds.nn.weights import LayerMask, LayerWeights
+from brds.nn.weights import LayerMask, Layers, LayerWeights, Masks
 from brds.pruning.patterns import Pattern
 
 _DAMPING = 0.01
@@ -78,3 +79,14 @@ def refit(
         LayerWeights(pruned[:, :width_x], pruned[:, width_x:], bias),
         LayerMask(mask[:, :width_x], mask[:, width_x:]),
     )
+
+
+def refit_stack(
+    layers: Layers, problems: Sequence[Problem], keep: Array, pattern: Pattern
+) -> tuple[Layers, Masks]:
+    """`keep` has the counts of each layer's W_x and W_h."""
+    refitted = [
+        refit(layer, problem, keep[n, 0], keep[n, 1], pattern)
+        for n, (layer, problem) in enumerate(zip(layers, problems, strict=True))
+    ]
+    return tuple(layer for layer, _ in refitted), tuple(mask for _, mask in refitted)

@@ -63,7 +63,8 @@ def _level(axes: Axes, score: float | None, label: str, style: str = "--") -> No
 
 def ratios(axes: Axes, results: Searched) -> None:
     """The paper's Fig. 4. A sweep has a line for each rung."""
-    candidates = results.candidates
+    candidates = [c for c in results.candidates if not c.per_layer]
+    last = max(score.steps for c in results.candidates for score in c.history)
     lines: dict[str, list[tuple[float, float | None]]] = {}
     scores = [(100 * c.spar_x, score) for c in candidates for score in c.history]
     if results.search.method == "sequential":
@@ -71,13 +72,17 @@ def ratios(axes: Axes, results: Searched) -> None:
     else:
         for spar_x, score in sorted(scores, key=lambda point: point[1].steps):
             label = f"after {score.steps:,} steps" if score.steps else "not retrained"
-            if results.search.score_size and score.steps < results.best.steps:
+            if results.search.score_size and score.steps < last:
                 label += " (sample)"
             lines.setdefault(label, []).append((spar_x, score.valid))
     for n, (label, points) in enumerate(lines.items()):
         shade = matplotlib.colormaps["Blues"](0.35 + 0.65 * (n + 1) / len(lines))
         _line(axes, points, color=shade, label=label)
-    for name, pair, marker in (("uniform", results.uniform, "s"), ("best", results.best, "o")):
+    for own in (c for c in results.candidates if c.per_layer):
+        points = [(100 * own.spar_x, score.valid) for score in own.history]
+        _line(axes, points, color=_ACCENT, marker="D", linestyle="", label="counts for each layer")
+    marked = [("uniform", results.uniform, "s")] * results.search.uniform_baseline
+    for name, pair, marker in (*marked, ("best", results.best, "o")):
         point = 100 * pair.spar_x, pair.valid
         style = {"marker": marker, "markersize": 12, "markerfacecolor": "none", "linestyle": ""}
         _line(

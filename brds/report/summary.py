@@ -56,7 +56,9 @@ def qualities(results: Trained) -> list[Quality]:
     if isinstance(results, Searched):
         if results.dense_control:
             models["Dense, retrained as long"] = results.dense_control
-        models |= {"Pruned, uniform pair": results.uniform, "Pruned, best pair": results.best}
+        if results.search.uniform_baseline:
+            models["Pruned, uniform pair"] = results.uniform
+        models["Pruned, best pair"] = results.best
     if isinstance(results, Emulated):
         fixed = results.fixed_point
         tuned = ", fine-tuned" if fixed.finetuned and fixed.finetuned.kept else ""
@@ -80,6 +82,26 @@ def memory(results: Emulated) -> str:
         f"{size(bits.dense_float32)} dense in float32, {size(bits.pruned)} pruned with its "
         f"addresses: {bits.dense_float32 / bits.pruned:.1f} times smaller"
     )
+
+
+def recovery(results: Searched) -> str | None:
+    """What the full recipe did, and whether it had to keep an earlier model."""
+    done, kept = results.search.recovery, results.best.steps
+    if done is None or not done.steps:
+        return None
+    parts = []
+    if done.imitation_rate:
+        parts += [
+            f"{done.imitation_steps:,} imitation steps at a rate of {done.imitation_rate:.3g}"
+        ]
+    if done.learning_rate:
+        kind = "distilled task" if done.distillation else "task"
+        parts += [f"{done.steps - done.imitation_steps:,} {kind} steps at {done.learning_rate:.3g}"]
+    text = f"Retraining: {', then '.join(parts)}."
+    if kept < done.steps:
+        source = f"step {kept:,}" if kept else "refit alone"
+        text += f" The model of {source} validated better than the last, and was kept."
+    return text
 
 
 def tolerance(results: Trained) -> str | None:
@@ -116,6 +138,7 @@ def of_run(results: Trained, outputs: Mapping[str, Path]) -> str:
         search = results.search
         kept = f"{search.kept_weights:,} of {search.dense_weights:,} weights kept"
         lines += [f"Achieved sparsity: {100 * search.achieved_sparsity:.2f}% ({kept})"]
+        lines += filter(None, [recovery(results)])
         if search.stopped:
             lines += [f"There are no hardware stages: {search.stopped}.", ""]
     if isinstance(results, Emulated):

@@ -24,6 +24,7 @@ class Candidate:
     diverged: bool
     history: tuple[Validation, ...]
     over_budget: bool | None = None  # Only the sequential search can leave the budget.
+    per_layer: bool = False  # Its counts were found for each layer, and not from one pair.
     test: Score | Literal["untested"] = UNTESTED
 
 
@@ -54,6 +55,18 @@ class TriedSparsity:
 
 
 @record
+class RecoveryFacts:
+    """What the full recipe did. A rate is None where there were no such steps."""
+
+    steps: int
+    imitation_steps: int
+    imitation_rate: float | None
+    learning_rate: float | None
+    control_rate: float | None
+    distillation: float
+
+
+@record
 class SearchFacts:
     method: str
     criterion: str
@@ -66,6 +79,8 @@ class SearchFacts:
     achieved_sparsity: float
     planned_steps: int
     paper_steps: PaperSteps
+    uniform_baseline: bool = True
+    recovery: RecoveryFacts | None = None
     tolerance: float | None = None
     tried: tuple[TriedSparsity, ...] = ()
 

@@ -1,11 +1,13 @@
 """A search's bookkeeping: the scores so far, which outlive a kill, and who has won."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from brds.pruning.budget import Pair
 from brds.results.records import Score
-from brds.results.search import Candidate, Control, Standings, Validation
+from brds.results.search import Candidate, Control, RecoveryFacts, Standings, Validation
 from brds.support.errors import BrdsError
 from brds.tasks.protocol import Metric
 from brds.training.checkpoints import Checkpoints
@@ -13,7 +15,7 @@ from brds.training.curves import Curves
 from brds.training.model import Model, Pruned
 from brds.training.scoring import badness
 
-UNIFORM, CONTROL = "uniform", "control"
+UNIFORM, CONTROL, PER_LAYER = "uniform", "control", "per_layer"
 
 
 class Outcome(NamedTuple):
@@ -21,8 +23,9 @@ class Outcome(NamedTuple):
 
     standings: Standings
     pruned: Pruned  # The winner.
-    uniform: Model
+    uniform: Model | None
     control: Model | None
+    recovery: RecoveryFacts | None = None
 
 
 class Ledger:
@@ -31,10 +34,10 @@ class Ledger:
         self.scores: dict[str, Score] = checkpoints.journal()
         self._entries: dict[str, Candidate] = {}
 
-    def record(self, key: str, score: Score, curve: str, steps: int) -> None:
-        """Keeps a new score under `key`, and adds it to a curve. None is for work not scored."""
-        if score is not None:
-            self._curves.log(curve, steps, valid=score)
+    def record(self, key: str, score: Score, curve: tuple[str, int] | None = None) -> None:
+        """Keeps a new score under `key`, and plots it if given a curve's name and step."""
+        if curve:
+            self._curves.log(*curve, valid=score)
         self._checkpoints.record({key: score})
         self.scores = self._checkpoints.journal()
 
@@ -52,6 +55,13 @@ class Ledger:
             diverged=score is None,
             history=(*history, Validation(steps=steps, valid=score)),
             over_budget=over_budget,
+            per_layer=name == PER_LAYER,
+        )
+
+    def fall_back(self, name: str, steps: int, key: str) -> None:
+        """The candidate keeps its model of `steps`, whose score is under `key`."""
+        self._entries[name] = dataclasses.replace(
+            self._entries[name], valid=self.scores[key], steps=steps, diverged=False
         )
 
     def ranked(self, names: Sequence[str]) -> list[str]:
@@ -73,6 +83,6 @@ class Ledger:
             candidates=tuple(sorted(entries.values(), key=lambda entry: entry.spar_x)),
             dense_control=Control(valid=control.valid, steps=control.steps) if control else None,
         )
-        pruned = load(winner)
-        uniform = pruned if winner == UNIFORM else load(UNIFORM)
-        return Outcome(standings, pruned, uniform.model, load(CONTROL).model if control else None)
+        load = functools.cache(load)
+        uniform = load(UNIFORM).model if UNIFORM in finalists else None
+        return Outcome(standings, load(winner), uniform, load(CONTROL).model if control else None)

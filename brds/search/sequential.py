@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 from tqdm import tqdm
 
+from brds.configs.recipes import retraining_rate
 from brds.configs.schema import Search
 from brds.nn.weights import LayerMask, Layers, LayerWeights, full_masks
 from brds.pruning import budget
@@ -20,7 +21,7 @@ from brds.search.ledger import CONTROL, UNIFORM, Outcome
 from brds.search.masks import keep_array
 from brds.search.method import Method
 from brds.support import progress
-from brds.training.loop import linear_schedule, retraining_rate
+from brds.training.loop import linear_schedule
 from brds.training.model import Pruned
 
 
@@ -142,7 +143,7 @@ class Sequential(Method):
             offset=self._offset,
         )[round.line].model
         score = self._evaluator.score(model, "valid") if scored else None
-        self._ledger.record(round.name, score, round.line, start + length)
+        self._ledger.record(round.name, score, (round.line, start + length) if scored else None)
 
     def _enter(self, name: str, round: Round) -> None:
         steps = round.depth * self._search.round_steps
@@ -176,11 +177,13 @@ class Sequential(Method):
                         self._checkpoints.delete(earlier)
                 walked.append(round.name)
             depth = self._latest[best].depth
-            catching_up = _chain(UNIFORM, [base.pair] * (depth - base.depth), base)
+            behind = (depth - base.depth) * self._search.uniform_baseline
+            catching_up = _chain(UNIFORM, [base.pair] * behind, base)
             unpruned = [budget.pair_at(self._shapes, 0, 0)] * depth * self._search.dense_control
             bar.total += (len(catching_up) + len(unpruned)) * self._search.round_steps
             self._play_to_end(UNIFORM, catching_up, bar)
             self._play_to_end(CONTROL, _chain(CONTROL, unpruned, None), bar)
         return self._ledger.conclude(
-            [UNIFORM, best], lambda name: self._after(self._latest[name])[0]
+            [UNIFORM, best] if self._search.uniform_baseline else [best],
+            lambda name: self._after(self._latest[name])[0],
         )

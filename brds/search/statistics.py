@@ -1,4 +1,4 @@
-"""The mean and covariance of each dense layer's inputs, which refit needs."""
+"""What the dense model shows on training data: each layer's inputs, and what matters of h."""
 
 import jax
 import jax.numpy as jnp
@@ -6,10 +6,14 @@ import numpy as np
 from jaxtyping import Array
 
 from brds.nn import recurrence
-from brds.nn.weights import Layers
+from brds.nn.weights import Layers, State
 from brds.pruning import refit
+from brds.tasks.base import BaseTask
+from brds.tasks.protocol import Batch
 from brds.training.model import Model
 from brds.training.scoring import Evaluator
+
+_NO_GRADIENT = 1e-10  # A mean square below this is float rounding.
 
 
 @jax.jit
@@ -43,3 +47,36 @@ def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit
         refit.prepare(np.float32(mean), np.float32(square / count - np.outer(mean, mean)))
         for mean, square in zip(means, squares, strict=True)
     )
+
+
+def sensitivity(task: BaseTask, dense: Model, size: int, weighting: float) -> np.ndarray:
+    """F = (1 - weighting) I + weighting E[g g'], with g the gradient of the task's loss at h.
+
+    E[g g'] is over `size` time steps, and is scaled to the trace of I. For a softmax it estimates
+    W' (diag(p) - p p') W. A loss that is flat at the dense model says nothing, and gives I.
+    """
+
+    @jax.jit
+    def scatter(model: Model, state: State, batch: Batch) -> tuple[Array, State]:
+        valid, x = jnp.asarray(batch.valid), task.encode(model.outer, batch)
+        state = jax.tree.map(lambda part: jnp.where(batch.continues, part, 0), state)
+        with jax.default_matmul_precision("highest"):
+            h, state = recurrence.run_stack(model.lstm, x, state, valid)
+            gradient = jax.grad(task.loss, 1)(model.outer, h, batch)
+            rows = jnp.where(valid[..., None], gradient, 0).reshape(valid.size, -1)
+            return rows.T @ rows, state
+
+    identity = np.eye(dense.lstm[-1].w_h.shape[1], dtype=np.float32)
+    if not weighting:
+        return identity
+    dense, total, batches = jax.device_put(dense), np.zeros(identity.shape), 0
+    state = recurrence.zero_state(dense.lstm, np.shape(task.train_batch(0).valid)[1])
+    while size > 0 and batches < task.steps_per_epoch:
+        batch = task.train_batch(batches)
+        found, state = scatter(dense, state, batch)
+        total, size = total + np.asarray(found), size - int(np.sum(batch.valid))
+        batches += 1
+    if not _NO_GRADIENT < np.trace(total) / batches < np.inf:
+        return identity
+    mixed = (1 - weighting) * identity + weighting * total * len(total) / np.trace(total)
+    return mixed.astype(np.float32)

@@ -2,27 +2,21 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
-import numpy as np
-from jaxtyping import Array
 from tqdm import tqdm
 
+from brds.configs.recipes import retraining_rate
 from brds.configs.schema import Search
-from brds.nn.weights import apply_masks
-from brds.pruning import budget, refit
+from brds.pruning import budget
 from brds.search import statistics
 from brds.search.ledger import CONTROL, UNIFORM, Outcome
-from brds.search.masks import keep_array, magnitude_masks
 from brds.search.method import Method
+from brds.search.phases import Phase, PlainPhase, keep_group
 from brds.support import progress
 from brds.support.errors import BrdsError
 from brds.training import parallel
-from brds.training.loop import TrainState, linear_schedule, retraining_rate
-from brds.training.model import Model, Pruned
-
-_RAMP_PRUNINGS = 20
+from brds.training.model import Model
 
 
 def candidate_pairs(shapes: budget.Widths, search: Search) -> list[budget.Pair]:
@@ -46,33 +40,35 @@ def rungs(rivals: int, first: int, last: int) -> list[tuple[int, int]]:
 
 
 class Sweep(Method):
+    """With the plain recipe. `RecoveringSweep` climbs the same rungs with the full one."""
+
     def _plan(self) -> None:
-        search, trainer = self._search, self._trainer
-        self._steps = self._offset // 4 if self._search.steps is None else self._search.steps
+        search = self._search
+        self._steps = self._offset // 4 if search.steps is None else search.steps
         if search.sparsity == 0:
             self._steps = 0  # Quantise only.
-
-        uniform, *others = candidate_pairs(self._shapes, self._search)
-        self._rivals = [f"keep_x{sum(pair.keep_x)}_h{sum(pair.keep_h)}" for pair in others]
-        self._pairs = {UNIFORM: uniform, **dict(zip(self._rivals, others, strict=True))}
-        self._always = [UNIFORM]
-        if self._search.dense_control:
+        uniform, *others = candidate_pairs(self._shapes, search)
+        self._pairs = {UNIFORM: uniform} | {
+            f"keep_x{sum(pair.keep_x)}_h{sum(pair.keep_h)}": pair for pair in others
+        }
+        self._always = [UNIFORM] if search.uniform_baseline else []
+        self._rivals = [name for name in self._pairs if name not in self._always]
+        if search.dense_control:
             self._pairs[CONTROL] = budget.pair_at(self._shapes, 0, 0)
             self._always.append(CONTROL)
+        self._rungs = self._plan_rungs()
+        self._width = parallel.group_width(self._trainer.outline, search.chunk, len(self._pairs))
 
-        # Pruning ends by the first rung, so every score is of a model at its final ratios.
+    def _rungs_over(self, rivals: int, first: int, last: int) -> list[tuple[int, int]]:
+        if self._search.halving:
+            return rungs(rivals, first, last)
+        return [(first, rivals), (last, rivals)]
+
+    def _plan_rungs(self) -> list[tuple[int, int]]:
+        """Pruning ends by the first rung, so every score is of a model at its final ratios."""
         gradual = self._search.criterion == "magnitude"
         ramp = int(self._steps * self._search.ramp) if gradual else 0
-        self._prunings = {
-            ramp * n // (_RAMP_PRUNINGS - 1): np.float32((n + 1) / _RAMP_PRUNINGS)
-            for n in range(_RAMP_PRUNINGS)
-        }
-        self._rungs = rungs(len(others), ramp, self._steps)
-        if not search.halving:
-            self._rungs = [(ramp, len(others)), (self._steps, len(others))]
-        self._width = parallel.group_width(trainer.outline, self._search.chunk, len(self._pairs))
-        self._tighten = jax.jit(parallel.over_candidates(self._tighten_one, (0, 0, None)))
-        self._begin = jax.jit(parallel.over_candidates(self._begin_one, (None, None, 0)))
+        return self._rungs_over(len(self._rivals), ramp, self._steps)
 
     @property
     def planned_steps(self) -> int:
@@ -83,89 +79,84 @@ class Sweep(Method):
         )
 
     @functools.cached_property
-    def _problems(self) -> tuple[refit.Problem, ...] | None:
-        if self._search.criterion != "refit" or self._search.sparsity == 0:
-            return None
-        size = self._search.calibration_size
-        return jax.device_get(statistics.refit_problems(self._evaluator, self._dense, size))
-
-    def _begin_one(self, dense: Model, problems: Any, keep: Array) -> TrainState:
-        if problems is None:
-            masks = magnitude_masks(dense.lstm, keep, self._prunings[0], self._pattern)
-            return self._trainer.start(Pruned(dense, masks))
-        refitted = [
-            refit.refit(layer, problem, keep[n, 0], keep[n, 1], self._pattern)
-            for n, (layer, problem) in enumerate(zip(dense.lstm, problems, strict=True))
-        ]
-        layers, masks = zip(*refitted, strict=True)
-        return self._trainer.start(Pruned(dense._replace(lstm=layers), masks))
-
-    def _tighten_one(self, state: TrainState, keep: Array, progress: Array) -> TrainState:
-        masks = magnitude_masks(state.model.lstm, keep, progress, self._pattern)
-        model = state.model._replace(lstm=apply_masks(state.model.lstm, masks))
-        return state._replace(model=model, masks=masks)
+    def _plain_phase(self) -> Phase:
+        search, problems = self._search, None
+        if search.criterion == "refit" and search.sparsity:
+            found = statistics.refit_problems(self._evaluator, self._dense, search.calibration_size)
+            problems = jax.device_get(found)
+        steps, ramp = range(self._steps), self._rungs[0][0]
+        return PlainPhase(
+            self._trainer, steps, self._checkpoints, self._dense, problems, self._pattern, ramp
+        )
 
     def _width_at(self, stop: int) -> int:
         """Where the finalists would leave devices idle, each in turn is data-parallel instead."""
         few = len(self._always) + self._rungs[-1][1] < jax.device_count()
         return 1 if few and stop == self._steps else self._width
 
-    def _advance(self, names: list[str], stop: int, bar: tqdm) -> None:
+    def _record(self, models: dict[str, Model], stop: int) -> None:
+        size = self._search.score_size if stop < self._steps else None
+        scores = self._evaluator.score_each(list(models.values()), size)
+        for name, score in zip(models, scores, strict=True):
+            self._ledger.record(f"{name}@{stop}", score, (name, stop))
+
+    def _advance(self, phase: Phase, names: list[str], stop: int, rate: float, bar: tqdm) -> None:
         """Brings one chunk of candidates to a rung, from wherever it is, and scores it."""
-        step = self._checkpoints.step(*names)
-        if step is None and names[1:] and any(self._checkpoints.step(name) for name in names):
+        saved = phase.checkpoints
+        step = saved.step(*names)
+        if step is None and names[1:] and any(saved.step(name) for name in names):
             for name in names:  # They were last trained in other chunks, as on another machine.
-                self._advance([name], stop, bar)
+                self._advance(phase, [name], stop, rate, bar)
             return
-        width = self._width_at(stop)
-        keep = parallel.scatter([keep_array(self._pairs[name]) for name in names], width)
+        width, pairs = self._width_at(stop), {name: self._pairs[name] for name in names}
         if step is None:
-            begun = self._begin(self._dense, self._problems, keep)
-            step, states = 0, parallel.gather(begun, len(names))
+            step, states = phase.steps.start, phase.begin(pairs, width)
         else:
-            states = [self._trainer.load(self._checkpoints, name, step) for name in names]
-
-        def after_step(done: int, group: TrainState) -> TrainState:
-            due = done in self._prunings
-            return self._tighten(group, keep, self._prunings[done]) if due else group
-
-        trained = self._trainer.train(
+            states = [phase.trainer.load(saved, name, step) for name in names]
+        trained = phase.trainer.train(
             dict(zip(names, states, strict=True)),
             range(step, stop),
-            linear_schedule(retraining_rate(self._trainer.config), self._steps),
-            self._checkpoints,
+            phase.schedule(rate, phase.steps),
+            saved,
             bar,
             offset=self._offset,
             width=width,
-            after_step=after_step,
+            after_step=functools.partial(phase.after_step, keep_group(pairs, width), phase.steps),
         )
-        size = self._search.score_size if stop < self._steps else None
-        models = [state.model for state in trained.values()]
-        for name, score in zip(names, self._evaluator.score_each(models, size), strict=True):
-            self._ledger.record(f"{name}@{stop}", score, name, stop)
+        self._record({name: phase.result(state).model for name, state in trained.items()}, stop)
 
-    def _steps_done(self) -> int:
-        scored = [key.split("@") for key in self._ledger.scores]
-        return sum(
-            max([self._checkpoints.step(name) or 0, *(int(s) for n, s in scored if n == name)])
-            for name in self._pairs
+    def _climb(self, phase: Phase, names: list[str], stop: int, rate: float, bar: tqdm) -> None:
+        """Brings candidates to a rung in chunks, and enters their scores."""
+        waiting = [name for name in names if f"{name}@{stop}" not in self._ledger.scores]
+        width = self._width_at(stop)
+        for start in range(0, len(waiting), width):
+            self._advance(phase, waiting[start : start + width], stop, rate, bar)
+        for name in names:
+            self._ledger.enter(name, self._pairs[name], stop, f"{name}@{stop}")
+
+    def _rung(self, rivals: list[str], stop: int, bar: tqdm) -> list[str]:
+        """Trains and scores all who are still in. Returns the rivals, which may have grown."""
+        rate = retraining_rate(self._trainer.config)
+        self._climb(self._plain_phase, [*self._always, *rivals], stop, rate, bar)
+        return rivals
+
+    def _drop(self, name: str) -> None:
+        self._checkpoints.delete(name)
+
+    def _steps_done(self, name: str) -> int:
+        scored = (stop for stop, _ in self._rungs if f"{name}@{stop}" in self._ledger.scores)
+        return max([self._checkpoints.step(name) or 0, *scored])
+
+    def _conclude(self, finalists: list[str]) -> Outcome:
+        return self._ledger.conclude(
+            finalists, lambda name: self._trainer.load(self._checkpoints, name).pruned
         )
 
     def run(self) -> Outcome:
-        ledger, rivals = self._ledger, self._rivals
-        with progress.bar("Searching", self.planned_steps, self._steps_done()) as bar:
+        rivals, done = self._rivals, sum(map(self._steps_done, self._pairs))
+        with progress.bar("Searching", self.planned_steps, done) as bar:
             for stop, count in self._rungs:
                 for dropped in rivals[count:]:
-                    self._checkpoints.delete(dropped)
-                rivals = rivals[:count]
-                running = [*self._always, *rivals]
-                waiting = [name for name in running if f"{name}@{stop}" not in ledger.scores]
-                width = self._width_at(stop)
-                for start in range(0, len(waiting), width):
-                    self._advance(waiting[start : start + width], stop, bar)
-                for name in running:
-                    ledger.enter(name, self._pairs[name], stop, f"{name}@{stop}")
-                rivals = ledger.ranked(rivals)
-        return ledger.conclude(
-            [UNIFORM, *rivals], lambda name: self._trainer.load(self._checkpoints, name).pruned
-        )
+                    self._drop(dropped)
+                rivals = self._ledger.ranked(self._rung(rivals[:count], stop, bar))
+        return self._conclude([name for name in (*self._always, *rivals) if name != CONTROL])

@@ -84,7 +84,9 @@ def compress(
     try:
         Pipeline(folder, config).run(STAGES)
     except BaseException:
-        if folder.saved_config() != config:  # It was refused, so leave nothing behind.
+        if folder.saved_config() != folder.continued(
+            config
+        ):  # It was refused, so leave nothing behind.
             for path in new:
                 path.unlink()
         raise

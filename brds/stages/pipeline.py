@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
+from brds.configs import recipes
 from brds.configs.schema import Config
 from brds.hw import bundle
 from brds.interop import pytorch
@@ -44,7 +45,8 @@ def _copy_bundle(source: Path, target: Path) -> None:
 
 class Pipeline:
     def __init__(self, workdir: Workdir, config: Config, dense_from: Workdir | None = None) -> None:
-        self.workdir, self.config, self._dense_from = workdir, config, dense_from
+        self.workdir, self._dense_from = workdir, dense_from
+        self.config = workdir.continued(config)
         self._checkpoints = Checkpoints(workdir.checkpoints, workdir.save_time)
         self._curves = Curves(workdir.path if hosts.is_leader() else None)
         self._stages: Sequence[str] = ()
@@ -102,7 +104,11 @@ class Pipeline:
         # A state is on disk twice while it is replaced.
         states = 0 if self._reached(Trained) else 3
         if "search" in stages and not self._reached(Searched):
-            states += len(candidate_pairs(widths(state.model.lstm), self.config.search)) + 3
+            pairs = len(candidate_pairs(widths(state.model.lstm), self.config.search))
+            states += pairs + 3
+            if recipes.settled(self.config.search).recipe == "full":
+                # Its states hold the hidden weights too, and finalists have one of each phase.
+                states = 2 * states + 3
         needed = states * parallel.tree_bytes(state) + _SPARE_BYTES
         self.workdir.require_space(max(_SPARE_BYTES, needed - self.workdir.size()))
 

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 
+from brds.configs import recipes
 from brds.configs.schema import Search
 from brds.nn.weights import widths
 from brds.pruning import budget, patterns
@@ -20,6 +21,7 @@ from brds.results.search import (
 from brds.search.cost import search_cost
 from brds.search.ledger import Outcome
 from brds.search.method import Method
+from brds.search.recovery import RecoveringSweep
 from brds.search.sequential import Sequential
 from brds.search.sweep import Sweep
 from brds.stages import tolerance
@@ -32,7 +34,13 @@ from brds.training.scoring import Evaluator
 
 Finalist = TypeVar("Finalist", Candidate, Control)
 
-_METHODS: dict[str, type[Method]] = {"sweep": Sweep, "sequential": Sequential}
+
+def _method(search: Search) -> type[Method]:
+    if search.sparsity == 0:  # There is nothing to walk, or to recover.
+        return Sweep
+    if search.method == "sequential":
+        return Sequential
+    return RecoveringSweep if search.recipe == "full" else Sweep
 
 
 def why_no_hardware(search: Search) -> str | None:
@@ -51,7 +59,7 @@ class SearchStage:
     step_seconds: float  # Of dense training here; 0 if there was none.
 
     def run(self) -> tuple[Pruned, SearchResults]:
-        search = self.trainer.config.search
+        search = recipes.settled(self.trainer.config.search)
         if search.tolerance:
             outcome, results = self._within(search, search.tolerance)
         else:
@@ -59,17 +67,18 @@ class SearchStage:
         return outcome.pruned, self._tested(outcome, results)
 
     def _tested(self, outcome: Outcome, results: SearchResults) -> SearchResults:
-        def tested(entry: Finalist, model: Model) -> Finalist:
+        def tested(entry: Finalist, model: Model | None) -> Finalist:
+            if model is None:
+                return entry
             return dataclasses.replace(entry, test=self.evaluator.score(model, "test"))
 
         best, control = tested(results.best, outcome.pruned.model), results.dense_control
+        won = results.uniform == results.best
         return dataclasses.replace(
             results,
             best=best,
-            uniform=best
-            if results.uniform == results.best
-            else tested(results.uniform, outcome.uniform),
-            dense_control=tested(control, outcome.control) if control and outcome.control else None,
+            uniform=best if won else tested(results.uniform, outcome.uniform),
+            dense_control=tested(control, outcome.control) if control else None,
         )
 
     def _announce(self, search: Search, steps: int) -> PaperSteps:
@@ -89,11 +98,9 @@ class SearchStage:
         return paper
 
     def _at(self, search: Search, checkpoints: Checkpoints) -> tuple[Outcome, SearchResults]:
-        if search.sparsity == 0:  # There is nothing to walk.
+        if search.sparsity == 0:
             search = dataclasses.replace(search, method="sweep")
-        method = _METHODS[search.method](
-            self.trainer, self.evaluator, self.dense, checkpoints, search
-        )
+        method = _method(search)(self.trainer, self.evaluator, self.dense, checkpoints, search)
         paper_steps = self._announce(search, method.planned_steps)
         outcome = method.run()
         masks, shapes = jax.tree.leaves(outcome.pruned.masks), widths(self.dense.lstm)
@@ -110,6 +117,8 @@ class SearchStage:
             achieved_sparsity=(total - kept) / total,
             planned_steps=method.planned_steps,
             paper_steps=paper_steps,
+            uniform_baseline=search.uniform_baseline,
+            recovery=outcome.recovery,
         )
         return outcome, joined(
             SearchResults, outcome.standings, sparsity=search.sparsity, search=facts

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import filelock
 
-from brds.configs import loading, parsing
+from brds.configs import loading, parsing, recipes
 from brds.configs.schema import Config
 from brds.results import run
 from brds.results.records import joined, to_plain
@@ -20,7 +20,8 @@ from brds.support.errors import BrdsError, first_line
 
 Stage = TypeVar("Stage", bound=Begun)
 
-FORMAT = 1
+FORMAT = 2  # Of config.json, and so of the checkpoints that it explains.
+_RESULTS_FORMAT = 1
 STAGES = ("train", "search", "emulate", "export", "report")
 
 # These change no result. The data's hash, not its place, says whether it is the same.
@@ -37,7 +38,14 @@ DENSE_FIELDS = ("task", "data.", "model.", "train.")
 
 def differences(old: Config, new: Config, prefixes: tuple[str, ...]) -> str:
     """How `new` departs from `old` in the fields under `prefixes`; empty if it does not."""
-    before, after = loading.as_values(old), loading.as_values(new)
+    before, after = (
+        loading.as_values(dataclasses.replace(config, search=recipes.settled(config.search)))
+        for config in (old, new)
+    )
+    if "search.recipe".startswith(prefixes) and before["search.recipe"] != after["search.recipe"]:
+        # Much else follows from it, which the user never gave.
+        chosen = ("search.recipe", "search.method", "search.criterion")
+        before = {k: v for k, v in before.items() if k in chosen or not k.startswith("search.")}
     return ", ".join(
         f"{name}={before[name]} (not {after[name]})"
         for name in before
@@ -74,7 +82,25 @@ class Workdir:
         if not self.config_file.is_file():
             return None
         saved = files.read_versioned(self.config_file, FORMAT)
-        return loading.resolve(parsing.flatten({k: v for k, v in saved.items() if k != "format"}))
+        values = parsing.flatten(saved)
+        if values.pop("format") == 1:
+            values["search.recipe"] = "plain"  # There was no other.
+        return loading.resolve(values)
+
+    def lent_config(self) -> Config | None:
+        """What a new workdir takes from this one. A dense model of format 1 chose no recipe."""
+        saved = self.saved_config()
+        if saved is None or isinstance(self.results(), Searched):
+            return saved
+        chose_none = files.read_json(self.config_file)["format"] == 1
+        return recipes.with_recipe(saved, None) if chose_none else saved
+
+    def continued(self, config: Config) -> Config:
+        """`config` as it runs here: unless it names a recipe, with the one that this run began."""
+        saved = self.saved_config()
+        if saved is None or config.search.recipe or recipes.is_the_papers(config.search):
+            return config
+        return recipes.with_recipe(config, saved.search.recipe)
 
     @hosts.by_leader
     def save_config(self, config: Config) -> None:
@@ -84,7 +110,7 @@ class Workdir:
     def results(self) -> Begun | None:
         if not self.results_file.is_file():
             return None
-        plain = files.read_versioned(self.results_file, FORMAT)
+        plain = files.read_versioned(self.results_file, _RESULTS_FORMAT)
         try:
             return run.parse(plain)
         except (KeyError, TypeError, ValueError) as error:
@@ -101,7 +127,7 @@ class Workdir:
 
     @hosts.by_leader
     def save_results(self, results: Begun) -> None:
-        files.write_json(self.results_file, {"format": FORMAT, **to_plain(results)})
+        files.write_json(self.results_file, {"format": _RESULTS_FORMAT, **to_plain(results)})
 
     def add_results(self, kind: type[Begun], *parts: Any, **more: Any) -> None:
         """Brings the saved results up to `kind`, with the fields of `parts` and `more`."""
@@ -118,6 +144,7 @@ class Workdir:
                 if path.exists():
                     raise BrdsError(f"{path} is not from a brds run here; use a new --workdir")
             return
+        config = self.continued(config)
         if conflict := differences(saved, config, ("seed", "precision", *DENSE_FIELDS)):
             raise BrdsError(
                 f"{self.path} was made with {conflict}; use a new --workdir, or leave out "

@@ -2,10 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float
 
 from brds.nn.weights import Layers
-from brds.tasks.protocol import Task
+from brds.tasks.protocol import Batch, Params, Task
+
+
+class Logits(NamedTuple):
+    """A classifier's scores before the softmax.
+
+    Attributes:
+      values: the scores of each decision in a batch.
+      weights: such that the task's loss is the sum of weights * cross-entropy; 0 at padding.
+    """
+
+    values: Float[Array, "*decisions classes"]
+    weights: Float[Array, "*decisions"]
 
 
 class BaseTask(Task):
@@ -16,12 +30,23 @@ class BaseTask(Task):
       files: JSON values to write into the workdir, by file name.
       pretrained: the LSTM to start from, in place of a random one.
       biasless: layers whose bias must stay 0, since their own model has no place for one.
+      embedding: the name of the (tokens, X) parameter, if `encode` only looks up its rows.
+      output_layer: the names of an (outputs, H) weight and of its bias or None, if h is read
+        only as h @ weight.T + bias, at each step or averaged over the real ones.
     """
 
     facts: Mapping[str, Any] = {}
     files: Mapping[str, Any] = {}
     pretrained: Layers | None = None
     biasless: Sequence[int] = ()
+    embedding: str | None = None
+    output_layer: tuple[str, str | None] | None = None
+
+    def logits(
+        self, params: Params, h: Float[Array, "time batch H"], batch: Batch
+    ) -> Logits | None:
+        """What a classifier gives so that it can be distilled. Traced by JAX."""
+        return None
 
     def write_copy(self, layers: Layers, folder: Path) -> None:
         """Writes the pruned `layers` into the workdir `folder`, in a form of the task's own."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from brds.configs.schema import Config
 from brds.datasets.text import Corpus, read_corpus
 from brds.tasks import layers
-from brds.tasks.base import BaseTask
+from brds.tasks.base import BaseTask, Logits
 from brds.tasks.protocol import Batch, Metric, Params
 
 _EVAL_STREAMS = 32
@@ -55,6 +55,7 @@ class LanguageTask(BaseTask):
     """Truncated back-propagation with carried state; perplexity over every token."""
 
     metric = Metric("perplexity", higher_is_better=False)
+    embedding, output_layer = layers.EMBEDDING, layers.OUTPUT
 
     def __init__(self, config: Config) -> None:
         self._model = config.model
@@ -81,7 +82,7 @@ class LanguageTask(BaseTask):
         return map(streams.batch, range(len(streams)))
 
     def encode(self, params: Params, batch: Batch) -> Array:
-        return params["embedding.weight"][batch.inputs]
+        return params[layers.EMBEDDING][batch.inputs]
 
     def predict(self, params: Params, h: Array, batch: Batch) -> Array:
         """The negative log-likelihood of the batch's tokens."""
@@ -90,6 +91,9 @@ class LanguageTask(BaseTask):
     def loss(self, params: Params, h: Array, batch: Batch) -> Array:
         """Summed over time and averaged over the batch, as Zaremba's recipes expect."""
         return self.predict(params, h, batch) / h.shape[1]
+
+    def logits(self, params: Params, h: Array, batch: Batch) -> Logits:
+        return Logits(layers.logits(params, h), jnp.asarray(batch.valid) / h.shape[1])
 
     def score(self, predictions: Iterable[tuple[Any, Batch]]) -> float:
         totals = [(float(nats), int(np.sum(batch.valid))) for nats, batch in predictions]

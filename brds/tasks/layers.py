@@ -8,6 +8,9 @@ from brds.configs.schema import Model
 from brds.support.xla import materialised, matmul, operand, transposed
 from brds.tasks.protocol import Params
 
+EMBEDDING = "embedding.weight"
+OUTPUT = ("output.weight", "output.bias")
+
 
 def init_output(key: PRNGKeyArray, model: Model, classes: int) -> Params:
     scale = model.init_scale or model.hidden_size**-0.5

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from brds.configs.schema import Config
 from brds.datasets.labelled import read_labelled
 from brds.tasks import layers
-from brds.tasks.base import BaseTask
+from brds.tasks.base import BaseTask, Logits
 from brds.tasks.buckets import Buckets, Group
 from brds.tasks.protocol import Batch, Metric, Params
 
@@ -21,6 +21,7 @@ def _mean_output(h: Array, batch: Batch) -> Array:
 
 class SentimentTask(BaseTask):
     metric = Metric("accuracy", higher_is_better=True)
+    embedding, output_layer = layers.EMBEDDING, layers.OUTPUT
 
     def __init__(self, config: Config) -> None:
         self._model = config.model
@@ -48,7 +49,7 @@ class SentimentTask(BaseTask):
         return (self._batch(split, group) for group in self._buckets.all_of(split))
 
     def encode(self, params: Params, batch: Batch) -> Array:
-        return params["embedding.weight"][batch.inputs]
+        return params[layers.EMBEDDING][batch.inputs]
 
     def loss(self, params: Params, h: Array, batch: Batch) -> Array:
         losses = layers.cross_entropy(params, _mean_output(h, batch), batch.targets)
@@ -56,6 +57,9 @@ class SentimentTask(BaseTask):
 
     def predict(self, params: Params, h: Array, batch: Batch) -> Array:
         return layers.logits(params, _mean_output(h, batch))
+
+    def logits(self, params: Params, h: Array, batch: Batch) -> Logits:
+        return Logits(self.predict(params, h, batch), jnp.any(batch.valid, 0) / h.shape[1])
 
     def score(self, predictions: Iterable[tuple[Any, Batch]]) -> float:
         right = []

@@ -12,7 +12,7 @@ from brds.configs.schema import Config
 from brds.datasets import speech_features, timit
 from brds.support.errors import require
 from brds.tasks import layers
-from brds.tasks.base import BaseTask
+from brds.tasks.base import BaseTask, Logits
 from brds.tasks.buckets import Buckets, Group
 from brds.tasks.protocol import Batch, Metric, Params
 
@@ -41,9 +41,14 @@ def viterbi(scores: Float[np.ndarray, "time class"], transitions: np.ndarray) ->
     return np.array(path[::-1])
 
 
+def _counted(batch: Batch) -> Array:
+    return jnp.asarray(batch.valid & (batch.targets[0] != timit.DROPPED))
+
+
 class SpeechTask(BaseTask):
     metric = Metric("phone error rate", higher_is_better=False)
     input_size = speech_features.FEATURES
+    output_layer = layers.OUTPUT
 
     def __init__(self, config: Config) -> None:
         self._distance = require("rapidfuzz.distance", "speech").Levenshtein.distance
@@ -95,10 +100,13 @@ class SpeechTask(BaseTask):
         return jnp.asarray(batch.inputs)
 
     def loss(self, params: Params, h: Array, batch: Batch) -> Array:
-        labels = batch.targets[0]
-        counted = batch.valid & (labels != timit.DROPPED)
+        labels, counted = batch.targets[0], _counted(batch)
         losses = layers.cross_entropy(params, h, jnp.maximum(labels, 0))
         return jnp.where(counted, losses, 0).sum() / jnp.maximum(counted.sum(), 1)
+
+    def logits(self, params: Params, h: Array, batch: Batch) -> Logits:
+        counted = _counted(batch)
+        return Logits(layers.logits(params, h), counted / jnp.maximum(counted.sum(), 1))
 
     def predict(self, params: Params, h: Array, batch: Batch) -> Array:
         return jax.nn.log_softmax(layers.logits(params, h))

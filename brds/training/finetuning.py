@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from brds.configs.recipes import retraining_rate
 from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
 from brds.hw.design.accelerator import Plan, build_layer
 from brds.hw.emulator import datapath
@@ -19,7 +20,7 @@ from brds.nn import recurrence
 from brds.nn.weights import GATES, LayerState, LayerWeights
 from brds.support import progress
 from brds.training.checkpoints import Checkpoints
-from brds.training.loop import Trainer, linear_schedule, retraining_rate
+from brds.training.loop import Trainer, linear_schedule
 from brds.training.model import Model, Pruned
 
 

@@ -25,7 +25,9 @@ from brds.tasks.protocol import Batch
 from brds.training import parallel
 from brds.training.checkpoints import Checkpoints
 from brds.training.curves import Curves
+from brds.training.mask_rules import FIXED, Hidden, MaskRule
 from brds.training.model import Model, Pruned, outline
+from brds.training.objectives import Lesson, Objective, Teacher, task_loss
 
 Schedule = Callable[[int], float]
 
@@ -39,6 +41,8 @@ class TrainState(NamedTuple):
     masks: Masks
     optimizer: optax.OptState
     carry: State
+    hidden: Hidden = ()
+    teacher_carry: State = ()
 
     @property
     def pruned(self) -> Pruned:
@@ -49,14 +53,15 @@ def linear_schedule(first: float, steps: int) -> Schedule:
     return lambda step: first * (1 - step / steps)
 
 
+def held_schedule(first: float, steps: range, held: float) -> Schedule:
+    """Stays at `first` for the share `held` of `steps`, and then falls linearly to 0."""
+    return lambda step: first * min(1, (steps.stop - step) / (len(steps) * (1 - held)))
+
+
 def dense_steps(task: BaseTask, config: Config) -> int:
     if config.train.steps is not None:
         return config.train.steps
     return max(1, round(config.train.epochs * task.steps_per_epoch))
-
-
-def retraining_rate(config: Config) -> float:
-    return config.search.learning_rate or 0.4 * config.train.learning_rate
 
 
 def _dropout(x: Array, rate: float, key: PRNGKeyArray) -> Array:
@@ -64,35 +69,59 @@ def _dropout(x: Array, rate: float, key: PRNGKeyArray) -> Array:
 
 
 class Trainer:
-    """Holds the compiled step. The learning rate is an argument, so all stages share it."""
+    """Holds the compiled step. The learning rate is an argument, so all stages share it.
 
-    def __init__(self, task: BaseTask, config: Config, curves: Curves | None = None) -> None:
+    Args:
+      objective: what to minimise; by default, the task's own loss.
+      mask_rule: what becomes of pruned weights.
+      teacher: runs beside the models, for an objective that needs its lessons.
+      like: the shapes of the models, if they are not the task's.
+    """
+
+    def __init__(
+        self,
+        task: BaseTask,
+        config: Config,
+        curves: Curves | None = None,
+        *,
+        objective: Objective | None = None,
+        mask_rule: MaskRule = FIXED,
+        teacher: Teacher | None = None,
+        like: Pruned | None = None,
+    ) -> None:
         self.curves = curves or Curves()
         self.task = task
         self.config = config
-        train = config.train
+        self._objective = objective = objective or task_loss(task, config)
+        self._mask_rule, self._like = mask_rule, like
+        self._teacher = teacher and parallel.everywhere(teacher)
         self._optimizer = optax.chain(
-            optax.clip_by_global_norm(train.clip),
-            optax.scale_by_adam() if train.optimizer == "adam" else optax.identity(),
-            optax.add_decayed_weights(train.weight_decay)
-            if train.weight_decay
+            optax.identity(),  # Checkpoints name the next one's state by its place here.
+            objective.scaling,
+            optax.add_decayed_weights(objective.weight_decay)
+            if objective.weight_decay
             else optax.identity(),
         )
         self._batch_size = np.shape(task.train_batch(0).valid)[1]
-        self.step = jax.jit(
-            parallel.over_candidates(self._update, (0, None, None, None)), donate_argnums=0
-        )
+        self.step = jax.jit(self._step, donate_argnums=0)
         self.start = jax.jit(self._start)
 
     def _start(self, pruned: Pruned) -> TrainState:
         model = pruned.model._replace(lstm=apply_masks(pruned.model.lstm, pruned.masks))
         carry = recurrence.zero_state(model.lstm, self._batch_size)
-        return TrainState(model, pruned.masks, self._optimizer.init(model), carry)
+        return TrainState(
+            model,
+            pruned.masks,
+            self._optimizer.init(model),
+            carry,
+            self._mask_rule.start(model.lstm),
+            carry if self._teacher else (),
+        )
 
     @functools.cached_property
     def outline(self) -> TrainState:
         """The shapes of a state, at no cost."""
-        return jax.eval_shape(self.start, outline(self.task, self.config))
+        return jax.eval_shape(self.start, self._like or outline(self.task, self.config))
 
     def load(self, checkpoints: Checkpoints, name: str, step: int | None = None) -> TrainState:
         return checkpoints.load(name, self.outline, step)
@@ -103,22 +132,32 @@ class Trainer:
         """Fine-tuning overrides this, to put the fixed-point datapath in the forward pass."""
         return recurrence.run_layer(layer, x, state, valid)
 
+    def _teach(self, teacher: Teacher, carry: State, batch: Batch) -> tuple[Lesson, State]:
+        h = x = self.task.encode(teacher.model.outer, batch)
+        final = []
+        for layer, state in zip(teacher.model.lstm, carry, strict=True):
+            h, state = parallel.over_batch(
+                recurrence.run_layer, layer, h, state, jnp.asarray(batch.valid)
+            )
+            final.append(state)
+        return Lesson(teacher, x, h), tuple(final)
+
     def _loss(
-        self, model: Model, carry: State, batch: Batch, key: PRNGKeyArray
+        self, model: Model, carry: State, batch: Batch, lesson: Lesson, key: PRNGKeyArray
     ) -> tuple[Array, State]:
-        drop = functools.partial(_dropout, rate=self.config.model.dropout)
+        drop = functools.partial(_dropout, rate=self._objective.dropout)
         keys = jax.random.split(key, len(model.lstm) + 1)
-        x = drop(self.task.encode(model.outer, batch), key=keys[0])
+        x = drop(self._objective.inputs(model.outer, batch, lesson), key=keys[0])
         final = []
         for index, (layer, state) in enumerate(zip(model.lstm, carry, strict=True)):
             run_layer = functools.partial(self.run_layer, index)
             x, state = parallel.over_batch(run_layer, layer, x, state, jnp.asarray(batch.valid))
             x = drop(x, key=keys[index + 1])
             final.append(state)
-        return self.task.loss(model.outer, x, batch), tuple(final)
+        return self._objective.loss(model.outer, x, batch, lesson), tuple(final)
 
     def _update(
-        self, state: TrainState, batch: Batch, step: Array, rate: Array
+        self, state: TrainState, batch: Batch, step: Array, rate: Array, teacher: Teacher | None
     ) -> tuple[TrainState, Array]:
         def masked(tree: Model) -> Model:
             layers = list(apply_masks(tree.lstm, state.masks))
@@ -127,22 +166,39 @@ class Trainer:
             return tree._replace(lstm=tuple(layers))
 
         key = jax.random.fold_in(jax.random.key(self.config.seed), step)
-        carry = jax.tree.map(lambda part: jnp.where(batch.continues, part, 0), state.carry)
+        carry, teacher_carry = jax.tree.map(
+            lambda part: jnp.where(batch.continues, part, 0), (state.carry, state.teacher_carry)
+        )
         with jax.default_matmul_precision(xla.PRECISIONS[self.config.precision]):
+            lesson = None
+            if teacher:
+                lesson, teacher_carry = self._teach(teacher, teacher_carry, batch)
             gradient = jax.value_and_grad(self._loss, has_aux=True)
-            (loss, carry), grads = gradient(state.model, carry, batch, key)
-        # Masked before clipping, which must see only kept gradients, and again after the
-        # update, which momentum could otherwise carry into a weight pruned since.
-        updates, optimizer = self._optimizer.update(masked(grads), state.optimizer, state.model)
-        model = masked(jax.tree.map(lambda p, u: p - rate * u, state.model, updates))
-        return TrainState(model, state.masks, optimizer, carry), loss
+            (loss, carry), grads = gradient(state.model, carry, batch, lesson, key)
+        grads = self._mask_rule.clip(grads, masked(grads), self.config.train.clip)
+        updates, optimizer = self._optimizer.update(grads, state.optimizer, state.model)
+        moved = jax.tree.map(lambda p, u: p - rate * u, state.model, updates)
+        hidden = self._mask_rule.hide(state.hidden, moved.lstm, state.masks)
+        # Masked again, since momentum could otherwise move a weight that was pruned since.
+        return TrainState(masked(moved), state.masks, optimizer, carry, hidden, teacher_carry), loss
+
+    def _step(
+        self,
+        group: TrainState,
+        batch: Batch,
+        step: Array,
+        rate: Array,
+        teacher: Teacher | None = None,
+    ) -> tuple[TrainState, Array]:
+        update = parallel.over_candidates(self._update, (0, None, None, None, None))
+        return update(group, batch, step, rate, teacher)
 
     def train(
         self,
         states: dict[str, TrainState],
         steps: range,
         schedule: Schedule,
-        checkpoints: Checkpoints,
+        checkpoints: Checkpoints | None,
         bar: tqdm,
         *,
         offset: int = 0,
@@ -152,6 +208,7 @@ class Trainer:
         """Trains `states` over `steps`, saving each under its name as it goes and at the end.
 
         Args:
+          checkpoints: None for a run too short to be worth resuming.
           offset: added to the step to choose batches and dropout, so that stages see new ones.
           width: the size of the group. A short one is padded, and so needs no new compilation.
           after_step: may change the stacked states, given the number of steps done.
@@ -161,14 +218,15 @@ class Trainer:
 
         def save(step: int) -> dict[str, TrainState]:
             current = dict(zip(names, parallel.gather(group, len(names)), strict=True))
-            checkpoints.save(current, step)
+            if checkpoints:
+                checkpoints.save(current, step)
             return current
 
         saved_at, losses = time.monotonic(), []
         for step in steps:
             batch = self.task.train_batch(offset + step)
             group, loss = self.step(
-                group, batch, np.int32(offset + step), np.float32(schedule(step))
+                group, batch, np.int32(offset + step), np.float32(schedule(step)), self._teacher
             )
             group = after_step(step + 1, group)
             losses.append(loss)

@@ -1,0 +1,45 @@
+"""Which recipe a search follows, and the settings that then hold."""
+
+import dataclasses
+
+from brds.configs.schema import Config, Plain, Recovery, Search
+
+
+def is_the_papers(search: Search) -> bool:
+    """The paper's own methods always retrain plainly, so that they stay comparable with it."""
+    return search.method == "sequential" or search.criterion == "magnitude"
+
+
+def settled(search: Search) -> Search:
+    """With its recipe named and that recipe's defaults filled in. Equal ones give equal results."""
+    plain = search.recipe == "plain" or is_the_papers(search)
+    steps = search.steps
+    if steps is None:
+        steps = search.plain.steps if plain else search.recovery.steps
+    if plain:
+        rate = search.learning_rate or search.plain.learning_rate
+        return dataclasses.replace(
+            search,
+            recipe="plain",
+            steps=steps,
+            learning_rate=rate,
+            plain=Plain(),
+            recovery=Recovery(),
+        )
+    return dataclasses.replace(
+        search,
+        recipe="full",
+        steps=steps,
+        plain=dataclasses.replace(search.plain, steps=None),
+        recovery=dataclasses.replace(search.recovery, steps=None),
+    )
+
+
+def with_recipe(config: Config, recipe: str | None) -> Config:
+    return dataclasses.replace(config, search=dataclasses.replace(config.search, recipe=recipe))
+
+
+def retraining_rate(config: Config) -> float:
+    """The plain recipe's rate."""
+    search = config.search
+    return search.learning_rate or search.plain.learning_rate or 0.4 * config.train.learning_rate

@@ -1,0 +1,43 @@
+"""Sharing one budget out among all the layers' matrices.
+
+If a matrix's part of the error falls as c / count, the best counts go as the root of c, where
+one more weight buys the same everywhere. Each round measures what it buys, and moves there.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from brds.pruning import budget
+from brds.pruning.budget import Pair
+from brds.search.masks import keep_array
+
+_ROUNDS = 2
+_PROBE = 0.25  # A probe changes one count by this share.
+_MOST_CHANGE = 2.0  # No count is multiplied or divided by more in one round.
+
+Errors = Callable[[Sequence[np.ndarray]], Sequence[float]]  # Of (layer, matrix) counts.
+
+
+def _next_pair(shapes: budget.Widths, pair: Pair, allowed: int, errors: Errors) -> Pair:
+    keep, full = keep_array(pair), np.array(shapes, np.int32)
+    step = np.ceil(_PROBE * keep).astype(np.int32)
+    change = np.clip(np.where(keep < full, keep + step, keep - step), 1, full) - keep
+    places = np.eye(keep.size, dtype=np.int32).reshape(-1, *keep.shape)
+    here, *probed = errors([keep, *(keep + change * place for place in places)])
+    weights = np.where(change, change, 1) * 4 * full[:, 1:]
+    with np.errstate(invalid="ignore"):
+        worth = np.maximum((here - np.reshape(probed, keep.shape)) / weights, 0)
+    if not (np.isfinite(worth).all() and worth.any()):
+        return pair
+    factors = np.sqrt(worth / np.average(worth, weights=keep))
+    wanted = keep * np.clip(factors, 1 / _MOST_CHANGE, _MOST_CHANGE)
+    return budget.spend(shapes, wanted.tolist(), allowed)
+
+
+def allocate(shapes: budget.Widths, start: Pair, allowed: int, errors: Errors) -> Pair:
+    """The counts of least error that were found within `allowed` weights; at worst, `start`."""
+    pairs = [start]
+    for _ in range(_ROUNDS):
+        pairs.append(_next_pair(shapes, pairs[-1], allowed, errors))
+    return pairs[int(np.argmin(errors(list(map(keep_array, pairs)))))]

@@ -1,0 +1,38 @@
+"""Finding a learning rate by a few short trials."""
+
+import math
+from collections.abc import Callable
+
+MOST_TRIALS = 7
+_TRIAL_STEPS = (10, 100)  # At least, and at most.
+_RUN_OVER_TRIAL = 12
+
+
+def trial_steps(steps: int) -> int:
+    least, most = _TRIAL_STEPS
+    return min(steps, most, max(least, steps // _RUN_OVER_TRIAL))
+
+
+def find_rate(first: float, gain: Callable[[float], float], enough: float) -> float:
+    """Doubles and halves `first` until the trials show a rate on both sides, or run out.
+
+    Args:
+      gain: how much a trial at a rate improves the score; -inf if it diverges.
+      enough: the highest rate with this share of the best gain is taken. Below 1, it allows for a
+        long run doing best at a higher rate than a short one.
+    """
+    gains = {first: gain(first)}
+    while True:
+        rates = sorted(gains)
+        best = max(rates, key=gains.__getitem__)
+        chosen = best
+        if 0 < gains[best] < math.inf:
+            chosen = max(rate for rate in rates if gains[rate] >= enough * gains[best])
+        if len(gains) == MOST_TRIALS:
+            return chosen
+        if chosen == rates[-1] and gains[chosen] > 0:
+            gains[2 * chosen] = gain(2 * chosen)
+        elif best == rates[0]:
+            gains[best / 2] = gain(best / 2)
+        else:
+            return chosen

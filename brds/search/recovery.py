@@ -1,0 +1,231 @@
+"""The sweep with the full recipe: found rates, counts for each layer, and a floor under all."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from tqdm import tqdm
+
+from brds.configs.recipes import retraining_rate
+from brds.pruning import budget
+from brds.results.search import RecoveryFacts
+from brds.search import allocation, rates
+from brds.search.ledger import CONTROL, PER_LAYER, UNIFORM, Outcome
+from brds.search.phases import Phase, keep_group
+from brds.search.recovery_phases import (
+    ImitationPhase,
+    TaskPhase,
+    distillation_share,
+    gather_evidence,
+)
+from brds.search.sweep import Sweep
+from brds.training.model import Pruned
+from brds.training.scoring import badness
+
+_FIRST_IMITATION_RATE = 0.03
+_ENOUGH_OF_A_TRIAL = 0.75  # For task steps, which do best at a higher rate than their trials.
+_CLEAR_MARGIN = 0.02  # A lead this large on a sample needs no check on all the validation data.
+
+
+class RecoveringSweep(Sweep):
+    def _plan(self) -> None:
+        search, recovery = self._search, self._search.recovery
+        pairs_are_given = bool(search.spar_x) or search.candidates == 1
+        wanted = not pairs_are_given if recovery.per_layer is None else recovery.per_layer
+        self._allocates = wanted and len(self._shapes) > 1
+        self._rates: dict[str, float] = {}
+        self._fallbacks: dict[str, int] = {}  # The steps of an earlier model that a candidate kept.
+        super()._plan()
+
+    @property
+    def _imitation_steps(self) -> int:
+        return round(self._search.recovery.imitation * self._steps)
+
+    def _plan_rungs(self) -> list[tuple[int, int]]:
+        """The rivals are ranked within the imitation steps, if there are any."""
+        rivals = len(self._rivals) + self._allocates
+        rungs = self._rungs_over(rivals, 0, self._imitation_steps or self._steps)
+        return [*rungs, (self._steps, rungs[-1][1])]
+
+    @property
+    def planned_steps(self) -> int:
+        """Without the trials, whose number depends on what they find."""
+        return super().planned_steps - self._search.dense_control * self._imitation_steps
+
+    @functools.cached_property
+    def _imitation(self) -> ImitationPhase:
+        steps, saved = range(self._imitation_steps), self._checkpoints.under("imitation")
+        evidence = gather_evidence(self._evaluator, self._dense, self._search)
+        return ImitationPhase(self._trainer, steps, saved, self._dense, evidence, self._search)
+
+    @functools.cached_property
+    def _distillation(self) -> float:
+        return distillation_share(self._trainer.task, self._dense, self._search.recovery)
+
+    @functools.cached_property
+    def _task_phase(self) -> TaskPhase:
+        return TaskPhase(self._imitation, self._steps, self._checkpoints, self._distillation)
+
+    def _badness(self, key: str) -> float:
+        return badness(self._trainer.task.metric, self._ledger.scores[key])
+
+    def _leader(self, names: Sequence[str]) -> str:
+        return self._ledger.ranked([name for name in names if name != CONTROL])[0]
+
+    def _errors(self, counts: Sequence[np.ndarray]) -> list[float]:
+        keys, width = [f"error of {keep.tolist()}" for keep in counts], self._width
+        waiting = {key: keep for key, keep in zip(keys, counts, strict=True)}
+        waiting = {key: keep for key, keep in waiting.items() if key not in self._ledger.scores}
+        for start in range(0, len(waiting), width):
+            chunk = list(waiting)[start : start + width]
+            errors = self._imitation.errors([waiting[key] for key in chunk], width)
+            for key, error in zip(chunk, errors, strict=True):
+                self._ledger.record(key, error)
+        scores = (self._ledger.scores[key] for key in keys)
+        return [math.inf if score is None else score for score in scores]
+
+    def _allocate(self, leader: str) -> list[str]:
+        """A rival with its own counts for each layer, unless they are those of another."""
+        allowed = budget.weight_count(self._shapes, self._pairs[UNIFORM])
+        pair = allocation.allocate(self._shapes, self._pairs[leader], allowed, self._errors)
+        if pair not in budget.distinct([*self._pairs.values(), pair])[len(self._pairs) :]:
+            return []
+        self._pairs[PER_LAYER] = pair
+        return [PER_LAYER]
+
+    def _find_rate(self, phase: Phase, name: str, first: float, enough: float, bar: tqdm) -> float:
+        """Each trial is the phase in small, on the candidate `name`."""
+        steps = phase.steps[: rates.trial_steps(len(phase.steps))]
+        pair = {name: self._pairs[name]}
+        begun = functools.cache(lambda: phase.begin(pair, self._width)[0])
+
+        def gain(rate: float) -> float:
+            trial = f"trial_{name}_from_{steps.start}_at_{rate:.3g}"
+            if trial not in self._ledger.scores:
+                bar.total += len(steps)
+                state = phase.trainer.train(
+                    {trial: begun()},
+                    steps,
+                    phase.schedule(rate, steps),
+                    None,
+                    bar,
+                    offset=self._offset,
+                    after_step=functools.partial(phase.after_step, keep_group(pair, 1), steps),
+                )[trial]
+                self._record_score(trial, phase.result(state), self._search.score_size)
+            after = self._badness(trial)
+            return self._badness(f"{name}@{steps.start}") - after if after < math.inf else -math.inf
+
+        return rates.find_rate(first, gain, enough)
+
+    def _record_score(self, key: str, pruned: Pruned, size: int | None) -> None:
+        (score,) = self._evaluator.score_each([pruned.model], size)
+        self._ledger.record(key, score)
+
+    def _imitate(self, names: list[str], stop: int, bar: tqdm) -> None:
+        phase = self._imitation
+        if stop and "imitation" not in self._rates:
+            self._rates["imitation"] = self._search.recovery.imitation_rate or self._find_rate(
+                phase, self._leader(names), _FIRST_IMITATION_RATE, 1, bar
+            )
+        self._climb(phase, names, stop, self._rates.get("imitation", 0), bar)
+
+    def _train_on_task(self, role: str, names: list[str], stop: int, bar: tqdm) -> None:
+        phase, first = self._task_phase, retraining_rate(self._trainer.config)
+        if role not in self._rates:
+            self._rates[role] = self._search.learning_rate or self._find_rate(
+                phase, self._ledger.ranked(names)[0], first, _ENOUGH_OF_A_TRIAL, bar
+            )
+        self._climb(phase, names, stop, self._rates[role], bar)
+
+    def _enter_control(self, stop: int) -> None:
+        """As it is, at any point of the imitation steps."""
+        key, first = f"{CONTROL}@{stop}", f"{CONTROL}@0"
+        if key not in self._ledger.scores:
+            if first in self._ledger.scores and stop < self._steps:
+                self._ledger.record(key, self._ledger.scores[first])
+            else:
+                self._record({CONTROL: self._dense}, stop)
+        self._ledger.enter(CONTROL, self._pairs[CONTROL], stop, key)
+
+    def _rung(self, rivals: list[str], stop: int, bar: tqdm) -> list[str]:
+        pruned = [name for name in (*self._always, *rivals) if name != CONTROL]
+        if stop > self._imitation_steps:
+            self._train_on_task("pruned", pruned, stop, bar)
+            if self._search.dense_control:
+                self._train_on_task(CONTROL, [CONTROL], stop, bar)
+            return rivals
+        self._imitate(pruned, stop, bar)
+        if self._search.dense_control:
+            self._enter_control(stop)
+        if self._allocates:  # Once, at the first rung.
+            self._allocates = False
+            added = self._allocate(self._leader(pruned))
+            self._imitate(added, stop, bar)
+            rivals = [*rivals, *added]
+        return rivals
+
+    def _drop(self, name: str) -> None:
+        super()._drop(name)
+        self._checkpoints.under("imitation").delete(name)
+
+    def _steps_done(self, name: str) -> int:
+        done = max(super()._steps_done(name), self._checkpoints.under("imitation").step(name) or 0)
+        return max(0, done - self._imitation_steps) if name == CONTROL else done
+
+    def _model_at(self, name: str, stop: int) -> Pruned:
+        """`stop` is 0, or the end of a phase."""
+        if stop > self._imitation_steps:
+            return self._task_phase.trainer.load(self._checkpoints, name).pruned
+        if stop or name == CONTROL:
+            return self._imitation.last_result(name)
+        (begun,) = self._imitation.begin({name: self._pairs[name]}, self._width)
+        return self._imitation.result(begun)
+
+    def _scored(self, name: str, stop: int, in_full: bool) -> str:
+        """The key of a model's score on all the validation data, or on the rungs' sample of it."""
+        key, size = f"{name}@{stop}", self._search.score_size
+        if size is not None and in_full != (stop == self._steps):
+            key += " in full" if in_full else " on the sample"
+            if key not in self._ledger.scores:
+                self._record_score(key, self._model_at(name, stop), None if in_full else size)
+        return key
+
+    def _beats(self, early: tuple[str, int], late: tuple[str, int]) -> bool:
+        """Whether the `early` model is better than the `late` one on all the validation data."""
+        first, second = (self._badness(self._scored(*m, in_full=False)) for m in (early, late))
+        if second + _CLEAR_MARGIN * abs(second) < first:
+            return False
+        first, second = (self._badness(self._scored(*m, in_full=True)) for m in (early, late))
+        return first < second
+
+    def _kept(self, name: str) -> tuple[str, int]:
+        return name, self._fallbacks.get(name, self._steps)
+
+    def _fall_back(self, name: str, stop: int) -> None:
+        self._fallbacks[name] = stop
+        self._ledger.fall_back(name, stop, self._scored(name, stop, in_full=True))
+
+    def _conclude(self, finalists: list[str]) -> Outcome:
+        """Where retraining did harm, the model from before it is kept."""
+        for name in (*finalists, *[CONTROL] * self._search.dense_control):
+            for stop in (self._imitation_steps, 0):
+                if self._beats((name, stop), self._kept(name)):
+                    self._fall_back(name, stop)
+        # With no steps at all, a pair that has since been dropped might have won.
+        pairs = [name for name in self._pairs if name != CONTROL]
+        refit_best = min(pairs, key=lambda name: self._badness(f"{name}@0"))
+        if self._beats((refit_best, 0), self._kept(self._leader(finalists))):
+            self._fall_back(refit_best, 0)
+            finalists = [*finalists, refit_best]
+        outcome = self._ledger.conclude(finalists, lambda name: self._model_at(*self._kept(name)))
+        facts = RecoveryFacts(
+            steps=self._steps,
+            imitation_steps=self._imitation_steps,
+            imitation_rate=self._rates.get("imitation"),
+            learning_rate=self._rates.get("pruned"),
+            control_rate=self._rates.get(CONTROL),
+            distillation=self._distillation,
+        )
+        return outcome._replace(recovery=facts)

@@ -1,0 +1,194 @@
+"""The full recipe's two phases: imitation steps, and then task steps."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from brds.configs.schema import Recovery, Search
+from brds.nn import recurrence
+from brds.nn.weights import Layers, full_masks, widths
+from brds.pruning import refit
+from brds.pruning.budget import Pair
+from brds.search import statistics
+from brds.search.ledger import CONTROL
+from brds.search.masks import pattern_of
+from brds.search.phases import Phase, keep_group
+from brds.tasks.base import BaseTask
+from brds.training import maps, mask_rules, objectives, parallel
+from brds.training.checkpoints import Checkpoints
+from brds.training.loop import Schedule, Trainer, TrainState, held_schedule
+from brds.training.mask_rules import Matrices
+from brds.training.model import Model, Pruned
+from brds.training.objectives import Teacher
+from brds.training.scoring import Evaluator, FloatRunner
+
+_MASK_EVERY = 10
+_HELD = 0.4  # The share of the task steps at the full rate.
+_SAMPLE_STEPS, _SAMPLE_STEPS_A_UNIT = 4096, 20
+_DISTILLATION, _MOST_CLASSES = 0.7, 1000
+
+
+class Evidence(NamedTuple):
+    """What all candidates start from: refit's problems, and a sample of the dense LSTM at work."""
+
+    dense: Layers
+    problems: tuple[refit.Problem, ...]
+    sensitivity: Any
+    x: Array
+    valid: Array
+    h: Array
+
+
+def gather_evidence(evaluator: Evaluator, dense: Model, search: Search) -> Evidence:
+    hidden = widths(dense.lstm)[-1][1]
+    size = min(search.calibration_size, max(_SAMPLE_STEPS, _SAMPLE_STEPS_A_UNIT * hidden))
+    x, valid = jax.device_put(evaluator.sample(dense.outer, "train", size))
+    run = FloatRunner(dense.lstm)
+    with jax.default_matmul_precision("highest"):
+        h, _ = run(x, run.zero_state(x.shape[1]), valid)
+    problems = statistics.refit_problems(evaluator, dense, search.calibration_size)
+    sensitivity = statistics.sensitivity(evaluator.task, dense, size, search.recovery.weighting)
+    return jax.device_get(Evidence(dense.lstm, problems, sensitivity, x, valid, h))
+
+
+def distillation_share(task: BaseTask, dense: Model, recovery: Recovery) -> float:
+    """With many classes, the teacher's output layer would nearly double the cost of a step."""
+    batch = task.train_batch(0)
+    h = jax.ShapeDtypeStruct((*np.shape(batch.valid), widths(dense.lstm)[-1][1]), jnp.float32)
+    logits = jax.eval_shape(task.logits, dense.outer, h, batch)
+    if logits is None:
+        return 0.0
+    if recovery.distillation is not None:
+        return recovery.distillation
+    return _DISTILLATION if logits.values.shape[-1] <= _MOST_CLASSES else 0.0
+
+
+class MaskLearning:
+    """Chooses a group's masks again every few steps, in the first part of a phase."""
+
+    def __init__(self, evidence: Evidence, search: Search) -> None:
+        self._share = search.recovery.mask_learning
+        self.rule = mask_rules.LEARNING if self._share else mask_rules.FIXED
+        self._scales = [
+            Matrices(problem.scale[:x], problem.scale[x:])
+            for problem, (x, _) in zip(evidence.problems, widths(evidence.dense), strict=True)
+        ]
+        choose = functools.partial(mask_rules.choose_again, pattern=pattern_of(search))
+        self._choose = jax.jit(parallel.over_candidates(choose, (0, 0, 0, None)))
+
+    def after_step(self, keep: Array, steps: range, done: int, group: TrainState) -> TrainState:
+        done -= steps.start
+        if done % _MASK_EVERY or done > self._share * len(steps):
+            return group
+        layers, hidden, masks = self._choose(group.model.lstm, group.hidden, keep, self._scales)
+        return group._replace(model=group.model._replace(lstm=layers), masks=masks, hidden=hidden)
+
+
+class ImitationPhase(Phase):
+    """From refit. A state's model is the LSTM with its `maps`, in place of the task's layers."""
+
+    def __init__(
+        self,
+        plain: Trainer,
+        steps: range,
+        checkpoints: Checkpoints,
+        dense: Model,
+        evidence: Evidence,
+        search: Search,
+    ) -> None:
+        self.steps, self.checkpoints = steps, checkpoints
+        self.masks, self.teacher = (
+            MaskLearning(evidence, search),
+            Teacher(dense, evidence.sensitivity),
+        )
+        self._task, self._evidence, self._search = plain.task, evidence, search
+        self._assess = jax.jit(parallel.over_candidates(self._assess_one, (None, 0)))
+        keep = np.ones((1, len(dense.lstm), 2), np.int32)
+        group, _ = jax.eval_shape(self._assess, evidence, keep)
+        self.trainer = Trainer(
+            plain.task,
+            plain.config,
+            plain.curves,
+            objective=objectives.imitation(),
+            mask_rule=self.masks.rule,
+            teacher=self.teacher,
+            like=jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape[1:], part.dtype), group),
+        )
+
+    def _assess_one(self, evidence: Evidence, keep: Array) -> tuple[Pruned, Array]:
+        """Refit at these counts with the output layer re-solved, and the error that is left."""
+        dense, problems, sensitivity, x, valid, wanted = evidence
+        task, recovery, outer = self._task, self._search.recovery, {}
+        layers, masks = refit.refit_stack(dense, problems, keep, pattern_of(self._search))
+        with jax.default_matmul_precision("highest"):
+            h, _ = recurrence.run_stack(layers, x, recurrence.zero_state(layers, x.shape[1]), valid)
+            if task.output_layer and recovery.output_layer:
+                outer = maps.solve_outputs(h, wanted, valid, task.output_layer[1] is not None)
+            error = objectives.weighted_error(
+                maps.map_outputs(outer, h), wanted, valid, sensitivity
+            )
+        if task.embedding and recovery.embedding:
+            outer[maps.INPUT] = jnp.zeros((task.input_size, task.input_size))
+        return Pruned(Model(outer, layers), masks), error
+
+    def errors(self, counts: Sequence[np.ndarray], width: int) -> list[float]:
+        """Before any step, for up to `width` sets of counts side by side."""
+        _, errors = self._assess(self._evidence, parallel.scatter(counts, width))
+        return list(map(float, parallel.gather(errors, len(counts))))
+
+    def begin(self, pairs: Mapping[str, Pair], width: int) -> Sequence[TrainState]:
+        group, _ = self._assess(self._evidence, keep_group(pairs, width))
+        return [self.trainer.start(pruned) for pruned in parallel.gather(group, len(pairs))]
+
+    def schedule(self, rate: float, steps: range) -> Schedule:
+        return held_schedule(rate, steps, 0)
+
+    def after_step(self, keep: Array, steps: range, done: int, group: TrainState) -> TrainState:
+        return self.masks.after_step(keep, steps, done, group)
+
+    def result(self, state: TrainState) -> Pruned:
+        model, masks = jax.device_get(state.pruned)
+        outer = maps.fold(self._task, self.teacher.model.outer, model.outer)
+        return Pruned(model._replace(outer=outer), masks)
+
+    def last_result(self, name: str) -> Pruned:
+        """The control takes no steps here, since the dense model imitates itself exactly."""
+        if name != CONTROL:
+            return self.result(self.trainer.load(self.checkpoints, name))
+        dense = self.teacher.model
+        return Pruned(dense, jax.device_get(full_masks(dense.lstm)))
+
+
+class TaskPhase(Phase):
+    """From the end of imitation, with `distillation` as the teacher's share of the targets."""
+
+    def __init__(
+        self, imitation: ImitationPhase, stop: int, checkpoints: Checkpoints, distillation: float
+    ) -> None:
+        self.steps, self.checkpoints = range(imitation.steps.stop, stop), checkpoints
+        self._imitation, before = imitation, imitation.trainer
+        objective = objectives.task_loss(before.task, before.config, brisk=True)
+        if distillation:
+            objective = objectives.distilled(objective, before.task, distillation)
+        self.trainer = Trainer(
+            before.task,
+            before.config,
+            before.curves,
+            objective=objective,
+            mask_rule=imitation.masks.rule,
+            teacher=imitation.teacher if distillation else None,
+        )
+
+    def begin(self, pairs: Mapping[str, Pair], width: int) -> Sequence[TrainState]:
+        return [self.trainer.start(self._imitation.last_result(name)) for name in pairs]
+
+    def schedule(self, rate: float, steps: range) -> Schedule:
+        return held_schedule(rate, steps, _HELD)
+
+    def after_step(self, keep: Array, steps: range, done: int, group: TrainState) -> TrainState:
+        return self._imitation.after_step(keep, steps, done, group)

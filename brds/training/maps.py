@@ -1,0 +1,57 @@
+"""Linear maps before and after the LSTM, which cost nothing: the task's own layers absorb them.
+
+The LSTM reads x + x @ maps["input"], and the output layer h + h @ maps["output"] + maps["offset"].
+A map that the task has no layer for is left out.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from brds.support.xla import matmul
+from brds.tasks.base import BaseTask
+from brds.tasks.protocol import Params
+
+INPUT, OUTPUT, OFFSET = "input", "output", "offset"
+
+_RIDGE = 1e-3  # Of h's mean variance. It holds a map at 0 along directions that h never takes.
+
+
+def _mixed(rows: Array, matrix: Array) -> Array:
+    return rows + matmul(rows.reshape(-1, len(matrix)), matrix).reshape(rows.shape)
+
+
+def map_inputs(maps: Params, x: Float[Array, "time batch X"]) -> Array:
+    return _mixed(x, maps[INPUT]) if INPUT in maps else x
+
+
+def map_outputs(maps: Params, h: Float[Array, "time batch H"]) -> Array:
+    h = _mixed(h, maps[OUTPUT]) if OUTPUT in maps else h
+    return h + maps[OFFSET][None, None] if OFFSET in maps else h
+
+
+def solve_outputs(h: Array, wanted: Array, valid: Array, with_offset: bool) -> Params:
+    """The maps that take `h` nearest to `wanted` over the real steps, by least squares."""
+    weight = valid.reshape(-1, 1).astype(jnp.float32)
+    h, gap = (part.reshape(len(weight), -1) * weight for part in (h, wanted - h))
+    mean_h, mean_gap = (with_offset * part.sum(0) / weight.sum() for part in (h, gap))
+    centred = (h - mean_h[None]) * weight
+    scatter = centred.T @ centred
+    ridge = (_RIDGE * jnp.diag(scatter).mean() + 1e-12) * jnp.eye(len(scatter))
+    matrix = jnp.linalg.solve(scatter + ridge, centred.T @ gap)
+    return {OUTPUT: matrix, OFFSET: mean_gap - mean_h @ matrix} if with_offset else {OUTPUT: matrix}
+
+
+@np.errstate(all="ignore")  # A diverged model is told by its score.
+def fold(task: BaseTask, outer: Params, maps: Params) -> Params:
+    """The task's parameters that do alone what `outer` does with `maps`."""
+    folded = dict(outer)
+    if task.embedding and INPUT in maps:
+        table = outer[task.embedding]
+        folded[task.embedding] = table + table @ maps[INPUT]
+    if task.output_layer and OUTPUT in maps:
+        weight, bias = task.output_layer
+        folded[weight] = outer[weight] + outer[weight] @ maps[OUTPUT].T
+        if bias:
+            folded[bias] = outer[bias] + outer[weight] @ maps[OFFSET]
+    return folded

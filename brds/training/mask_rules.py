@@ -1,0 +1,89 @@
+"""What becomes of pruned weights in training. Under either rule, the model holds them at 0."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from brds.nn.weights import LayerMask, Layers, LayerWeights, Masks, apply_masks
+from brds.pruning.patterns import Pattern
+from brds.training.model import Model
+
+_FADE = 0.99  # What a step leaves of a hidden weight.
+
+
+class Matrices(NamedTuple):
+    w_x: Float[Array, "... X"]
+    w_h: Float[Array, "... H"]
+
+
+# What the pruned weights would be if they were kept; 0 where they are.
+Hidden = tuple[Matrices, ...]
+
+
+class MaskRule(NamedTuple):
+    """Three functions that a training step calls.
+
+    Attributes:
+      start: the first hidden weights.
+      clip: from all gradients, the kept ones and the limit, to those that the optimiser sees.
+      hide: from the hidden weights, the weights as a step left them and the masks, to new ones.
+    """
+
+    start: Callable[[Layers], Hidden]
+    clip: Callable[[Model, Model, float], Model]
+    hide: Callable[[Hidden, Layers, Masks], Hidden]
+
+
+def _clip_kept(gradients: Model, kept: Model, limit: float) -> Model:
+    return optax.clip_by_global_norm(limit).update(kept, optax.EmptyState())[0]
+
+
+def _clip_all(gradients: Model, kept: Model, limit: float) -> Model:
+    """By the norm of the kept ones, whose step is so the same under both rules."""
+    return optax.tree.scale(limit / jnp.maximum(optax.tree.norm(kept), limit), gradients)
+
+
+def _zeros(layers: Layers) -> Hidden:
+    return tuple(Matrices(jnp.zeros_like(layer.w_x), jnp.zeros_like(layer.w_h)) for layer in layers)
+
+
+def _where_pruned(layers: Sequence[LayerWeights | Matrices], masks: Masks) -> Hidden:
+    return tuple(
+        Matrices(jnp.where(mask.w_x, 0, layer.w_x), jnp.where(mask.w_h, 0, layer.w_h))
+        for layer, mask in zip(layers, masks, strict=True)
+    )
+
+
+def _follow(hidden: Hidden, moved: Layers, masks: Masks) -> Hidden:
+    return jax.tree.map(lambda old, step: _FADE * (old + step), hidden, _where_pruned(moved, masks))
+
+
+FIXED = MaskRule(lambda layers: (), _clip_kept, lambda hidden, moved, masks: ())
+LEARNING = MaskRule(_zeros, _clip_all, _follow)
+
+
+def choose_again(
+    layers: Layers, hidden: Hidden, keep: Array, scales: Sequence[Matrices], pattern: Pattern
+) -> tuple[Layers, Hidden, Masks]:
+    """Lets the hidden weights compete with the kept ones, at the same counts.
+
+    Args:
+      keep: the count of each layer's W_x and W_h.
+      scales: the deviation of each column's input. A weight ranks by its size times that.
+    """
+    whole = tuple(
+        LayerWeights(layer.w_x + rest.w_x, layer.w_h + rest.w_h, layer.bias)
+        for layer, rest in zip(layers, hidden, strict=True)
+    )
+    masks = tuple(
+        LayerMask(
+            pattern(layer.w_x * scale.w_x[None], keep[n, 0]),
+            pattern(layer.w_h * scale.w_h[None], keep[n, 1]),
+        )
+        for n, (layer, scale) in enumerate(zip(whole, scales, strict=True))
+    )
+    return apply_masks(whole, masks), _where_pruned(whole, masks), masks

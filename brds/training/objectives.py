@@ -1,0 +1,95 @@
+"""What a training step minimises. Each objective is a few pure functions, and they compose."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from brds.configs.schema import Config
+from brds.support.xla import matmul
+from brds.tasks.base import BaseTask
+from brds.tasks.protocol import Batch, Params
+from brds.training import maps
+from brds.training.model import Model
+
+# A short run whose masks change does better with a short memory.
+_BRISK_ADAM = {"b1": 0.8, "b2": 0.95}
+_MAP_RATE = 0.03  # Of the LSTM's. The maps are dense, so a step moves them much further.
+
+
+class Teacher(NamedTuple):
+    model: Model
+    sensitivity: Float[Array, "H H"]  # F: how much an error in h matters, by its direction.
+
+
+class Lesson(NamedTuple):
+    """The teacher, and what it made of a batch."""
+
+    teacher: Teacher
+    x: Float[Array, "time batch X"]
+    h: Float[Array, "time batch H"]
+
+
+class Objective(NamedTuple):
+    """The functions take the parameters outside the LSTM, and a lesson if there is a teacher."""
+
+    inputs: Callable[[Params, Batch, Lesson], Array]
+    loss: Callable[[Params, Array, Batch, Lesson], Array]
+    scaling: optax.GradientTransformation  # From gradients to the direction of a step.
+    dropout: float = 0.0
+    weight_decay: float = 0.0
+
+
+def task_loss(task: BaseTask, config: Config, brisk: bool = False) -> Objective:
+    """The task's own loss, with the settings of dense training."""
+    adam = optax.scale_by_adam(**_BRISK_ADAM) if brisk else optax.scale_by_adam()
+    return Objective(
+        lambda outer, batch, _: task.encode(outer, batch),
+        lambda outer, h, batch, _: task.loss(outer, h, batch),
+        adam if config.train.optimizer == "adam" else optax.identity(),
+        config.model.dropout,
+        config.train.weight_decay,
+    )
+
+
+def distilled(objective: Objective, task: BaseTask, share: float) -> Objective:
+    """(1 - share) * loss + share * the cross-entropy against the teacher's softmax.
+
+    Soft targets regularise too, so dropout falls by the same share.
+    """
+
+    def loss(outer: Params, h: Array, batch: Batch, lesson: Lesson) -> Array:
+        ours = task.logits(outer, h, batch)
+        theirs = task.logits(lesson.teacher.model.outer, lesson.h, batch)
+        assert ours and theirs
+        soft = optax.softmax_cross_entropy(ours.values, jax.nn.softmax(theirs.values))
+        hard = objective.loss(outer, h, batch, lesson)
+        return (1 - share) * hard + share * (ours.weights * soft).sum()
+
+    return objective._replace(loss=loss, dropout=(1 - share) * objective.dropout)
+
+
+def weighted_error(h: Array, wanted: Array, valid: Array, sensitivity: Array) -> Array:
+    """The mean of d' F d over the real steps, where d = h - wanted."""
+    errors = jnp.where(valid[..., None], h - wanted, 0).reshape(-1, len(sensitivity))
+    return (matmul(errors, sensitivity) * errors).sum() / jnp.maximum(valid.sum(), 1)
+
+
+def imitation() -> Objective:
+    """The weighted error against the teacher's h. Outside the LSTM, only `maps` are trained."""
+
+    def loss(outer: Params, h: Array, batch: Batch, lesson: Lesson) -> Array:
+        h, valid = maps.map_outputs(outer, h), jnp.asarray(batch.valid)
+        return weighted_error(h, lesson.h, valid, lesson.teacher.sensitivity)
+
+    def slow_the_maps(updates: Model, _: object) -> Model:
+        return updates._replace(outer=optax.tree.scale(_MAP_RATE, updates.outer))
+
+    return Objective(
+        lambda outer, _, lesson: maps.map_inputs(outer, lesson.x),
+        loss,
+        optax.chain(optax.scale_by_adam(**_BRISK_ADAM), optax.stateless(slow_the_maps)),
+    )
