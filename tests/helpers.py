@@ -24,6 +24,7 @@ TINY_FIELDS = {
     "search.sparsity": 0.75,
     "search.candidates": 4,
     "search.steps": 24,
+    "search.recovery.imitation": 0.5,
     "search.calibration_size": 2048,
     "hw.calibration_size": 512,
     "hw.widths": "8",

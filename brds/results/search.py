@@ -62,7 +62,6 @@ class RecoveryFacts:
     imitation_steps: int
     imitation_rate: float | None
     learning_rate: float | None
-    control_rate: float | None
     distillation: float
 
 

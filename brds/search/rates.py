@@ -6,6 +6,7 @@ from collections.abc import Callable
 MOST_TRIALS = 7
 _TRIAL_STEPS = (10, 100)  # At least, and at most.
 _RUN_OVER_TRIAL = 12
+_ENOUGH = 0.75
 
 
 def trial_steps(steps: int) -> int:
@@ -13,13 +14,14 @@ def trial_steps(steps: int) -> int:
     return min(steps, most, max(least, steps // _RUN_OVER_TRIAL))
 
 
-def find_rate(first: float, gain: Callable[[float], float], enough: float) -> float:
+def find_rate(first: float, gain: Callable[[float], float]) -> float:
     """Doubles and halves `first` until the trials show a rate on both sides, or run out.
+
+    A long run does best at a higher rate than a short one, so the rate taken is the highest that
+    has most of the best gain.
 
     Args:
       gain: how much a trial at a rate improves the score; -inf if it diverges.
-      enough: the highest rate with this share of the best gain is taken. Below 1, it allows for a
-        long run doing best at a higher rate than a short one.
     """
     gains = {first: gain(first)}
     while True:
@@ -27,7 +29,7 @@ def find_rate(first: float, gain: Callable[[float], float], enough: float) -> fl
         best = max(rates, key=gains.__getitem__)
         chosen = best
         if 0 < gains[best] < math.inf:
-            chosen = max(rate for rate in rates if gains[rate] >= enough * gains[best])
+            chosen = max(rate for rate in rates if gains[rate] >= _ENOUGH * gains[best])
         if len(gains) == MOST_TRIALS:
             return chosen
         if chosen == rates[-1] and gains[chosen] > 0:

@@ -20,11 +20,11 @@ from brds.search.recovery_phases import (
     gather_evidence,
 )
 from brds.search.sweep import Sweep
+from brds.training import parallel
 from brds.training.model import Pruned
 from brds.training.scoring import badness
 
-_FIRST_IMITATION_RATE = 0.03
-_ENOUGH_OF_A_TRIAL = 0.75  # For task steps, which do best at a higher rate than their trials.
+_FIRST_IMITATION_RATE = 0.025
 _CLEAR_MARGIN = 0.02  # A lead this large on a sample needs no check on all the validation data.
 
 
@@ -34,7 +34,8 @@ class RecoveringSweep(Sweep):
         pairs_are_given = bool(search.spar_x) or search.candidates == 1
         wanted = not pairs_are_given if recovery.per_layer is None else recovery.per_layer
         self._allocates = wanted and len(self._shapes) > 1
-        self._rates: dict[str, float] = {}
+        self._imitation_rate: float | None = None
+        self._task_rate: float | None = None
         self._fallbacks: dict[str, int] = {}  # The steps of an earlier model that a candidate kept.
         super()._plan()
 
@@ -67,6 +68,18 @@ class RecoveringSweep(Sweep):
     def _task_phase(self) -> TaskPhase:
         return TaskPhase(self._imitation, self._steps, self._checkpoints, self._distillation)
 
+    def _compile_meanwhile(self) -> None:
+        """Refit leaves part of a CPU idle, and the steps are not needed until after it."""
+        imitation, width = self._imitation, self._width
+        for phase in (imitation, self._task_phase):
+            if phase.steps:
+                phase.trainer.compile_meanwhile(width)
+        if self._steps:
+            group = parallel.group_outline(imitation.trainer.outline, width)
+            imitation.masks.compile_meanwhile(
+                group, keep_group({UNIFORM: self._pairs[UNIFORM]}, width)
+            )
+
     def _badness(self, key: str) -> float:
         return badness(self._trainer.task.metric, self._ledger.scores[key])
 
@@ -94,7 +107,7 @@ class RecoveringSweep(Sweep):
         self._pairs[PER_LAYER] = pair
         return [PER_LAYER]
 
-    def _find_rate(self, phase: Phase, name: str, first: float, enough: float, bar: tqdm) -> float:
+    def _find_rate(self, phase: Phase, name: str, first: float, bar: tqdm) -> float:
         """Each trial is the phase in small, on the candidate `name`."""
         steps = phase.steps[: rates.trial_steps(len(phase.steps))]
         pair = {name: self._pairs[name]}
@@ -113,31 +126,35 @@ class RecoveringSweep(Sweep):
                     offset=self._offset,
                     after_step=functools.partial(phase.after_step, keep_group(pair, 1), steps),
                 )[trial]
-                self._record_score(trial, phase.result(state), self._search.score_size)
+                self._record_score(
+                    trial, phase.result(state), self._search.score_size, (trial, steps.stop)
+                )
             after = self._badness(trial)
             return self._badness(f"{name}@{steps.start}") - after if after < math.inf else -math.inf
 
-        return rates.find_rate(first, gain, enough)
+        return rates.find_rate(first, gain)
 
-    def _record_score(self, key: str, pruned: Pruned, size: int | None) -> None:
+    def _record_score(
+        self, key: str, pruned: Pruned, size: int | None, curve: tuple[str, int] | None = None
+    ) -> None:
         (score,) = self._evaluator.score_each([pruned.model], size)
-        self._ledger.record(key, score)
+        self._ledger.record(key, score, curve)
 
     def _imitate(self, names: list[str], stop: int, bar: tqdm) -> None:
         phase = self._imitation
-        if stop and "imitation" not in self._rates:
-            self._rates["imitation"] = self._search.recovery.imitation_rate or self._find_rate(
-                phase, self._leader(names), _FIRST_IMITATION_RATE, 1, bar
+        if stop and self._imitation_rate is None:
+            self._imitation_rate = self._search.recovery.imitation_rate or self._find_rate(
+                phase, self._leader(names), _FIRST_IMITATION_RATE, bar
             )
-        self._climb(phase, names, stop, self._rates.get("imitation", 0), bar)
+        self._climb(phase, names, stop, self._imitation_rate or 0, bar)
 
-    def _train_on_task(self, role: str, names: list[str], stop: int, bar: tqdm) -> None:
+    def _train_on_task(self, names: list[str], stop: int, bar: tqdm) -> None:
         phase, first = self._task_phase, retraining_rate(self._trainer.config)
-        if role not in self._rates:
-            self._rates[role] = self._search.learning_rate or self._find_rate(
-                phase, self._ledger.ranked(names)[0], first, _ENOUGH_OF_A_TRIAL, bar
+        if self._task_rate is None:
+            self._task_rate = self._search.learning_rate or self._find_rate(
+                phase, self._leader(names), first, bar
             )
-        self._climb(phase, names, stop, self._rates[role], bar)
+        self._climb(phase, names, stop, self._task_rate, bar)
 
     def _enter_control(self, stop: int) -> None:
         """As it is, at any point of the imitation steps."""
@@ -152,10 +169,10 @@ class RecoveringSweep(Sweep):
     def _rung(self, rivals: list[str], stop: int, bar: tqdm) -> list[str]:
         pruned = [name for name in (*self._always, *rivals) if name != CONTROL]
         if stop > self._imitation_steps:
-            self._train_on_task("pruned", pruned, stop, bar)
-            if self._search.dense_control:
-                self._train_on_task(CONTROL, [CONTROL], stop, bar)
+            self._train_on_task([*self._always, *rivals], stop, bar)
             return rivals
+        if not self._ledger.scores:
+            self._compile_meanwhile()
         self._imitate(pruned, stop, bar)
         if self._search.dense_control:
             self._enter_control(stop)
@@ -223,9 +240,8 @@ class RecoveringSweep(Sweep):
         facts = RecoveryFacts(
             steps=self._steps,
             imitation_steps=self._imitation_steps,
-            imitation_rate=self._rates.get("imitation"),
-            learning_rate=self._rates.get("pruned"),
-            control_rate=self._rates.get(CONTROL),
+            imitation_rate=self._imitation_rate,
+            learning_rate=self._task_rate,
             distillation=self._distillation,
         )
         return outcome._replace(recovery=facts)

@@ -18,6 +18,7 @@ from brds.search import statistics
 from brds.search.ledger import CONTROL
 from brds.search.masks import pattern_of
 from brds.search.phases import Phase, keep_group
+from brds.support import xla
 from brds.tasks.base import BaseTask
 from brds.training import maps, mask_rules, objectives, parallel
 from brds.training.checkpoints import Checkpoints
@@ -28,8 +29,8 @@ from brds.training.objectives import Teacher
 from brds.training.scoring import Evaluator, FloatRunner
 
 _MASK_EVERY = 10
-_HELD = 0.4  # The share of the task steps at the full rate.
-_SAMPLE_STEPS, _SAMPLE_STEPS_A_UNIT = 4096, 20
+_HELD = 0.4  # The share of a phase at the full rate.
+_SAMPLE_STEPS, _SAMPLE_STEPS_A_UNIT = 8192, 40
 _DISTILLATION, _MOST_CLASSES = 0.7, 1000
 
 
@@ -52,7 +53,9 @@ def gather_evidence(evaluator: Evaluator, dense: Model, search: Search) -> Evide
     with jax.default_matmul_precision("highest"):
         h, _ = run(x, run.zero_state(x.shape[1]), valid)
     problems = statistics.refit_problems(evaluator, dense, search.calibration_size)
-    sensitivity = statistics.sensitivity(evaluator.task, dense, size, search.recovery.weighting)
+    sensitivity = statistics.sensitivity(
+        evaluator.task, dense, -(-size // 2), search.recovery.weighting
+    )
     return jax.device_get(Evidence(dense.lstm, problems, sensitivity, x, valid, h))
 
 
@@ -80,6 +83,10 @@ class MaskLearning:
         ]
         choose = functools.partial(mask_rules.choose_again, pattern=pattern_of(search))
         self._choose = jax.jit(parallel.over_candidates(choose, (0, 0, 0, None)))
+
+    def compile_meanwhile(self, group: TrainState, keep: Array) -> None:
+        if self._share:
+            xla.compile_meanwhile(self._choose, group.model.lstm, group.hidden, keep, self._scales)
 
     def after_step(self, keep: Array, steps: range, done: int, group: TrainState) -> TrainState:
         done -= steps.start
@@ -146,7 +153,7 @@ class ImitationPhase(Phase):
         return [self.trainer.start(pruned) for pruned in parallel.gather(group, len(pairs))]
 
     def schedule(self, rate: float, steps: range) -> Schedule:
-        return held_schedule(rate, steps, 0)
+        return held_schedule(rate, steps, _HELD)
 
     def after_step(self, keep: Array, steps: range, done: int, group: TrainState) -> TrainState:
         return self.masks.after_step(keep, steps, done, group)

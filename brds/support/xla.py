@@ -1,5 +1,8 @@
 """Steering XLA where its own choices are slow."""
 
+import threading
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -32,3 +35,12 @@ def matmul(a: Array, b: Array) -> Array:
     a, b = operand(a), operand(b)
     precision = "default" if a.dtype == jnp.bfloat16 else None
     return jnp.matmul(a, b, precision=precision, preferred_element_type=jnp.float32)
+
+
+def compile_meanwhile(function: Any, *arguments: Any) -> None:
+    """Compiles a jitted function for these shapes on a spare core, ahead of its first call.
+
+    Only for one device, where the shapes alone say how the arguments will be placed.
+    """
+    if jax.device_count() == 1:
+        threading.Thread(target=function.lower(*arguments).compile).start()

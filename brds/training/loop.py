@@ -123,6 +123,10 @@ class Trainer:
         """The shapes of a state, at no cost."""
         return jax.eval_shape(self.start, self._like or outline(self.task, self.config))
 
+    def compile_meanwhile(self, width: int) -> None:
+        group, batch = parallel.group_outline(self.outline, width), self.task.train_batch(0)
+        xla.compile_meanwhile(self.step, group, batch, np.int32(0), np.float32(0), self._teacher)
+
     def load(self, checkpoints: Checkpoints, name: str, step: int | None = None) -> TrainState:
         return checkpoints.load(name, self.outline, step)
 

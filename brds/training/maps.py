@@ -14,7 +14,7 @@ from brds.tasks.protocol import Params
 
 INPUT, OUTPUT, OFFSET = "input", "output", "offset"
 
-_RIDGE = 1e-3  # Of h's mean variance. It holds a map at 0 along directions that h never takes.
+_PRIOR_STEPS = 8  # For each unit: the ridge weighs as much as this many steps that want no map.
 
 
 def _mixed(rows: Array, matrix: Array) -> Array:
@@ -31,13 +31,13 @@ def map_outputs(maps: Params, h: Float[Array, "time batch H"]) -> Array:
 
 
 def solve_outputs(h: Array, wanted: Array, valid: Array, with_offset: bool) -> Params:
-    """The maps that take `h` nearest to `wanted` over the real steps, by least squares."""
+    """The maps that take `h` nearest to `wanted` over the real steps, by ridge regression."""
     weight = valid.reshape(-1, 1).astype(jnp.float32)
     h, gap = (part.reshape(len(weight), -1) * weight for part in (h, wanted - h))
     mean_h, mean_gap = (with_offset * part.sum(0) / weight.sum() for part in (h, gap))
     centred = (h - mean_h[None]) * weight
     scatter = centred.T @ centred
-    ridge = (_RIDGE * jnp.diag(scatter).mean() + 1e-12) * jnp.eye(len(scatter))
+    ridge = (_PRIOR_STEPS * jnp.trace(scatter) / weight.sum() + 1e-12) * jnp.eye(len(scatter))
     matrix = jnp.linalg.solve(scatter + ridge, centred.T @ gap)
     return {OUTPUT: matrix, OFFSET: mean_gap - mean_h @ matrix} if with_offset else {OUTPUT: matrix}
 

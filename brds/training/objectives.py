@@ -17,7 +17,9 @@ from brds.training.model import Model
 
 # A short run whose masks change does better with a short memory.
 _BRISK_ADAM = {"b1": 0.8, "b2": 0.95}
-_MAP_RATE = 0.03  # Of the LSTM's. The maps are dense, so a step moves them much further.
+_IMITATION_DECAY = 0.05  # It also keeps the weights within reach of narrow words.
+# As shares of the LSTM's rate. The maps are dense, so a step moves them much further.
+_MAP_RATES = {maps.INPUT: 0.1, maps.OUTPUT: 0.02, maps.OFFSET: 0.02}
 
 
 class Teacher(NamedTuple):
@@ -86,10 +88,16 @@ def imitation() -> Objective:
         return weighted_error(h, lesson.h, valid, lesson.teacher.sensitivity)
 
     def slow_the_maps(updates: Model, _: object) -> Model:
-        return updates._replace(outer=optax.tree.scale(_MAP_RATE, updates.outer))
+        return updates._replace(
+            outer={name: _MAP_RATES[name] * u for name, u in updates.outer.items()}
+        )
 
     return Objective(
         lambda outer, _, lesson: maps.map_inputs(outer, lesson.x),
         loss,
-        optax.chain(optax.scale_by_adam(**_BRISK_ADAM), optax.stateless(slow_the_maps)),
+        optax.chain(
+            optax.scale_by_adam(**_BRISK_ADAM),
+            optax.add_decayed_weights(_IMITATION_DECAY),
+            optax.stateless(slow_the_maps),
+        ),
     )

@@ -65,6 +65,13 @@ def scatter(candidates: Sequence[T], width: int) -> T:
     return everywhere(group, Spec(_AXIS) if width > 1 else None)
 
 
+def group_outline(candidate: T, width: int) -> T:
+    """The shapes of a group of such candidates."""
+    return jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct((width, *leaf.shape), leaf.dtype), candidate
+    )
+
+
 def gather(group: T, count: int) -> list[T]:
     """The first `count` candidates of a group, on every host."""
     if hosts.count() > 1:

@@ -7,6 +7,8 @@ import pytest
 from brds.pruning.row import row_mask
 from brds.search import sweep
 from brds.search.masks import magnitude_masks
+from brds.search.phases import PlainPhase
+from brds.search.recovery import RecoveringSweep
 from brds.search.sequential import Sequential
 from brds.support import progress
 from brds.support.errors import BrdsError
@@ -74,18 +76,30 @@ def test_rungs_halve_the_rivals():
     assert sweep.rungs(0, 0, 100) == [(0, 0), (100, 0)]
 
 
-def run_sweep(task, dense, folder, evaluator=None, **changes):
+def run_sweep(task, dense, folder, evaluator=None, method=sweep.Sweep, **changes):
     trainer = Trainer(task, tiny_config(**changes))
-    return sweep.Sweep(
+    return method(
         trainer, evaluator or Evaluator(task), dense, Checkpoints(folder), trainer.config.search
     ).run()
 
 
-@pytest.mark.parametrize("criterion", ["refit", "magnitude"])
+@pytest.mark.parametrize(
+    ("criterion", "method"),
+    [("refit", sweep.Sweep), ("magnitude", sweep.Sweep), ("refit", RecoveringSweep)],
+)
 @pytest.mark.slow
-def test_candidates_side_by_side_equal_candidates_one_by_one(task, dense, tmp_path, criterion):
+def test_candidates_side_by_side_equal_candidates_one_by_one(
+    task, dense, tmp_path, criterion, method
+):
     alone, together = (
-        run_sweep(task, dense, tmp_path / str(n), search__chunk=n, search__criterion=criterion)
+        run_sweep(
+            task,
+            dense,
+            tmp_path / str(n),
+            method=method,
+            search__chunk=n,
+            search__criterion=criterion,
+        )
         for n in (1, 3)
     )
     for one, other in zip(alone.standings.candidates, together.standings.candidates, strict=True):
@@ -116,7 +130,7 @@ def test_gradual_pruning_reaches_its_ratio_however_short(task, dense, tmp_path, 
 
 
 def test_one_candidate_diverges_and_the_others_finish(task, dense, tmp_path, monkeypatch):
-    begin = sweep.Sweep._begin_one
+    begin = PlainPhase._begin_one
 
     def poisoned(self, dense, problems, keep):
         state = begin(self, dense, problems, keep)
@@ -124,7 +138,7 @@ def test_one_candidate_diverges_and_the_others_finish(task, dense, tmp_path, mon
         outer = jax.tree.map(lambda part: part + poison, state.model.outer)
         return state._replace(model=state.model._replace(outer=outer))
 
-    monkeypatch.setattr(sweep.Sweep, "_begin_one", poisoned)
+    monkeypatch.setattr(PlainPhase, "_begin_one", poisoned)
     results = run_sweep(task, dense, tmp_path, search__chunk=3).standings
     assert [entry.diverged for entry in results.candidates].count(True) == 1
     assert results.uniform.valid is None
@@ -150,8 +164,9 @@ def test_the_baselines_are_the_models_that_were_scored(task, dense, tmp_path, me
     assert evaluator.score(found.control, "valid") == found.standings.dense_control.valid
 
 
-def test_the_search_never_reads_test_data(task, dense, tmp_path, monkeypatch):
+@pytest.mark.parametrize("method", [sweep.Sweep, RecoveringSweep])
+def test_the_search_never_reads_test_data(task, dense, tmp_path, monkeypatch, method):
     asked, batches = set(), task.eval_batches
     monkeypatch.setattr(task, "eval_batches", lambda split: asked.add(split) or batches(split))
-    run_sweep(task, dense, tmp_path)
+    run_sweep(task, dense, tmp_path, method=method)
     assert asked == {"valid"}

@@ -59,8 +59,13 @@ def test_killed_again_and_again_it_ends_as_an_unbroken_run(finished_run, tmp_pat
         ["--config.search.criterion=magnitude", "--config.search.chunk=3"],
         ["--config.search.candidates=1", "--config.hw.bits=6", "--config.hw.finetune_steps=50"],
         [*SEQUENTIAL, "--config.search.dense_control=false", "--config.search.pattern=block"],
+        [
+            "--config.search.score_size=200",
+            "--config.search.chunk=2",
+            "--config.search.pattern=block",
+        ],
     ],
-    ids=["magnitude", "finetune", "sequential"],
+    ids=["magnitude", "finetune", "sequential", "full recipe"],
 )
 @pytest.mark.slow
 def test_interrupted_after_any_save_it_ends_the_same(
@@ -117,7 +122,7 @@ def test_a_folder_with_someone_elses_files_is_refused(brds, tmp_path):
 
 def test_a_newer_workdir_is_refused(brds, workdir):
     path = workdir / "config.json"
-    path.write_text(path.read_text().replace('"format": 1', '"format": 2'))
+    path.write_text(path.read_text().replace('"format": 2', '"format": 3'))
     brds("run", f"--workdir={workdir}").assert_refused("upgrade")
 
 

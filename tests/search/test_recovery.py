@@ -1,0 +1,140 @@
+"""The full recipe, as users meet it."""
+
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import safetensors.numpy
+
+from brds.configs import loading, recipes
+from brds.stages.workdir import Workdir
+from brds.tasks.registry import load_task
+from brds.training.checkpoints import Checkpoints
+from brds.training.model import outline
+from brds.training.scoring import Evaluator
+from tests.helpers import FIXTURES, ROOT, TINY_FIELDS, flags, results, tiny_config
+
+WINNER_ONLY = {"uniform_baseline": False, "dense_control": False}
+
+
+@pytest.fixture
+def search(brds, finished_run, tmp_path):
+    def run(name, **fields):
+        fields = {f"search.{key.replace('__', '.')}": value for key, value in fields.items()}
+        start = "search", f"--dense_from={finished_run}", f"--workdir={tmp_path / name}"
+        printed = brds(*start, *flags(fields)).assert_ok().out
+        brds("report", start[2]).assert_ok()
+        return results(tmp_path / name), printed
+
+    return run
+
+
+def rescored(workdir):
+    task = load_task(config := tiny_config())
+    pruned = Checkpoints(workdir / "checkpoints").load("pruned", outline(task, config))
+    return Evaluator(task).score(pruned.model, "valid")
+
+
+def test_the_default_finds_its_rates_and_counts_and_treats_all_finalists_alike(finished_run):
+    found = results(finished_run)
+    done, (own,) = found["search"]["recovery"], [c for c in found["candidates"] if "per_layer" in c]
+    assert done["imitation_rate"] and done["learning_rate"]
+    assert done["distillation"] == 0.7 and 0 < done["imitation_steps"] < done["steps"] == 24
+    assert (
+        found["best"]["steps"] == found["uniform"]["steps"] == found["dense_control"]["steps"] == 24
+    )
+    assert sum(own["keep_x"] + own["keep_h"]) * 4 * 18 == found["search"]["budget"]
+    assert found["best"]["valid"] == rescored(finished_run) < found["best"]["history"][0]["valid"]
+
+
+def test_it_beats_the_plain_recipe_in_as_many_steps(search, finished_run):
+    plain, _ = search("plain", recipe="plain", dense_control=False)
+    assert "recovery" not in plain["search"]
+    assert results(finished_run)["best"]["valid"] < plain["best"]["valid"]
+
+
+@pytest.mark.parametrize("score_size", ["auto", pytest.param(200, marks=pytest.mark.slow)])
+def test_no_rate_however_bad_returns_less_than_refit_alone(search, tmp_path, score_size):
+    shared = WINNER_ONLY | {"score_size": score_size, "candidates": 2}
+    found, printed = search("bad", learning_rate=1e30, recovery__imitation_rate=5, **shared)
+    assert found["best"]["valid"] == rescored(tmp_path / "bad")
+    assert found["best"]["steps"] == 0 and "refit alone" in printed
+    assert found["best"]["valid"] <= search("refit", steps=0, **shared)[0]["best"]["valid"]
+
+
+@pytest.mark.slow
+def test_task_steps_that_diverge_leave_what_imitation_won(search):
+    found, printed = search("w", learning_rate=1e30, **WINNER_ONLY)
+    first, *_, imitated, last = found["best"]["history"]
+    assert found["best"]["valid"] == imitated["valid"] < first["valid"] and last["valid"] is None
+    assert not found["best"]["diverged"] and "step 12 validated better" in printed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("recipe", ["full", "plain"])
+def test_without_the_baseline_only_the_winner_goes_to_the_end(search, recipe):
+    found, printed = search("w", recipe=recipe, **WINNER_ONLY)
+    assert [c["steps"] for c in found["candidates"]].count(24) == 1
+    assert "uniform" not in printed
+    assert ("test" in found["uniform"]) == (found["uniform"]["steps"] == 24)
+
+
+@pytest.mark.slow
+def test_masks_change_only_if_they_learn_and_rows_keep_their_counts(search, tmp_path):
+    def kept(name, **fields):
+        search(name, candidates=1, dense_control=False, **fields)
+        tensors = safetensors.numpy.load_file(tmp_path / name / "pruned.safetensors")
+        return tensors["lstm.weight_hh_l1"] != 0
+
+    refit, learnt = kept("refit", steps=0), kept("learnt", steps=100, learning_rate=0.05)
+    np.testing.assert_array_equal(kept("fixed", steps=100, recovery__mask_learning=0), refit)
+    assert (learnt != refit).any() and set(learnt.sum(1)) == {5}
+
+
+@pytest.mark.slow
+def test_the_ablation_script_changes_the_score_with_each_piece(finished_run, tmp_path):
+    command = [sys.executable, "-m", "experiments.recovery", f"--root={tmp_path}"]
+    command += [f"--set={name}={value}" for name, value in TINY_FIELDS.items()]
+    command += [f"--dense_from={finished_run}", "--changes=none,no_imitation,no_output_layer"]
+    printed = subprocess.run(command, cwd=ROOT, check=True, capture_output=True, text=True).stdout
+    scores = [line.split("|")[4] for line in printed.splitlines() if line.startswith("| no")]
+    assert len(set(scores)) == 3
+
+
+@pytest.mark.parametrize(
+    ("preset", "steps", "rate"),
+    [
+        ("quickstart", 300, 0.006),
+        ("ptb_small", 1000, 0.4),
+        ("imdb", 160, 0.0003),
+        ("timit_small", 200, 0.003),
+        ("compress", 400, 0.004),
+    ],
+)
+@pytest.mark.parametrize("way", ["criterion=magnitude", "method=sequential", "recipe=plain"])
+def test_plain_methods_keep_the_released_steps_and_rate(preset, steps, rate, way):
+    config = loading.resolve(loading.read(preset) | dict([f"search.{way}".split("=")]))
+    settled = recipes.settled(config.search)
+    assert (settled.recipe, settled.steps, recipes.retraining_rate(config)) == (
+        "plain",
+        steps,
+        rate,
+    )
+
+
+def test_the_full_recipe_is_refused_for_the_papers_methods(brds, finished_run, tmp_path):
+    asked = flags({"search.recipe": "full", "search.criterion": "magnitude"})
+    brds("search", f"--dense_from={finished_run}", f"--workdir={tmp_path}", *asked).assert_refused(
+        "refit"
+    )
+
+
+@pytest.mark.parametrize(("searched", "recipe"), [(True, "plain"), (False, None)])
+def test_a_released_workdir_lends_its_recipe_only_with_its_search(tmp_path, searched, recipe):
+    name = "format_1" if searched else "format_1_killed"
+    shutil.unpack_archive(FIXTURES / f"{name}.tar.gz", tmp_path, filter="data")
+    old = Workdir(tmp_path / name)
+    assert old.lent_config().search.recipe == recipe
+    assert old.continued(tiny_config()).search.recipe == "plain"
