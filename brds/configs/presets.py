@@ -19,7 +19,8 @@ def quickstart() -> Preset:
         "search": {
             "dense_control": True,
             "plain": {"steps": 300, "learning_rate": 0.006},
-            "recovery": {"steps": 700, "imitation": 0.1},
+            # With so few classes, a distilled step costs no more than imitation, and does more.
+            "recovery": {"steps": 650, "imitation": 0},
         },
     }
 
@@ -119,7 +120,8 @@ def compress() -> Preset:
         "task": "imitation",
         "data": {"holdout": 0.1},
         "train": {"steps": 0, "batch_size": 16, "clip": 1.0},
-        "search": {"steps": 400, "plain": {"learning_rate": 0.004}},
+        # Its task steps are imitation already.
+        "search": {"steps": 400, "plain": {"learning_rate": 0.004}, "recovery": {"imitation": 0}},
         "hw": {"widths": (8, 12, 16)},
     }
 
