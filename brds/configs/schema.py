@@ -177,7 +177,9 @@ class Hardware:
     frac: Pins = field(default_factory=Pins)
     finetune_steps: int = option(0, "Steps of training through the datapath.", _WHOLE)
     finetune_learning_rate: float | None = option(
-        None, "Fine-tuning falls linearly from this; unset, half the retraining rate.", _POSITIVE
+        None,
+        "Fine-tuning falls linearly from this; unset, half the plain recipe's rate.",
+        _POSITIVE,
     )
     widths: tuple[int, ...] = option((8, 10, 12, 16), "Other word widths to score.", "[4, 32]")
     device: str = option("xcku9p", "The FPGA that the cost is held against.")

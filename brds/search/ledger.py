@@ -18,6 +18,10 @@ from brds.training.scoring import badness
 UNIFORM, CONTROL, PER_LAYER = "uniform", "control", "per_layer"
 
 
+def rung_key(name: str, steps: int) -> str:
+    return f"{name}@{steps}"
+
+
 class Outcome(NamedTuple):
     """The standings, and the models of those that were trained to the end."""
 
@@ -63,6 +67,9 @@ class Ledger:
         self._entries[name] = dataclasses.replace(
             self._entries[name], valid=self.scores[key], steps=steps, diverged=False
         )
+
+    def badness(self, key: str) -> float:
+        return badness(self._metric, self.scores[key])
 
     def ranked(self, names: Sequence[str]) -> list[str]:
         """Best first, by their latest scores. A tie goes to the earlier."""

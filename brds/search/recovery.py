@@ -1,6 +1,7 @@
 """The sweep with the full recipe: found rates, counts for each layer, and a floor under all."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -11,7 +12,8 @@ from brds.configs.recipes import retraining_rate
 from brds.pruning import budget
 from brds.results.search import RecoveryFacts
 from brds.search import allocation, rates
-from brds.search.ledger import CONTROL, PER_LAYER, UNIFORM, Outcome
+from brds.search.floor import Floor
+from brds.search.ledger import CONTROL, PER_LAYER, UNIFORM, Outcome, rung_key
 from brds.search.phases import Phase, keep_group
 from brds.search.recovery_phases import (
     ImitationPhase,
@@ -22,10 +24,8 @@ from brds.search.recovery_phases import (
 from brds.search.sweep import Sweep
 from brds.training import parallel
 from brds.training.model import Pruned
-from brds.training.scoring import badness
 
 _FIRST_IMITATION_RATE = 0.025
-_CLEAR_MARGIN = 0.02  # A lead this large on a sample needs no check on all the validation data.
 
 
 class RecoveringSweep(Sweep):
@@ -36,7 +36,6 @@ class RecoveringSweep(Sweep):
         self._allocates = wanted and len(self._shapes) > 1
         self._imitation_rate: float | None = None
         self._task_rate: float | None = None
-        self._fallbacks: dict[str, int] = {}  # The steps of an earlier model that a candidate kept.
         super()._plan()
 
     @property
@@ -80,16 +79,13 @@ class RecoveringSweep(Sweep):
                 group, keep_group({UNIFORM: self._pairs[UNIFORM]}, width)
             )
 
-    def _badness(self, key: str) -> float:
-        return badness(self._trainer.task.metric, self._ledger.scores[key])
-
     def _leader(self, names: Sequence[str]) -> str:
         return self._ledger.ranked([name for name in names if name != CONTROL])[0]
 
     def _errors(self, counts: Sequence[np.ndarray]) -> list[float]:
         keys, width = [f"error of {keep.tolist()}" for keep in counts], self._width
-        waiting = {key: keep for key, keep in zip(keys, counts, strict=True)}
-        waiting = {key: keep for key, keep in waiting.items() if key not in self._ledger.scores}
+        named = zip(keys, counts, strict=True)
+        waiting = {key: keep for key, keep in named if key not in self._ledger.scores}
         for start in range(0, len(waiting), width):
             chunk = list(waiting)[start : start + width]
             errors = self._imitation.errors([waiting[key] for key in chunk], width)
@@ -102,7 +98,7 @@ class RecoveringSweep(Sweep):
         """A rival with its own counts for each layer, unless they are those of another."""
         allowed = budget.weight_count(self._shapes, self._pairs[UNIFORM])
         pair = allocation.allocate(self._shapes, self._pairs[leader], allowed, self._errors)
-        if pair not in budget.distinct([*self._pairs.values(), pair])[len(self._pairs) :]:
+        if (pair.keep_x, pair.keep_h) in {(p.keep_x, p.keep_h) for p in self._pairs.values()}:
             return []
         self._pairs[PER_LAYER] = pair
         return [PER_LAYER]
@@ -126,19 +122,13 @@ class RecoveringSweep(Sweep):
                     offset=self._offset,
                     after_step=functools.partial(phase.after_step, keep_group(pair, 1), steps),
                 )[trial]
-                self._record_score(
-                    trial, phase.result(state), self._search.score_size, (trial, steps.stop)
-                )
-            after = self._badness(trial)
-            return self._badness(f"{name}@{steps.start}") - after if after < math.inf else -math.inf
+                model, size = phase.result(state).model, self._search.score_size
+                (score,) = self._evaluator.score_each([model], size)
+                self._ledger.record(trial, score, (trial, steps.stop))
+            before, after = map(self._ledger.badness, (rung_key(name, steps.start), trial))
+            return before - after if after < math.inf else -math.inf
 
         return rates.find_rate(first, gain)
-
-    def _record_score(
-        self, key: str, pruned: Pruned, size: int | None, curve: tuple[str, int] | None = None
-    ) -> None:
-        (score,) = self._evaluator.score_each([pruned.model], size)
-        self._ledger.record(key, score, curve)
 
     def _imitate(self, names: list[str], stop: int, bar: tqdm) -> None:
         phase = self._imitation
@@ -157,13 +147,10 @@ class RecoveringSweep(Sweep):
         self._climb(phase, names, stop, self._task_rate, bar)
 
     def _enter_control(self, stop: int) -> None:
-        """As it is, at any point of the imitation steps."""
-        key, first = f"{CONTROL}@{stop}", f"{CONTROL}@0"
+        """It takes no imitation steps, since the dense model imitates itself exactly."""
+        key = rung_key(CONTROL, stop)
         if key not in self._ledger.scores:
-            if first in self._ledger.scores and stop < self._steps:
-                self._ledger.record(key, self._ledger.scores[first])
-            else:
-                self._record({CONTROL: self._dense}, stop)
+            self._record({CONTROL: self._dense}, stop)
         self._ledger.enter(CONTROL, self._pairs[CONTROL], stop, key)
 
     def _rung(self, rivals: list[str], stop: int, bar: tqdm) -> list[str]:
@@ -174,7 +161,7 @@ class RecoveringSweep(Sweep):
         if not self._ledger.scores:
             self._compile_meanwhile()
         self._imitate(pruned, stop, bar)
-        if self._search.dense_control:
+        if self._search.dense_control and stop in (0, self._steps):
             self._enter_control(stop)
         if self._allocates:  # Once, at the first rung.
             self._allocates = False
@@ -200,43 +187,19 @@ class RecoveringSweep(Sweep):
         (begun,) = self._imitation.begin({name: self._pairs[name]}, self._width)
         return self._imitation.result(begun)
 
-    def _scored(self, name: str, stop: int, in_full: bool) -> str:
-        """The key of a model's score on all the validation data, or on the rungs' sample of it."""
-        key, size = f"{name}@{stop}", self._search.score_size
-        if size is not None and in_full != (stop == self._steps):
-            key += " in full" if in_full else " on the sample"
-            if key not in self._ledger.scores:
-                self._record_score(key, self._model_at(name, stop), None if in_full else size)
-        return key
-
-    def _beats(self, early: tuple[str, int], late: tuple[str, int]) -> bool:
-        """Whether the `early` model is better than the `late` one on all the validation data."""
-        first, second = (self._badness(self._scored(*m, in_full=False)) for m in (early, late))
-        if second + _CLEAR_MARGIN * abs(second) < first:
-            return False
-        first, second = (self._badness(self._scored(*m, in_full=True)) for m in (early, late))
-        return first < second
-
-    def _kept(self, name: str) -> tuple[str, int]:
-        return name, self._fallbacks.get(name, self._steps)
-
-    def _fall_back(self, name: str, stop: int) -> None:
-        self._fallbacks[name] = stop
-        self._ledger.fall_back(name, stop, self._scored(name, stop, in_full=True))
-
     def _conclude(self, finalists: list[str]) -> Outcome:
-        """Where retraining did harm, the model from before it is kept."""
-        for name in (*finalists, *[CONTROL] * self._search.dense_control):
-            for stop in (self._imitation_steps, 0):
-                if self._beats((name, stop), self._kept(name)):
-                    self._fall_back(name, stop)
+        size = self._search.score_size
+        floor = Floor(self._ledger, self._evaluator, self._model_at, self._steps, size)
+        for name, stop in itertools.product(finalists, (self._imitation_steps, 0)):
+            floor.offer(name, stop, against=name)
+        if self._search.dense_control:
+            floor.offer(CONTROL, 0, against=CONTROL)
         # With no steps at all, a pair that has since been dropped might have won.
         pairs = [name for name in self._pairs if name != CONTROL]
-        refit_best = min(pairs, key=lambda name: self._badness(f"{name}@0"))
-        if self._beats((refit_best, 0), self._kept(self._leader(finalists))):
-            self._fall_back(refit_best, 0)
+        refit_best = min(pairs, key=lambda name: self._ledger.badness(rung_key(name, 0)))
+        if floor.offer(refit_best, 0, against=self._leader(finalists)):
             finalists = [*finalists, refit_best]
-        outcome = self._ledger.conclude(finalists, lambda name: self._model_at(*self._kept(name)))
+        outcome = self._ledger.conclude(finalists, floor.kept_model)
         facts = RecoveryFacts(
             steps=self._steps,
             imitation_steps=self._imitation_steps,

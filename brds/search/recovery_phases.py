@@ -164,7 +164,7 @@ class ImitationPhase(Phase):
         return Pruned(model._replace(outer=outer), masks)
 
     def last_result(self, name: str) -> Pruned:
-        """The control takes no steps here, since the dense model imitates itself exactly."""
+        """What a candidate leaves this phase with. The control takes no steps in it."""
         if name != CONTROL:
             return self.result(self.trainer.load(self.checkpoints, name))
         dense = self.teacher.model

@@ -10,7 +10,7 @@ from brds.configs.recipes import retraining_rate
 from brds.configs.schema import Search
 from brds.pruning import budget
 from brds.search import statistics
-from brds.search.ledger import CONTROL, UNIFORM, Outcome
+from brds.search.ledger import CONTROL, UNIFORM, Outcome, rung_key
 from brds.search.method import Method
 from brds.search.phases import Phase, PlainPhase, keep_group
 from brds.support import progress
@@ -98,7 +98,7 @@ class Sweep(Method):
         size = self._search.score_size if stop < self._steps else None
         scores = self._evaluator.score_each(list(models.values()), size)
         for name, score in zip(models, scores, strict=True):
-            self._ledger.record(f"{name}@{stop}", score, (name, stop))
+            self._ledger.record(rung_key(name, stop), score, (name, stop))
 
     def _advance(self, phase: Phase, names: list[str], stop: int, rate: float, bar: tqdm) -> None:
         """Brings one chunk of candidates to a rung, from wherever it is, and scores it."""
@@ -127,12 +127,12 @@ class Sweep(Method):
 
     def _climb(self, phase: Phase, names: list[str], stop: int, rate: float, bar: tqdm) -> None:
         """Brings candidates to a rung in chunks, and enters their scores."""
-        waiting = [name for name in names if f"{name}@{stop}" not in self._ledger.scores]
+        waiting = [name for name in names if rung_key(name, stop) not in self._ledger.scores]
         width = self._width_at(stop)
         for start in range(0, len(waiting), width):
             self._advance(phase, waiting[start : start + width], stop, rate, bar)
         for name in names:
-            self._ledger.enter(name, self._pairs[name], stop, f"{name}@{stop}")
+            self._ledger.enter(name, self._pairs[name], stop, rung_key(name, stop))
 
     def _rung(self, rivals: list[str], stop: int, bar: tqdm) -> list[str]:
         """Trains and scores all who are still in. Returns the rivals, which may have grown."""
@@ -144,7 +144,7 @@ class Sweep(Method):
         self._checkpoints.delete(name)
 
     def _steps_done(self, name: str) -> int:
-        scored = (stop for stop, _ in self._rungs if f"{name}@{stop}" in self._ledger.scores)
+        scored = (stop for stop, _ in self._rungs if rung_key(name, stop) in self._ledger.scores)
         return max([self._checkpoints.step(name) or 0, *scored])
 
     def _conclude(self, finalists: list[str]) -> Outcome:

@@ -25,7 +25,7 @@ from brds.support import files, hosts
 from brds.support.errors import BrdsError
 from brds.tasks import registry
 from brds.tasks.base import BaseTask
-from brds.training import parallel
+from brds.training import maps, parallel
 from brds.training.checkpoints import Checkpoints
 from brds.training.curves import Curves
 from brds.training.loop import Trainer, dense_steps
@@ -99,6 +99,7 @@ class Pipeline:
     def _check_new_work(self, stages: Sequence[str], data_hash: str | None) -> None:
         state = self._trainer.outline
         emulate.settings_for(self.config.hw, len(state.model.lstm))
+        maps.check_layers(self._task, state.model)
         if self._dense_from:
             self._check_source(self._dense_from, data_hash)
         # A state is on disk twice while it is replaced.

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from brds.support.errors import BrdsError
 from brds.support.xla import matmul
 from brds.tasks.base import BaseTask
 from brds.tasks.protocol import Params
+from brds.training.model import Model
 
 INPUT, OUTPUT, OFFSET = "input", "output", "offset"
 
@@ -40,6 +42,26 @@ def solve_outputs(h: Array, wanted: Array, valid: Array, with_offset: bool) -> P
     ridge = (_PRIOR_STEPS * jnp.trace(scatter) / weight.sum() + 1e-12) * jnp.eye(len(scatter))
     matrix = jnp.linalg.solve(scatter + ridge, centred.T @ gap)
     return {OUTPUT: matrix, OFFSET: mean_gap - mean_h @ matrix} if with_offset else {OUTPUT: matrix}
+
+
+def check_layers(task: BaseTask, model: Model) -> None:
+    """Refuses a task that names as its embedding or output layer something that cannot be one."""
+    if not (task.embedding or task.output_layer):
+        return
+    weight, bias = task.output_layer or (None, None)
+    outputs = model.outer[weight].shape[0] if weight in model.outer else None
+    hidden = model.lstm[-1].w_h.shape[1]
+    for name, axes, width in (
+        (task.embedding, 2, task.input_size),
+        (weight, 2, hidden),
+        (bias, 1, outputs),
+    ):
+        shape = model.outer[name].shape if name in model.outer else ()
+        if name and (len(shape) != axes or shape[-1] != width):
+            raise BrdsError(
+                f"the task's init gives no {name!r} of the shape that its embedding or "
+                "output_layer needs; see brds.tasks.BaseTask"
+            )
 
 
 @np.errstate(all="ignore")  # A diverged model is told by its score.

@@ -21,34 +21,37 @@ from typing import Any
 import numpy as np
 from absl import app, flags
 
+from brds.results.run import Searched
 from experiments.benchmarks.harness import Timing, race, show
 
 _DENSE_FROM = flags.DEFINE_string("dense_from", None, "A workdir with a dense language model.")
-_RATES = flags.DEFINE_list("peer_rates", "0.2,0.4,0.8", "Learning rates to try for the peer.")
+_RATES = flags.DEFINE_list("peer_rates", "0.4,0.8,1.6", "Learning rates to try for the peer.")
 _OURS = flags.DEFINE_multi_string(
     "ours",
     [
-        "--config.search.steps=240 --config.search.score_size=4096",
-        "--config.search.steps=1000",
+        "--config.search.steps=280 --config.search.recovery.imitation=0.68 "
+        "--config.search.score_size=4096",
+        "--config.search.steps=1400 --config.search.dense_control",
     ],
     "The flags of one brds search; give it again for another.",
 )
 _ROUND_STEPS, _RISES, _WALK, _SPARSITY, _DELTA = 200, 7, 3, 0.875, 0.03
 
 
-def _ours(source: str, options: str) -> Callable[[], tuple[float, float]]:
-    def work() -> tuple[float, float]:
+def _ours(source: str, options: str) -> Callable[[], Searched]:
+    def work() -> Searched:
         from brds import cli
-        from brds.results.run import Searched
         from brds.stages.workdir import Workdir
 
         with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-            start = ["search", f"--dense_from={source}", f"--workdir={folder}"]
-            # Pairs named one by one, so that the source's own search is never reused.
+            # The peer's pairs, named one by one, so that the source's own search is never reused.
             pairs = ",".join(f"{_SPARSITY + n * _DELTA:.3f}" for n in range(-_WALK, _WALK + 1))
-            cli.main([*start, f"--config.search.spar_x={pairs}", *shlex.split(options)])
-            results = Workdir(folder).results_at(Searched)
-        return results.dense.valid, results.best.valid or math.nan
+            fields = {"spar_x": pairs, "recipe": "full", "recovery.per_layer": True}
+            fields["uniform_baseline"] = False  # The peer has none either.
+            start = ["search", f"--dense_from={source}", f"--workdir={folder}"]
+            start += [f"--config.search.{name}={value}" for name, value in fields.items()]
+            cli.main([*start, *shlex.split(options)])
+            return Workdir(folder).results_at(Searched)
 
     return work
 
@@ -149,12 +152,15 @@ def main(_: Sequence[str]) -> None:
     peer = peer and peer._replace(seconds=min(timing.seconds for timing in peers.values()))
     for options in _OURS.value:
         timings = race({"brds": functools.partial(_ours, source, options)}, rounds=0)
-        (start, best), seconds = timings["brds"].result, timings["brds"].seconds
-        np.testing.assert_allclose(start, dense, 1e-4)  # Both sides score a model alike.
-        ratios = (
-            peer and f": {best / peer.result - 1:+.1%}, in {seconds / peer.seconds:.2f} of its time"
-        )
-        show(options, timings, f"perplexity {best:.2f}{ratios or ''}")
+        results, seconds = timings["brds"].result, timings["brds"].seconds
+        np.testing.assert_allclose(results.dense.valid, dense, 1e-4)  # Both score a model alike.
+        best = results.best.valid
+        found = f"perplexity {best:.2f}"
+        if peer:
+            found += f": {best / peer.result - 1:+.1%}, in {seconds / peer.seconds:.2f} of its time"
+        if control := results.dense_control:
+            found += f"; {best / control.valid - 1:+.1%} against the control's {control.valid:.2f}"
+        show(options, timings, found)
 
 
 if __name__ == "__main__":

@@ -40,6 +40,13 @@ def test_a_task_keeps_the_optional_members_that_it_has(tmp_path):
     assert (tmp_path / "weights").exists()
 
 
+def test_a_task_written_before_a_member_was_ours_may_use_its_name():
+    task = adapt(
+        type("Mine", (Plain,), {"logits": 5, "embedding": [1], "output_layer": 2})(), "Mine"
+    )
+    assert task.logits({}, None, None) is task.embedding is task.output_layer is None
+
+
 def test_a_subclass_is_told_what_it_lacks():
     class Half(BaseTask):
         metric, input_size = Plain.metric, 3

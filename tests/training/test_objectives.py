@@ -5,7 +5,7 @@ import numpy as np
 import optax
 import pytest
 
-from brds import LayerWeights, row_mask
+from brds import BrdsError, LayerWeights, row_mask
 from brds.nn import recurrence
 from brds.search import statistics
 from brds.search.masks import magnitude_masks
@@ -69,13 +69,17 @@ def test_folded_layers_do_what_the_maps_did(any_task):
 
 
 @pytest.mark.parametrize("with_offset", [True, False])
-def test_the_output_maps_are_least_squares_over_the_real_steps(with_offset):
-    h, valid = normal(0, 5000, 4, 6) + 1, normal(1, 5000, 4) > -0.5
-    wanted = np.where(valid[..., None], h @ normal(2, 6, 6) + normal(3, 5000, 4, 6) + 2, 99)
-    known = np.concatenate([h[valid], np.full((valid.sum(), 1), float(with_offset))], 1)
-    plain = known @ np.linalg.lstsq(known, wanted[valid])[0]
+def test_the_output_maps_are_ridge_regression_over_the_real_steps(with_offset):
+    h, valid = normal(0, 50, 4, 6) + 1, normal(1, 50, 4) > -0.5
+    wanted = np.where(valid[..., None], h @ normal(2, 6, 6) + normal(3, 50, 4, 6) + 2, 99)
+    real = h[valid]
+    ridge = 8 * (real.var(0) if with_offset else (real**2).mean(0)).sum()
+    known = np.concatenate([real, np.full((len(real), 1), float(with_offset))], 1)
+    rows = np.concatenate([known, np.sqrt(ridge) * np.eye(6, 7)])
+    gaps = np.concatenate([wanted[valid] - real, np.zeros((6, 6))])
+    plain = real + known @ np.linalg.lstsq(rows, gaps)[0]
     solved = maps.solve_outputs(h, wanted, valid, with_offset)
-    np.testing.assert_allclose(np.asarray(maps.map_outputs(solved, h))[valid], plain, atol=0.05)
+    np.testing.assert_allclose(np.asarray(maps.map_outputs(solved, h))[valid], plain, atol=1e-4)
 
 
 def test_the_weighted_error_is_the_mean_of_the_quadratic_form():
@@ -150,3 +154,18 @@ def test_under_a_learning_mask_the_model_steps_as_before_and_hidden_weights_foll
     for layer, hidden, mask in zip(learning.model.lstm, learning.hidden, masks, strict=True):
         np.testing.assert_array_equal(layer.w_h != 0, mask.w_h)
         np.testing.assert_array_equal(hidden.w_h == 0, mask.w_h)
+
+
+@pytest.mark.parametrize(
+    ("member", "names"),
+    [
+        ("embedding", "output.weight"),
+        ("output_layer", ("head", None)),
+        ("output_layer", ("output.weight", "embedding.weight")),
+    ],
+)
+def test_a_layer_that_is_wrongly_declared_is_refused(language, monkeypatch, member, names):
+    maps.check_layers(*language)
+    monkeypatch.setattr(language[0], member, names)
+    with pytest.raises(BrdsError, match="BaseTask"):
+        maps.check_layers(*language)
