@@ -1,6 +1,7 @@
 """A phase is a stretch of retraining with one objective. This has the plain recipe's only one."""
 
 import abc
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from brds.pruning.patterns import Pattern
 from brds.search.masks import keep_array, magnitude_masks
 from brds.training import parallel
 from brds.training.checkpoints import Checkpoints
-from brds.training.loop import Schedule, Trainer, TrainState, linear_schedule
+from brds.training.loop import AfterStep, Schedule, Trainer, TrainState, linear_schedule
 from brds.training.model import Model, Pruned
 
 _RAMP_PRUNINGS = 20
@@ -44,6 +45,13 @@ class Phase(abc.ABC):
     @abc.abstractmethod
     def after_step(self, keep: Array, steps: range, done: int, group: TrainState) -> TrainState:
         """Changes the group's masks, where that is due."""
+
+    def hook(self, pairs: Mapping[str, Pair], width: int, steps: range) -> AfterStep:
+        """`after_step`, for a trainer's groups of these candidates."""
+        keep = functools.cache(
+            lambda names: keep_group({name: pairs[name] for name in names}, width)
+        )
+        return lambda done, group, names: self.after_step(keep(names), steps, done, group)
 
     def result(self, state: TrainState) -> Pruned:
         """The task's whole model."""

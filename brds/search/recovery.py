@@ -48,11 +48,6 @@ class RecoveringSweep(Sweep):
         rungs = self._rungs_over(rivals, 0, self._imitation_steps or self._steps)
         return [*rungs, (self._steps, rungs[-1][1])]
 
-    @property
-    def planned_steps(self) -> int:
-        """Without the trials, whose number depends on what they find."""
-        return super().planned_steps - self._search.dense_control * self._imitation_steps
-
     @functools.cached_property
     def _imitation(self) -> ImitationPhase:
         steps, saved = range(self._imitation_steps), self._checkpoints.under("imitation")
@@ -86,11 +81,10 @@ class RecoveringSweep(Sweep):
         keys, width = [f"error of {keep.tolist()}" for keep in counts], self._width
         named = zip(keys, counts, strict=True)
         waiting = {key: keep for key, keep in named if key not in self._ledger.scores}
-        for start in range(0, len(waiting), width):
-            chunk = list(waiting)[start : start + width]
-            errors = self._imitation.errors([waiting[key] for key in chunk], width)
-            for key, error in zip(chunk, errors, strict=True):
-                self._ledger.record(key, error)
+        chunks = parallel.chunks(list(waiting.values()), width)
+        found = parallel.in_lanes(functools.partial(self._imitation.errors, width=width), chunks)
+        for key, error in zip(waiting, itertools.chain(*found), strict=True):
+            self._ledger.record(key, error)
         scores = (self._ledger.scores[key] for key in keys)
         return [math.inf if score is None else score for score in scores]
 
@@ -120,7 +114,7 @@ class RecoveringSweep(Sweep):
                     None,
                     bar,
                     offset=self._offset,
-                    after_step=functools.partial(phase.after_step, keep_group(pair, 1), steps),
+                    after_step=phase.hook({trial: pair[name]}, 1, steps),
                 )[trial]
                 model, size = phase.result(state).model, self._search.score_size
                 (score,) = self._evaluator.score_each([model], size)
@@ -146,26 +140,17 @@ class RecoveringSweep(Sweep):
             )
         self._climb(phase, names, stop, self._task_rate, bar)
 
-    def _enter_control(self, stop: int) -> None:
-        """It takes no imitation steps, since the dense model imitates itself exactly."""
-        key = rung_key(CONTROL, stop)
-        if key not in self._ledger.scores:
-            self._record({CONTROL: self._dense}, stop)
-        self._ledger.enter(CONTROL, self._pairs[CONTROL], stop, key)
-
     def _rung(self, rivals: list[str], stop: int, bar: tqdm) -> list[str]:
-        pruned = [name for name in (*self._always, *rivals) if name != CONTROL]
+        running = [*self._always, *rivals]
         if stop > self._imitation_steps:
-            self._train_on_task([*self._always, *rivals], stop, bar)
+            self._train_on_task(running, stop, bar)
             return rivals
         if not self._ledger.scores:
             self._compile_meanwhile()
-        self._imitate(pruned, stop, bar)
-        if self._search.dense_control and stop in (0, self._steps):
-            self._enter_control(stop)
+        self._imitate(running, stop, bar)
         if self._allocates:  # Once, at the first rung.
             self._allocates = False
-            added = self._allocate(self._leader(pruned))
+            added = self._allocate(self._leader(running))
             self._imitate(added, stop, bar)
             rivals = [*rivals, *added]
         return rivals
@@ -175,14 +160,13 @@ class RecoveringSweep(Sweep):
         self._checkpoints.under("imitation").delete(name)
 
     def _steps_done(self, name: str) -> int:
-        done = max(super()._steps_done(name), self._checkpoints.under("imitation").step(name) or 0)
-        return max(0, done - self._imitation_steps) if name == CONTROL else done
+        return max(super()._steps_done(name), self._checkpoints.under("imitation").step(name) or 0)
 
     def _model_at(self, name: str, stop: int) -> Pruned:
         """`stop` is 0, or the end of a phase."""
         if stop > self._imitation_steps:
             return self._task_phase.trainer.load(self._checkpoints, name).pruned
-        if stop or name == CONTROL:
+        if stop:
             return self._imitation.last_result(name)
         (begun,) = self._imitation.begin({name: self._pairs[name]}, self._width)
         return self._imitation.result(begun)
@@ -190,10 +174,9 @@ class RecoveringSweep(Sweep):
     def _conclude(self, finalists: list[str]) -> Outcome:
         size = self._search.score_size
         floor = Floor(self._ledger, self._evaluator, self._model_at, self._steps, size)
-        for name, stop in itertools.product(finalists, (self._imitation_steps, 0)):
+        trained = [*finalists, *[CONTROL] * self._search.dense_control]
+        for name, stop in itertools.product(trained, (self._imitation_steps, 0)):
             floor.offer(name, stop, against=name)
-        if self._search.dense_control:
-            floor.offer(CONTROL, 0, against=CONTROL)
         # With no steps at all, a pair that has since been dropped might have won.
         pairs = [name for name in self._pairs if name != CONTROL]
         refit_best = min(pairs, key=lambda name: self._ledger.badness(rung_key(name, 0)))

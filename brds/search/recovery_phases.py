@@ -11,11 +11,10 @@ from jaxtyping import Array
 
 from brds.configs.schema import Recovery, Search
 from brds.nn import recurrence
-from brds.nn.weights import Layers, full_masks, widths
+from brds.nn.weights import Layers, widths
 from brds.pruning import refit
 from brds.pruning.budget import Pair
 from brds.search import statistics
-from brds.search.ledger import CONTROL
 from brds.search.masks import pattern_of
 from brds.search.phases import Phase, keep_group
 from brds.support import xla
@@ -164,11 +163,7 @@ class ImitationPhase(Phase):
         return Pruned(model._replace(outer=outer), masks)
 
     def last_result(self, name: str) -> Pruned:
-        """What a candidate leaves this phase with. The control takes no steps in it."""
-        if name != CONTROL:
-            return self.result(self.trainer.load(self.checkpoints, name))
-        dense = self.teacher.model
-        return Pruned(dense, jax.device_get(full_masks(dense.lstm)))
+        return self.result(self.trainer.load(self.checkpoints, name))
 
 
 class TaskPhase(Phase):

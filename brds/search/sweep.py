@@ -1,6 +1,7 @@
 """The sweep: many pairs of ratios side by side, with the worse half dropped at each rung."""
 
 import functools
+import itertools
 import math
 
 import jax
@@ -12,7 +13,7 @@ from brds.pruning import budget
 from brds.search import statistics
 from brds.search.ledger import CONTROL, UNIFORM, Outcome, rung_key
 from brds.search.method import Method
-from brds.search.phases import Phase, PlainPhase, keep_group
+from brds.search.phases import Phase, PlainPhase
 from brds.support import progress
 from brds.support.errors import BrdsError
 from brds.training import parallel
@@ -110,7 +111,9 @@ class Sweep(Method):
             return
         width, pairs = self._width_at(stop), {name: self._pairs[name] for name in names}
         if step is None:
-            step, states = phase.steps.start, phase.begin(pairs, width)
+            groups = list(map(dict, parallel.chunks(list(pairs.items()), width)))
+            begun = parallel.in_lanes(functools.partial(phase.begin, width=width), groups)
+            step, states = phase.steps.start, list(itertools.chain(*begun))
         else:
             states = [phase.trainer.load(saved, name, step) for name in names]
         trained = phase.trainer.train(
@@ -121,16 +124,16 @@ class Sweep(Method):
             bar,
             offset=self._offset,
             width=width,
-            after_step=functools.partial(phase.after_step, keep_group(pairs, width), phase.steps),
+            after_step=phase.hook(pairs, width, phase.steps),
         )
         self._record({name: phase.result(state).model for name, state in trained.items()}, stop)
 
     def _climb(self, phase: Phase, names: list[str], stop: int, rate: float, bar: tqdm) -> None:
         """Brings candidates to a rung in chunks, and enters their scores."""
         waiting = [name for name in names if rung_key(name, stop) not in self._ledger.scores]
-        width = self._width_at(stop)
-        for start in range(0, len(waiting), width):
-            self._advance(phase, waiting[start : start + width], stop, rate, bar)
+        lanes = parallel.lanes() if self._search.chunk is None else 1
+        for chunk in parallel.chunks(waiting, lanes * self._width_at(stop)):
+            self._advance(phase, list(chunk), stop, rate, bar)
         for name in names:
             self._ledger.enter(name, self._pairs[name], stop, rung_key(name, stop))
 

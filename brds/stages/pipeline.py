@@ -13,7 +13,6 @@ from brds.configs.schema import Config
 from brds.hw import bundle
 from brds.interop import pytorch
 from brds.nn.weights import widths
-from brds.report import page
 from brds.results.records import joined
 from brds.results.run import Begun, Emulated, LayerSize, Searched, Trained
 from brds.results.search import SearchResults
@@ -241,4 +240,6 @@ class Pipeline:
 
     @hosts.by_leader
     def _report(self) -> None:
+        from brds.report import page  # Matplotlib is slow to import, and only this needs it.
+
         page.write(self.workdir.results_at(Trained), self.workdir.report_file)

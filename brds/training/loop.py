@@ -5,6 +5,7 @@ is a group of one whose masks keep everything.
 """
 
 import functools
+import itertools
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -47,6 +48,9 @@ class TrainState(NamedTuple):
     @property
     def pruned(self) -> Pruned:
         return Pruned(self.model, self.masks)
+
+
+AfterStep = Callable[[int, TrainState, tuple[str, ...]], TrainState]
 
 
 def linear_schedule(first: float, steps: int) -> Schedule:
@@ -207,44 +211,51 @@ class Trainer:
         *,
         offset: int = 0,
         width: int = 1,
-        after_step: Callable[[int, TrainState], TrainState] = lambda step, group: group,
+        after_step: AfterStep = lambda done, group, names: group,
     ) -> dict[str, TrainState]:
         """Trains `states` over `steps`, saving each under its name as it goes and at the end.
 
         Args:
           checkpoints: None for a run too short to be worth resuming.
           offset: added to the step to choose batches and dropout, so that stages see new ones.
-          width: the size of the group. A short one is padded, and so needs no new compilation.
-          after_step: may change the stacked states, given the number of steps done.
+          width: the size of a group. A short one is padded, and so needs no new compilation.
+            Several groups take a lane each.
+          after_step: may change a group's stacked states, given the steps done and its names.
         """
-        names = list(states)
-        group = parallel.scatter(list(states.values()), width)
+        groups = {
+            names: parallel.scatter([states[name] for name in names], width)
+            for names in map(tuple, parallel.chunks(list(states), width))
+        }
+
+        def advance(batches: dict[int, Batch], names: tuple[str, ...]) -> np.ndarray:
+            """Each model's mean loss. Reading it makes the host wait for the device."""
+            losses = []
+            for step, batch in batches.items():
+                number, rate = np.int32(offset + step), np.float32(schedule(step))
+                group, loss = self.step(groups[names], batch, number, rate, self._teacher)
+                groups[names] = after_step(step + 1, group, names)
+                losses.append(loss)
+            return np.mean(parallel.gather(losses, len(names)), 1)
 
         def save(step: int) -> dict[str, TrainState]:
-            current = dict(zip(names, parallel.gather(group, len(names)), strict=True))
+            gathered = (parallel.gather(group, len(names)) for names, group in groups.items())
+            current = dict(zip(states, itertools.chain(*gathered), strict=True))
             if checkpoints:
                 checkpoints.save(current, step)
             return current
 
-        saved_at, losses = time.monotonic(), []
-        for step in steps:
-            batch = self.task.train_batch(offset + step)
-            group, loss = self.step(
-                group, batch, np.int32(offset + step), np.float32(schedule(step)), self._teacher
-            )
-            group = after_step(step + 1, group)
-            losses.append(loss)
-            if (step + 1) % _SYNC_STEPS and step + 1 < steps.stop:
-                continue
-            mean = np.mean(parallel.gather(losses, len(names)), 1)
-            for name, value in zip(names, mean, strict=True):
-                self.curves.log(name, step + 1, loss=value, learning_rate=schedule(step))
+        saved_at = time.monotonic()
+        for _, stretch in itertools.groupby(steps, lambda step: step // _SYNC_STEPS):
+            batches = {step: self.task.train_batch(offset + step) for step in stretch}
+            means = parallel.in_lanes(functools.partial(advance, batches), list(groups))
+            mean, last = np.concatenate(means), max(batches)
+            for name, value in zip(states, mean, strict=True):
+                self.curves.log(name, last + 1, loss=value, learning_rate=schedule(last))
             bar.set_postfix_str(f"loss {np.fmin.reduce(mean):.4g}", refresh=False)
-            bar.update(len(losses) * len(names))
-            losses = []
+            bar.update(len(batches) * len(states))
             if not np.isfinite(mean).any():
                 break  # All have diverged, which their scores will show.
             if hosts.agree(time.monotonic() - saved_at >= self.config.train.checkpoint_seconds):
-                save(step + 1)
+                save(last + 1)
                 saved_at = time.monotonic()
         return save(steps.stop)

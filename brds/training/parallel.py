@@ -5,6 +5,8 @@ is split instead.
 """
 
 import json
+import os
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -21,6 +23,7 @@ from brds.nn.weights import LayerState
 from brds.support import hosts
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 _AXIS = "devices"
 _WORKING_COPIES = 8  # Gradients, updates and activations, as multiples of a candidate's state.
@@ -139,9 +142,31 @@ def over_batch(
     return h[:, :batch], LayerState(last.h[:batch], last.c[:batch])
 
 
+def lanes() -> int:
+    """How many groups to work on at once. XLA keeps little more than one core of a CPU busy.
+
+    Three, since a sweep has up to three finalists; each still computes the same bits.
+    """
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    return 3 if cores > 1 and jax.device_count() == 1 and jax.default_backend() == "cpu" else 1
+
+
+def in_lanes(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    if len(items) < 2 or lanes() == 1:
+        return list(map(work, items))
+    with ThreadPoolExecutor(lanes()) as pool:
+        return list(pool.map(work, items))
+
+
+def chunks(items: Sequence[T], size: int) -> list[Sequence[T]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
+
+
 def score_each(score: Callable[[T], float], candidates: Sequence[T]) -> list[float]:
     """Deals candidates out over all devices, which score theirs side by side."""
     devices = jax.devices()
+    if not devices[1:]:  # Naming the only device would compile everything again.
+        return in_lanes(score, candidates)
 
     def work(device: Any) -> dict[int, float]:
         with jax.default_device(device):

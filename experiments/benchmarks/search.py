@@ -26,11 +26,16 @@ from experiments.benchmarks.harness import Timing, race, show
 
 _DENSE_FROM = flags.DEFINE_string("dense_from", None, "A workdir with a dense language model.")
 _RATES = flags.DEFINE_list("peer_rates", "0.4,0.8,1.6", "Learning rates to try for the peer.")
+_QUICK = (
+    "--config.search.steps=270 --config.search.recovery.imitation=0.68 "
+    "--config.search.score_size=4096"
+)
 _OURS = flags.DEFINE_multi_string(
     "ours",
     [
-        "--config.search.steps=280 --config.search.recovery.imitation=0.68 "
-        "--config.search.score_size=4096",
+        _QUICK,
+        # As the peer, whose rate is tuned outside its time.
+        f"{_QUICK} --config.search.recovery.imitation_rate=0.025 --config.search.learning_rate=0.4",
         "--config.search.steps=1400 --config.search.dense_control",
     ],
     "The flags of one brds search; give it again for another.",

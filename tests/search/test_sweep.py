@@ -49,7 +49,7 @@ def test_pruned_weights_are_zero_after_every_step_and_all_others_move(task, dens
     start = start._replace(optimizer=jax.tree.map(np.ones_like, start.optimizer))
     checked = []
 
-    def check(step, group):
+    def check(step, group, names):
         for layer, mask in zip(group.model.lstm, group.masks, strict=True):
             np.testing.assert_array_equal(layer.w_x != 0, mask.w_x)
             np.testing.assert_array_equal(layer.w_h != 0, mask.w_h)
