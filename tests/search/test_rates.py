@@ -12,7 +12,7 @@ def found(gain):
 
 @pytest.mark.parametrize("peak", [1 / 16, 0.5, 1, 2, 16])
 def test_it_finds_the_peak_and_tries_a_rate_on_each_side(peak):
-    rate, tried = found(lambda rate: rate / peak if rate <= peak else 0.4)
+    rate, tried = found(lambda rate: rate / peak if rate <= peak else 0.5 * peak / rate)
     assert rate == peak and min(tried) < peak < max(tried)
     assert len(set(tried)) == len(tried) <= rates.MOST_TRIALS
 
