@@ -36,6 +36,11 @@ class Model:
     )
     forget_bias: float = option(0.0, "Added to the forget gate's initial bias.")
     dropout: float = option(0.0, "Dropout before, between and after the layers.", _FRACTION)
+    gates: str | None = option(
+        None,
+        "The gates' activation in bare weights of an old Keras.",
+        choices=("sigmoid", "hard_sigmoid"),
+    )
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,11 @@ from brds.nn.weights import GATES, LayerWeights
 from brds.support.errors import BrdsError, suggest
 
 UNRECORDED = "the file does not record activations; sigmoid and tanh are assumed"
+COMPUTED_STATE = "its initial state is computed by the model, as a decoder's is"
+EITHER_GATES = (
+    "its gates are taken for sigmoid, as under TensorFlow 2. Under TensorFlow 1 they were "
+    "hard_sigmoid, and every result here would be wrong; say which as --config.model.gates"
+)
 _OTHER_CELLS = {1: "a plain RNN, not an LSTM", 3: "a GRU, not an LSTM"}
 
 

@@ -5,7 +5,10 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from brds.interop.found import COMPUTED_STATE
+
 _PASS_THROUGH = ("Dropout", "SpatialDropout1D", "GaussianNoise", "GaussianDropout")
+_REARRANGING = ("GetItem", "SlicingOpLambda", "Reshape", "Squeeze", "Permute", "Identity")
 
 
 class Described(NamedTuple):
@@ -17,6 +20,8 @@ class Described(NamedTuple):
 
 def _problem(layer: dict[str, Any]) -> str | None:
     kind, config = layer["class_name"], layer["config"]
+    if kind == "TimeDistributed":
+        return _problem(config["layer"])
     if kind == "Bidirectional":
         return "it is bidirectional"
     if config.get("go_backwards"):
@@ -40,6 +45,19 @@ def _sources(node: Any) -> Iterator[tuple[str, int]]:
             yield from _sources(item)
 
 
+def _state_sources(node: Any) -> set[str]:
+    """The layers that give one call its initial state. A mask is an input too, but no state."""
+    if isinstance(node, dict):  # Keras 3.
+        inputs = node.get("args"), node.get("kwargs", {}).get("initial_state")
+        return {name for name, _ in list(_sources(list(inputs)))[1:]}
+    named = (
+        item[3].get("initial_state")
+        for item in node
+        if isinstance(item, list) and item[3:] and isinstance(item[3], dict)
+    )
+    return {name for name, _ in (*list(_sources(node))[1:], *_sources(list(named)))}
+
+
 def _snake_case(name: str) -> str:
     return re.sub("([a-z])([A-Z])", r"\1_\2", re.sub("(.)([A-Z][a-z]+)", r"\1_\2", name)).lower()
 
@@ -51,6 +69,7 @@ def describe(model: dict[str, Any], prefix: str = "") -> Iterator[Described]:
     counts: Counter[str] = Counter()
     carries: dict[str | None, str | None] = {}  # Whose outputs each layer hands on unchanged.
     previous = None
+    fed: set[str] = set()  # The model's inputs and their slices: a stream's caller keeps the state.
     for layer in layers:
         kind, name = _snake_case(layer["class_name"]), layer["config"].get("name")
         path = f"{prefix}layers/{kind}" + f"_{counts[kind]}" * bool(counts[kind])
@@ -59,8 +78,19 @@ def describe(model: dict[str, Any], prefix: str = "") -> Iterator[Described]:
         if nodes is not None:
             first, output = next(_sources(nodes), (None, 0))
             source = first if len(nodes) == 1 and output == 0 else None
-        yield Described(name, path, _problem(layer), carries.get(source))
+        if layer["class_name"] == "InputLayer" or (
+            layer["class_name"] in _REARRANGING and {s for s, _ in _sources(nodes)} <= fed
+        ):
+            fed.add(name)
+        problem = _problem(layer)
+        if not problem and any(_state_sources(node) - fed for node in nodes or ()):
+            problem = COMPUTED_STATE
+        yield Described(name, path, problem, carries.get(source))
         yield from describe(layer, f"{path}/")
+        if layer["class_name"] == "TimeDistributed":  # Weights may go by either one's name.
+            inner = layer["config"]["layer"]
+            yield Described(inner["config"].get("name"), f"{path}/layer", problem, None)
+            yield from describe(inner, f"{path}/layer/")
         if layer["class_name"] in _PASS_THROUGH:
             carries[name] = carries.get(source)
         elif layer["config"].get("return_sequences"):

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import ml_dtypes
 import numpy as np
 
-from brds.interop import keras_config, tensor_files
-from brds.interop.found import UNRECORDED, FoundLayer, Reading, examine, in_order
+from brds.interop import keras_config, keras_paths, tensor_files
+from brds.interop.found import EITHER_GATES, UNRECORDED, FoundLayer, Reading, examine, in_order
 from brds.nn.weights import LayerWeights
 from brds.support.errors import require
 
@@ -24,6 +24,7 @@ _VARIABLES = ("kernel", "recurrent_kernel", "bias")
 class _Cell(NamedTuple):
     name: str
     datasets: list[str]  # The kernel, the recurrent kernel, then the bias and any others.
+    path: str  # Of their group, as Keras 3 would name it.
 
 
 def _text(value: Any) -> str:
@@ -34,13 +35,15 @@ def _cells(file: Any) -> list[_Cell]:
     groups: dict[str, list[str]] = {}
 
     def visit(path: str, item: Any) -> None:
-        if hasattr(item, "shape") and not path.startswith("optimizer"):
+        if not hasattr(item, "shape"):
+            groups.setdefault(path, [])
+        elif not path.startswith("optimizer"):
             if item.external or item.is_virtual:
                 raise ValueError("it keeps data in other files")
             groups.setdefault(path.rpartition("/")[0], []).append(path)
 
     file.visititems(visit)
-    cells = []
+    cells, modern = [], keras_paths.modern_paths(groups)
     for group, paths in groups.items():
         variables = {
             re.sub(r"(_\d+)?(:\d+)?$", "", path.rpartition("/")[2]): path for path in paths
@@ -50,12 +53,16 @@ def _cells(file: Any) -> list[_Cell]:
             parts = [
                 part for part in group.split("/") if not re.fullmatch(r"\w+_cell(_\d+)?", part)
             ]
-            cells.append(_Cell((parts or [group])[-1], [*ordered, *variables.values()]))
-        elif re.search(r"(^|/)(\w*cell\w*)/vars$", group) and len(paths) > 1:
-            layer = group.removesuffix("/vars").removesuffix("/cell")
+            cells.append(
+                _Cell((parts or [group])[-1], [*ordered, *variables.values()], modern[group])
+            )
+        elif re.search(r"(^|/)(\w*cell\w*)/vars$", modern[group]) and len(paths) > 1:
+            layer = re.sub(r"([\\/]cell)?[\\/]vars$", "", group)
             own = file.get(f"{layer}/vars")
             name = own.attrs.get("name") if own is not None else None
-            cells.append(_Cell(_text(name or layer.rpartition("/")[2]), sorted(paths)))
+            cells.append(
+                _Cell(_text(name or re.split(r"[\\/]", layer)[-1]), sorted(paths), modern[group])
+            )
     return cells
 
 
@@ -68,27 +75,38 @@ def _description(
     cell: _Cell, described: list[keras_config.Described]
 ) -> list[keras_config.Described]:
     """The config's layers that may be this cell's; the innermost comes last."""
-    path = cell.datasets[0]
-    by_path = [layer for layer in described if path.startswith(f"{layer.path}/")]
+    by_path = [layer for layer in described if cell.path.startswith(f"{layer.path}/")]
     return by_path[-1:] or [layer for layer in described if layer.name == cell.name]
 
 
-def _layer(file: Any, name: str, cell: _Cell, problem: str | None, known: bool) -> FoundLayer:
+def _layer(
+    file: Any, name: str, cell: _Cell, problem: str | None, known: bool, gates: str | None
+) -> FoundLayer:
     kernel, recurrent, *others = (_array(file[path]) for path in cell.datasets)
     version = _text(file.attrs.get("keras_version", ""))
-    if re.search("(^|/)(forward|backward)_", cell.datasets[0]):
+    if re.search("(^|/)(forward|backward)_", cell.path):
         problem = "it is bidirectional"
     elif others[1:]:
         problem = "it has peepholes or other extra weights"
     elif others and others[0].shape == (8 * len(recurrent),):
         problem = "it has the CuDNN layout; load it into keras.layers.LSTM and save it again"
-    elif not known and re.fullmatch(r"(1\.\d+|2\.[012])\.\d+", version):
-        problem = f"Keras {version} used hard_sigmoid by default; save the whole model to check"
+    elif not known and gates == "hard_sigmoid":
+        problem = "its recurrent_activation is hard_sigmoid, not sigmoid"
+    elif not known and not gates and re.fullmatch(r"(1\.\d+|2\.[012])\.\d+", version):
+        problem = (
+            f"bare weights of Keras {version} have hard_sigmoid gates by default; save the whole "
+            "model, or give --config.model.gates=sigmoid if these do not"
+        )
     found = examine(name, kernel.T, recurrent.T, others[:1], _GATE_ORDER, problem)
+    if not known and not gates and re.fullmatch(r"2\.[012]\.\d+-tf", version):
+        return found._replace(note=EITHER_GATES)
     return found._replace(note=None if known else UNRECORDED)
 
 
-def read_h5(content: bytes, config: dict[str, Any] | None = None) -> Reading:
+def read_h5(
+    content: bytes, config: dict[str, Any] | None = None, gates: str | None = None
+) -> Reading:
+    """`gates` is their activation, by the user's word, for a file that does not record it."""
     h5py = require("h5py", "keras")
     with h5py.File(io.BytesIO(content), "r") as file:
         config = config or json.loads(_text(file.attrs.get("model_config", "{}")))
@@ -106,7 +124,9 @@ def read_h5(content: bytes, config: dict[str, Any] | None = None) -> Reading:
         for name, (cell, matches) in zip(names, found, strict=True):
             problem = next((match.problem for match in matches if match.problem), None)
             below = name_of.get(matches[0].below or "") if len(matches) == 1 else None
-            layers.append(_layer(file, name, cell, problem, bool(matches))._replace(below=below))
+            layers.append(
+                _layer(file, name, cell, problem, bool(matches), gates)._replace(below=below)
+            )
             cells[name] = cell
 
     def rewrite(changed: Mapping[str, LayerWeights]) -> bytes:

@@ -15,7 +15,7 @@ MAX_BYTES = 2 * 2**30
 _FORMATS = "safetensors, .npz, .pt, .pth, .h5, .keras or .onnx"
 
 
-def _read_file(path: Path, content: bytes) -> found.Reading:
+def _read_file(path: Path, content: bytes, gates: str | None) -> found.Reading:
     # First, since its opening bytes are a length, which can look like any other signature.
     if content[8:10] in (b'{"', b"{}") and not any(content[4:8]):
         return tensor_files.read_safetensors(content)
@@ -29,7 +29,7 @@ def _read_file(path: Path, content: bytes) -> found.Reading:
             return keras_files.read_archive(content)
         return tensor_files.read_npz(content)
     if content.startswith(b"\x89HDF"):
-        return keras_files.read_h5(content)
+        return keras_files.read_h5(content, gates=gates)
     if content.startswith(b"\x80"):
         return torch_files.read_legacy(content)
     if content.startswith(b"version https://git-lfs"):
@@ -39,7 +39,7 @@ def _read_file(path: Path, content: bytes) -> found.Reading:
     raise BrdsError(f"is not a model that brds reads; give {_FORMATS}")
 
 
-def read(model: Any) -> found.Reading:
+def read(model: Any, gates: str | None = None) -> found.Reading:
     """`model` is a file's path, a Flax parameter tree or an NNX module."""
     if not isinstance(model, str | os.PathLike):
         from brds.interop import flax_trees
@@ -52,7 +52,7 @@ def read(model: Any) -> found.Reading:
         raise BrdsError(f"{path} is over {MAX_BYTES >> 30} GiB; save the LSTM on its own")
     content = path.read_bytes()
     try:
-        return _read_file(path, content)
+        return _read_file(path, content, gates)
     except BrdsError as error:
         raise BrdsError(f"{path}: {error}") from error
     except Exception as error:  # Each library has its own errors for a damaged file.
@@ -78,17 +78,20 @@ def find_lstms(model: Any) -> list[found.FoundLayer]:
     return read(model).layers
 
 
-def read_lstm(model: Any, layers: Sequence[str] = ()) -> Layers:
+def read_lstm(model: Any, layers: Sequence[str] = (), *, gates: str | None = None) -> Layers:
     """One stack of a model's LSTMs, as `brds.LSTM.weights` takes it.
 
     Args:
       model: as for `find_lstms`.
       layers: the stack's names from first to last; not needed where there is only one stack.
+      gates: "sigmoid" vouches for bare weights from a Keras whose default was hard_sigmoid.
 
     Raises:
       BrdsError: if the choice is unclear, or a layer is not supported.
     """
     names = layers.split(",") if isinstance(layers, str) else layers
     return tuple(
-        layer.weights for layer in found.choose(read(model), names, label(model)) if layer.weights
+        layer.weights
+        for layer in found.choose(read(model, gates), names, label(model))
+        if layer.weights
     )

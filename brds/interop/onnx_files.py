@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from brds.interop.found import FoundLayer, Reading, examine, in_order
+from brds.interop import onnx_states
+from brds.interop.found import COMPUTED_STATE, FoundLayer, Reading, examine, in_order
 from brds.interop.onnx_graph import Scope
 from brds.nn.weights import LayerWeights
 from brds.support.errors import require
@@ -31,7 +32,11 @@ def _problem(scope: Scope, node: Any) -> str | None:
     direction = attributes.get("direction", b"forward").decode()
     activations = [name.decode() for name in attributes.get("activations", [])]
     peepholes = scope.constant(_input(node, _PEEPHOLES)) if _input(node, _PEEPHOLES) else 0
-    states = (scope.constant(_input(node, place)) for place in (_INITIAL_H, _INITIAL_C))
+    states = {
+        origin
+        for place in (_INITIAL_H, _INITIAL_C)
+        for origin in onnx_states.origins(scope, _input(node, place))
+    }
     faults = {
         f"its direction is {direction}": direction != "forward",
         f"its activations are {', '.join(activations)}": [name.lower() for name in activations]
@@ -39,9 +44,8 @@ def _problem(scope: Scope, node: Any) -> str | None:
         "it clips its gates (clip)": "clip" in attributes,
         "it couples its input and forget gates (input_forget)": attributes.get("input_forget"),
         "it has peepholes": peepholes is None or np.any(peepholes),
-        "its initial state is stored and is not zero": any(
-            s is not None and s.any() for s in states
-        ),
+        "its initial state is stored and is not zero": onnx_states.STORED in states,
+        COMPUTED_STATE: onnx_states.COMPUTED in states,
     }
     return _RECURRENT[node.op_type] or next((text for text, found in faults.items() if found), None)
 

@@ -33,15 +33,15 @@ class Scope:
     def uses(self) -> Counter[str]:
         return Counter(name for _, node in self.walk() for name in node.input)
 
-    def _home(self, name: str) -> "Scope":
+    def home(self, name: str) -> "Scope":
         mine = name in self._initializers or name in self._producers or name in self._inputs
-        return self if mine or self._outer is None else self._outer._home(name)
+        return self if mine or self._outer is None else self._outer.home(name)
 
     def initializer(self, name: str) -> Any:
-        return self._home(name)._initializers.get(name)
+        return self.home(name)._initializers.get(name)
 
     def producer(self, name: str) -> Any:
-        return self._home(name)._producers.get(name)
+        return self.home(name)._producers.get(name)
 
     def attributes(self, node: Any) -> dict[str, Any]:
         return {a.name: self.onnx.helper.get_attribute_value(a) for a in node.attribute}
@@ -53,7 +53,7 @@ class Scope:
         node = self.producer(name)
         if node is None or node.op_type not in _FOLDABLE or node.domain not in ("", "ai.onnx"):
             return None
-        inputs = {source: self._home(name).constant(source) for source in node.input if source}
+        inputs = {source: self.home(name).constant(source) for source in node.input if source}
         if any(value is None for value in inputs.values()):
             return None
         helper, reference = self.onnx.helper, require("onnx.reference", "onnx")

@@ -29,6 +29,7 @@ _FREE_FIELDS = (
     "data.name",
     "data.path",
     "model.path",
+    "model.gates",
     "data.encoding",
     "train.checkpoint_seconds",
     "search.chunk",

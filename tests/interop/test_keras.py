@@ -1,3 +1,7 @@
+import io
+import re
+import zipfile
+
 import h5py
 import keras
 import numpy as np
@@ -5,6 +9,7 @@ import pytest
 from keras import layers
 
 import brds
+from brds.interop import keras_config, tensor_files
 from tests.interop.importing import X, assert_imports_as, changed_copy, outputs
 
 WHOLE = ["a.h5", "a.keras"]
@@ -74,16 +79,29 @@ def test_what_is_not_supported_is_refused_by_name(tmp_path, name, make, cause):
         brds.read_lstm(save(functional(make()), tmp_path / name))
 
 
+def bare_weights(path, version, biases=16):
+    with h5py.File(path, "w") as file:
+        file.attrs["keras_version"] = version
+        for name, shape in {"kernel": (5, 16), "recurrent_kernel": (4, 16), "bias": biases}.items():
+            file[f"lstm/lstm/{name}:0"] = np.ones(shape, "f4")
+    return path
+
+
 @pytest.mark.parametrize(
     ("version", "biases", "cause"), [("2.3.0", 32, "CuDNN"), ("2.2.4", 16, "hard_sigmoid")]
 )
 def test_old_weights_that_would_be_misread_are_refused(tmp_path, version, biases, cause):
-    with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.attrs["keras_version"] = version
-        for name, shape in {"kernel": (5, 16), "recurrent_kernel": (4, 16), "bias": biases}.items():
-            file[f"lstm/lstm/{name}:0"] = np.ones(shape, "f4")
     with pytest.raises(brds.BrdsError, match=cause):
-        brds.read_lstm(tmp_path / "a.h5")
+        brds.read_lstm(bare_weights(tmp_path / "a.h5", version, biases))
+
+
+@pytest.mark.parametrize("version", ["2.2.4", "2.2.4-tf"])
+def test_the_user_is_asked_which_gates_old_weights_have(tmp_path, version):
+    (layer,) = brds.find_lstms(path := bare_weights(tmp_path / "a.h5", version))
+    assert "--config.model.gates" in (layer.problem or layer.note)
+    assert brds.read_lstm(path, gates="sigmoid")[0].w_x.shape == (16, 5)
+    with pytest.raises(brds.BrdsError, match="is hard_sigmoid"):
+        brds.read_lstm(path, gates="hard_sigmoid")
 
 
 def test_dtln_has_two_stacks_and_matches_keras(real_data):
@@ -98,3 +116,79 @@ def test_dtln_has_two_stacks_and_matches_keras(real_data):
             [file[f"lstm_{n}/lstm_{n}/{part}:0"][()] for n in (2, 3) for part in parts]
         )
     assert_imports_as(path, run(model, x), ["lstm_2", "lstm_3"], x)
+
+
+def distributed(**options):
+    start = keras.Input((2, 7, 5))
+    return keras.Model(start, layers.TimeDistributed(lstm(4, **options))(start))
+
+
+@pytest.mark.parametrize("name", WHOLE)
+def test_the_config_is_read_through_time_distributed(tmp_path, name):
+    model = distributed()
+    wanted = np.asarray(model(np.stack([X.swapaxes(0, 1)] * 2, 1)))[:, 0].swapaxes(0, 1)
+    assert_imports_as(path := save(model, tmp_path / name), wanted)
+    assert brds.find_lstms(path)[0].note is None
+    for options, cause in (({"activation": "relu"}, "relu"), ({"go_backwards": True}, "backwards")):
+        with pytest.raises(brds.BrdsError, match=cause):
+            brds.read_lstm(save(distributed(**options), tmp_path / name))
+
+
+@pytest.mark.parametrize("name", WHOLE)
+def test_a_state_from_an_encoder_is_refused_and_one_from_the_caller_is_not(tmp_path, name):
+    x, state = keras.Input((7, 5)), keras.Input((4,))
+    masked = layers.Masking()(x)
+    _, h, c = layers.LSTM(4, return_state=True, name="encoder")(masked)
+    outputs = [
+        lstm(4, name="decoder")(x, initial_state=[h, c]),
+        lstm(4, name="stream")(masked, initial_state=[state, state]),
+    ]
+    found = brds.find_lstms(save(keras.Model([x, state], outputs), tmp_path / name))
+    problems = {layer.name: layer.problem for layer in found}
+    assert "initial state" in problems.pop("decoder")
+    assert problems == {"encoder": None, "stream": None}
+
+
+@pytest.mark.parametrize(
+    "node",
+    [
+        [["x", 0, 0, {}], ["encoder", 0, 1, {}], ["encoder", 0, 2, {}]],
+        [["x", 0, 0, {"initial_state": [["encoder", 0, 1], ["encoder", 0, 2]]}]],
+    ],
+)
+def test_keras_2_writes_an_initial_state_in_its_own_ways(node):
+    decoder = {"class_name": "LSTM", "config": {"name": "decoder"}, "inbound_nodes": [node]}
+    (described,) = keras_config.describe({"config": {"layers": [decoder]}})
+    assert "initial state" in described.problem
+
+
+def as_keras_2_13(path):
+    doubled = re.sub(r"(?<=lstm_)\d+", lambda number: str(2 * int(number[0])), path)
+    return doubled.replace("layers", "_layer_checkpoint_dependencies")
+
+
+def as_keras_2_on_windows(path):
+    return path.replace("/", "\\").replace("\\vars\\", "/vars/")
+
+
+@pytest.mark.parametrize("rename", [as_keras_2_13, as_keras_2_on_windows])
+def test_archives_of_keras_2_are_read_as_those_of_keras_3(tmp_path, rename):
+    def saved(model):
+        path = save(model, tmp_path / "a.keras")
+        with zipfile.ZipFile(path) as archive:
+            source = h5py.File(io.BytesIO(archive.read("model.weights.h5")))
+        with source, h5py.File(content := io.BytesIO(), "w") as target:
+
+            def copy(name, item):
+                if hasattr(item, "shape"):
+                    target[rename(name)] = item[()]
+
+            source.visititems(copy)
+        changed = {"model.weights.h5": content.getvalue()}
+        path.write_bytes(tensor_files.replace_in_zip(path.read_bytes(), changed))
+        return path
+
+    model = functional(lstm(4), lstm(6), lstm(3))
+    assert_imports_as(saved(model), run(model))
+    with pytest.raises(brds.BrdsError, match="relu"):
+        brds.read_lstm(saved(functional(lstm(4), lstm(4, activation="relu"), lstm(4))))

@@ -20,6 +20,11 @@ SHAPES = {
 STORED = {name: RNG.normal(0, 0.6, shape).astype("f4") for name, shape in SHAPES.items()}
 STORED |= {"axis": np.array([1]), "yes": np.array(True), "flat": np.array([0, 0, -1])}
 STORED |= {
+    "learnt": STORED["H0"][:, :1],
+    "nought": np.zeros((1, 1, 4), "f4"),
+    "size": np.array([1, 3, 4]),
+}
+STORED |= {
     f"{name}{n}": np.array([v])
     for name, ends in {"from": (8, 0), "to": (16, 8)}.items()
     for n, v in enumerate(ends)
@@ -74,6 +79,14 @@ MODELS = {
         node("Concat", ["half0", "half1"], ["swapped"], axis=1),
         lstm("x", "swapped", "R", "B"),
     ],
+    "expanded zero state": [
+        node("Expand", ["nought", "size"], ["s"]),
+        lstm("x", "W", "R", "B", "", "s", "s"),
+    ],
+    "filled zero state": [
+        node("ConstantOfShape", ["size"], ["s"]),
+        lstm("x", "W", "R", "B", "", "s", "s"),
+    ],
     "inside If": [
         node(
             "If",
@@ -110,6 +123,23 @@ def test_batch_first_layout_has_the_same_weights(tmp_path):
         ([lstm("x", "W", "R", activations=["HardSigmoid", "Tanh", "Tanh"])], "HardSigmoid"),
         ([lstm("x", "W", "R", "B", "", "", "", "P")], "peepholes"),
         ([lstm("x", "W", "R", "B", "", "H0")], "initial state"),
+        (
+            [node("Expand", ["learnt", "size"], ["s"]), lstm("x", "W", "R", "B", "", "", "s")],
+            "stored",
+        ),
+        (
+            [
+                node(
+                    "ConstantOfShape",
+                    ["size"],
+                    ["s"],
+                    value=numpy_helper.from_array(np.ones(1, "f4")),
+                ),
+                lstm("x", "W", "R", "B", "", "s"),
+            ],
+            "stored",
+        ),
+        ([node("Tanh", ["x"], ["s"]), lstm("x", "W", "R", "B", "", "s")], "computed by the model"),
         ([lstm("x", "x", "R")], "run time"),
         ([node("GRU", ["x", "W", "R"], ["y"])], "GRU"),
         ([node("Sigmoid", ["x"], ["s"]), node("Tanh", ["s"], ["y"])], "unrolled"),
@@ -142,3 +172,8 @@ def test_dtln_matches_onnxruntime_and_only_its_lstms_change(real_data):
         changed == {f"lstm_{n}_{part}" for n in (4, 5) for part in "WRB"}
         and before.node == after.node
     )
+
+
+@pytest.mark.parametrize("name", ["ten_vad.onnx", "weather.onnx"])
+def test_real_states_that_are_fed_or_zero_are_accepted(real_data, name):
+    assert {layer.problem for layer in brds.find_lstms(real_data / "zoo" / name)} == {None}
