@@ -114,6 +114,18 @@ def tolerance(results: Trained) -> str | None:
     return f"Within the tolerated loss of {allowed:.2%}: {design} loses {loss:.2%} on validation."
 
 
+def caveats(results: Trained) -> list[str]:
+    """What the figures of `brds compress` do not show."""
+    if results.task != "imitation":
+        return []
+    held_out = results.data["splits"]["test"]
+    return [
+        f"Only the LSTM's output h was judged, on {held_out:,} held-out steps. Your model's own "
+        f"outputs may change far more or less, so check {results.data['copy']} with your metric.",
+        *(f"Warning: {warning}." for warning in results.data.get("warnings", ())),
+    ]
+
+
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(len(row[n]) for row in rows) for n in range(len(rows[0]))]
     return [
@@ -125,6 +137,8 @@ def _table(rows: Sequence[Sequence[str]]) -> list[str]:
 def of_run(results: Trained, outputs: Mapping[str, Path]) -> str:
     header = (results.metric.capitalize(), "validation", "test", "vs dense")
     source = results.data.get("source", results.task)
+    if results.task == "imitation" and "read" in results.data:
+        source += f", read as {results.data['read']}"
     lines = [
         "",
         headline(results),
@@ -143,7 +157,10 @@ def of_run(results: Trained, outputs: Mapping[str, Path]) -> str:
             lines += [f"There are no hardware stages: {search.stopped}.", ""]
     if isinstance(results, Emulated):
         lines += [f"LSTM memory: {memory(results)}", ""]
-    return "\n".join(lines + [f"{label + ':':<16}{path}" for label, path in outputs.items()])
+    lines += [f"{label + ':':<16}{path}" for label, path in outputs.items()]
+    if unseen := caveats(results):
+        lines += ["", *unseen]
+    return "\n".join(lines)
 
 
 def design(cost: Cost) -> str:

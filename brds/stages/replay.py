@@ -8,6 +8,7 @@ import numpy as np
 
 from brds.datasets.arrays import read_sequences
 from brds.hw import bundle, emulator
+from brds.hw.calibration import diagnostics
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.emulator import tracing
 from brds.hw.tools import verification
@@ -61,8 +62,9 @@ def replay(
         files.write_bytes(Path(trace), table.getvalue().encode())
         lines.append(f"Wrote every word of step {step} to {trace}")
     if outputs:
-        h = np.asarray(emulator.run(accelerator, x.swapaxes(0, 1)).h).swapaxes(0, 1)
-        h = np.ascontiguousarray(h).reshape(*given.shape[:-1], -1)
+        h, overflows = diagnostics.run_counting_overflows(accelerator, x.swapaxes(0, 1))
+        lines += _saturation(accelerator, overflows)
+        h = np.ascontiguousarray(h.swapaxes(0, 1)).reshape(*given.shape[:-1], -1)
         saved = io.BytesIO()
         np.save(saved, accelerator.to_floats(h) if are_floats else h)
         files.write_bytes(Path(outputs), saved.getvalue())
@@ -93,3 +95,18 @@ def _clamping(accelerator: Accelerator, floats: np.ndarray, words: np.ndarray) -
     return [f"{clamped:,} inputs lie outside the x format (+/-{limit:g}) and were clamped"] * bool(
         clamped
     )
+
+
+def _saturation(accelerator: Accelerator, overflows: list[float]) -> list[str]:
+    lines = [
+        f"The cell state of layer {index} overflowed its range "
+        f"(+/-{2.0 ** (accelerator.bits - 1 - layer.frac.c):g}) in {100 * share:.3g}% of its words"
+        for index, (layer, share) in enumerate(zip(accelerator.layers, overflows, strict=True))
+        if share
+    ]
+    if not lines:
+        return ["The cell state never overflowed"]
+    return [
+        *lines,
+        "If report.html shows fewer, calibrate on inputs like these, or lower --config.hw.frac.c",
+    ]

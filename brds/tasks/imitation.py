@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from brds.configs.schema import Config
+from brds.datasets import doubts
 from brds.datasets.arrays import read_float_sequences
 from brds.datasets.splits import SPLITS, hold_out
 from brds.interop import found, models
@@ -64,7 +65,7 @@ class ImitationTask(BaseTask):
                 "imitation needs a model and its inputs; use brds compress MODEL INPUTS"
             )
         self._path, inputs = Path(config.model.path), Path(config.data.path)
-        self._reading = models.read(self._path)
+        self._reading = models.read(self._path, config.model.gates)
         self._layers = found.choose(self._reading, config.model.names, self._path.name)
         self.pretrained: Layers = tuple(layer.weights for layer in self._layers if layer.weights)
         self.biasless = [n for n, layer in enumerate(self._layers) if not layer.has_bias]
@@ -89,12 +90,19 @@ class ImitationTask(BaseTask):
         for array in [*jax.tree.leaves(self.pretrained), *sequences]:
             digest.update(str(array.shape).encode() + array.tobytes())
         notes = sorted({layer.note for layer in self._layers if layer.note})
+        warnings = [note for note in notes if note == found.EITHER_GATES]
+        notes = [note for note in notes if note not in warnings]
         for note in notes:
             progress.note(f"{self._path.name}: {note}")
+        warnings += doubts.doubts(sequences)
+        for warning in warnings:
+            progress.note(f"Warning: {warning}.")
         self.facts = {
             "source": f"{self._path.name} with {inputs.name}",
             "layers": [layer.name for layer in self._layers],
             "notes": notes,
+            "read": doubts.described(sequences),
+            "warnings": warnings,
             "splits": {split: sum(map(len, splits[split])) for split in SPLITS},
             "counting": "steps",
             "copy": f"pruned_{self._path.name}",

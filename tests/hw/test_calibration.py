@@ -1,5 +1,7 @@
 """Calibration, diagnostics and fine-tuning, on a random layer with a long memory."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from flax import nnx
 
 import brds
-from brds.hw import bundle, calibration
+from brds.hw import bundle, calibration, emulator
 from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.calibration import diagnostics
 from brds.hw.design.accelerator import build
@@ -137,3 +139,19 @@ def test_fine_tuning_sees_the_hardwares_words_and_floating_points_gradients(mode
     np.testing.assert_array_equal(h, accelerator.to_floats(words))
     for ours, wanted in zip(found, gradients(recurrence.run_layer)[0], strict=True):
         assert np.linalg.norm(ours - wanted) < 0.03 * np.linalg.norm(wanted)
+
+
+def test_emulate_reports_a_cell_state_that_outgrows_its_calibration(brds, model, tmp_path):
+    accelerator = calibrated(model, 16, pins=({"c": 13},))[0]
+    bundle.save(accelerator, accelerator.to_words(X[:8, 0]), tmp_path / "hw")
+
+    def emulated(steps):
+        np.save(tmp_path / "x.npy", X[:steps, 0])
+        files = f"--inputs={tmp_path / 'x.npy'}", f"--outputs={tmp_path / 'h.npy'}"
+        return brds("emulate", f"--bundle={tmp_path / 'hw'}", *files).assert_ok().out
+
+    assert "never overflowed" in emulated(3)
+    c = np.asarray(emulator.run(accelerator, accelerator.to_words(X[:, :1])).c)
+    at_the_limit = np.isin(c, (-(2**15), 2**15 - 1)).mean()
+    (share,) = re.findall(r"layer 0 overflowed its range \(\+/-4\) in ([\d.]+)%", emulated(300))
+    assert float(share) == pytest.approx(100 * at_the_limit, rel=0.02) and at_the_limit > 0.01

@@ -40,7 +40,9 @@ def compress(brds, tmp_path):
 def test_a_model_without_biases_is_pruned_into_a_copy(compress, tmp_path):
     original = (tmp_path / "m.safetensors").read_bytes()
     unequal = [sequence[: 40 - n].astype(np.float16) for n, sequence in enumerate(INPUTS)]
-    assert "pruned_m.safetensors" in compress(unequal, "--sparsity=0.5").assert_ok().out
+    printed = compress(unequal, "--sparsity=0.5").assert_ok().out
+    assert "pruned_m.safetensors" in printed and "12 sequences of 29 to 40 steps" in printed
+    assert "h was judged" in printed.splitlines()[-1]
     assert (tmp_path / "m.safetensors").read_bytes() == original
     copy, found = tmp_path / "w/pruned_m.safetensors", results(tmp_path / "w")
     assert safetensors.numpy.load_file(copy)["head"].tolist() == [0, 1, 2, 3, 4]
@@ -121,6 +123,15 @@ def test_a_loss_is_a_share_of_the_dense_score():
 def test_bad_inputs_get_one_line_and_leave_no_workdir(compress, tmp_path, inputs, cause):
     compress(inputs).assert_refused(cause)
     assert not (tmp_path / "w").exists()
+
+
+@pytest.mark.slow
+def test_a_doubt_about_the_inputs_ends_the_summary_and_heads_the_report(compress, tmp_path):
+    printed = compress(np.pad(INPUTS, [(0, 0), (0, 40), (0, 0)]), "--sparsity=0").assert_ok()
+    assert (
+        "look like padding" in printed.err and "look like padding" in printed.out.splitlines()[-1]
+    )
+    assert "look like padding" in (tmp_path / "w/report.html").read_text().split("<table>")[0]
 
 
 def test_inspect(brds, compress, tmp_path):

@@ -136,3 +136,25 @@ def diagnose(
         reports.append(Diagnosis(signals=tuple(rows), activations=tuple(tables)))
         x = words["h"]
     return reports
+
+
+@jax.jit
+def _run_counting(arithmetic: Arithmetic, layer: Layer, x: Array) -> tuple[Array, Array]:
+    def observe(signals: datapath.Signals, live: Array) -> Any:
+        overflowed = signals["c"].overflowed | signals["i_times_g"].overflowed
+        return signals["h"].word.T, overflowed.sum(dtype=jnp.int32)
+
+    state, valid = emulator.zero_layer_state(layer, x.shape[1]), jnp.ones(x.shape[:2], bool)
+    return datapath.run_layer(arithmetic, layer, x, state, valid, observe)[0]
+
+
+def run_counting_overflows(accelerator: Accelerator, x: Any) -> tuple[np.ndarray, list[float]]:
+    """The emulator's h for words (time, batch, X), and the share of each layer's c that overflowed.
+
+    Only the cell state carries an overflow on to later steps, and grows with their number.
+    """
+    shares = []
+    for layer in accelerator.layers:
+        x, counts = _run_counting(accelerator.arithmetic, layer, x)
+        shares.append(float(np.sum(np.asarray(counts), dtype=np.int64) / x.size))
+    return np.asarray(x), shares
