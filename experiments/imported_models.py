@@ -20,6 +20,7 @@ from brds.interop import models
 from brds.nn import recurrence
 
 _HELD_OUT_FRAMES = 375
+_PLAIN: dict[str, Any] = {"search.recipe": "plain"}  # As docs/results.md measured them.
 _FRAME, _HOP = 512, 128
 
 
@@ -61,7 +62,9 @@ def dtln_errors(folder: Path, speech: Path, root: Path) -> dict[str, float]:
         [_magnitudes(wav) for speaker in group for wav in sorted(speaker.glob("*.wav"))]
         for group in (speakers[:-2], speakers[-2:])
     )
-    ours = brds.compress(path, seen, root / "dtln", overrides={"search.sparsity": 0.75}).model
+    ours = brds.compress(
+        path, seen, root / "dtln", overrides=_PLAIN | {"search.sparsity": 0.75}
+    ).model
 
     def by_magnitude(weights: Any) -> Any:
         return weights * np.asarray(brds.row_mask(weights, brds.keep_count(weights.shape[1], 0.75)))
@@ -86,7 +89,7 @@ def main(_: Sequence[str]) -> None:
         Path(getattr(flags.FLAGS, name)) for name in ("models", "speech", "root")
     )
     began = time.perf_counter()
-    print(f"Silero agrees on {silero_agreement(folder, root):.2%} of frames", end=" ")
+    print(f"Silero agrees on {silero_agreement(folder, root, _PLAIN):.2%} of frames", end=" ")
     print(f"after {time.perf_counter() - began:.0f} s")
     print(f"DTLN's relative output error: {dtln_errors(folder, speech, root)}")
 

@@ -25,7 +25,13 @@ def _brds(*arguments: str) -> None:
 def _search(dense: Path, candidates: int) -> Callable[[], None]:
     start = "search", f"--dense_from={dense}", f"--workdir={dense}_{candidates}"
     # At 50% there are 70 distinct pairs to try.
-    fields = {"sparsity": 0.5, "steps": 80, "candidates": candidates, "dense_control": False}
+    fields: dict[str, Any] = {
+        "sparsity": 0.5,
+        "steps": 80,
+        "candidates": candidates,
+        "dense_control": False,
+    }
+    fields |= {"recipe": "plain", "chunk": 1}  # Their cost is all in the candidates.
     return functools.partial(
         _brds, *start, *(f"--config.search.{k}={v}" for k, v in fields.items())
     )

@@ -25,7 +25,7 @@ from brds.results.run import Searched
 from experiments.benchmarks.harness import Timing, race, show
 
 _DENSE_FROM = flags.DEFINE_string("dense_from", None, "A workdir with a dense language model.")
-_RATES = flags.DEFINE_list("peer_rates", "0.4,0.8,1.6", "Learning rates to try for the peer.")
+_RATES = flags.DEFINE_list("peer_rates", "0.2,0.4,0.8", "Learning rates to try for the peer.")
 _QUICK = (
     "--config.search.steps=270 --config.search.recovery.imitation=0.68 "
     "--config.search.score_size=4096"
