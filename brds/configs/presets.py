@@ -9,8 +9,8 @@ Preset = dict[str, Any]
 def quickstart() -> Preset:
     """A character model of Python's own help text. Needs no download.
 
-    `brds run --config=quickstart --workdir=runs/quickstart` takes about two minutes on two cores;
-    docs/results.md has its scores.
+    `brds run --config=quickstart --workdir=runs/quickstart` takes under three minutes on two
+    cores; docs/results.md has its scores.
     """
     return {
         "data": {"unit": "char"},
