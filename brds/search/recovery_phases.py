@@ -95,7 +95,17 @@ class MaskLearning:
         return group._replace(model=group.model._replace(lstm=layers), masks=masks, hidden=hidden)
 
 
-class ImitationPhase(Phase):
+class _RecoveryPhase(Phase):
+    masks: MaskLearning
+
+    def schedule(self, rate: float, steps: range) -> Schedule:
+        return held_schedule(rate, steps, _HELD)
+
+    def after_step(self, keep: Array, steps: range, done: int, group: TrainState) -> TrainState:
+        return self.masks.after_step(keep, steps, done, group)
+
+
+class ImitationPhase(_RecoveryPhase):
     """From refit. A state's model is the LSTM with its `maps`, in place of the task's layers."""
 
     def __init__(
@@ -108,10 +118,8 @@ class ImitationPhase(Phase):
         search: Search,
     ) -> None:
         self.steps, self.checkpoints = steps, checkpoints
-        self.masks, self.teacher = (
-            MaskLearning(evidence, search),
-            Teacher(dense, evidence.sensitivity),
-        )
+        self.masks = MaskLearning(evidence, search)
+        self.teacher = Teacher(dense, evidence.sensitivity)
         self._task, self._evidence, self._search = plain.task, evidence, search
         self._assess = jax.jit(parallel.over_candidates(self._assess_one, (None, 0)))
         keep = np.ones((1, len(dense.lstm), 2), np.int32)
@@ -151,12 +159,6 @@ class ImitationPhase(Phase):
         group, _ = self._assess(self._evidence, keep_group(pairs, width))
         return [self.trainer.start(pruned) for pruned in parallel.gather(group, len(pairs))]
 
-    def schedule(self, rate: float, steps: range) -> Schedule:
-        return held_schedule(rate, steps, _HELD)
-
-    def after_step(self, keep: Array, steps: range, done: int, group: TrainState) -> TrainState:
-        return self.masks.after_step(keep, steps, done, group)
-
     def result(self, state: TrainState) -> Pruned:
         model, masks = jax.device_get(state.pruned)
         outer = maps.fold(self._task, self.teacher.model.outer, model.outer)
@@ -166,14 +168,14 @@ class ImitationPhase(Phase):
         return self.result(self.trainer.load(self.checkpoints, name))
 
 
-class TaskPhase(Phase):
+class TaskPhase(_RecoveryPhase):
     """From the end of imitation, with `distillation` as the teacher's share of the targets."""
 
     def __init__(
         self, imitation: ImitationPhase, stop: int, checkpoints: Checkpoints, distillation: float
     ) -> None:
         self.steps, self.checkpoints = range(imitation.steps.stop, stop), checkpoints
-        self._imitation, before = imitation, imitation.trainer
+        self._imitation, self.masks, before = imitation, imitation.masks, imitation.trainer
         objective = objectives.task_loss(before.task, before.config, brisk=True)
         if distillation:
             objective = objectives.distilled(objective, before.task, distillation)
@@ -182,15 +184,9 @@ class TaskPhase(Phase):
             before.config,
             before.curves,
             objective=objective,
-            mask_rule=imitation.masks.rule,
+            mask_rule=self.masks.rule,
             teacher=imitation.teacher if distillation else None,
         )
 
     def begin(self, pairs: Mapping[str, Pair], width: int) -> Sequence[TrainState]:
         return [self.trainer.start(self._imitation.last_result(name)) for name in pairs]
-
-    def schedule(self, rate: float, steps: range) -> Schedule:
-        return held_schedule(rate, steps, _HELD)
-
-    def after_step(self, keep: Array, steps: range, done: int, group: TrainState) -> TrainState:
-        return self._imitation.after_step(keep, steps, done, group)
