@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 import jax
@@ -189,3 +190,8 @@ def test_a_chunk_fits_the_devices_memory(monkeypatch):
     monkeypatch.setattr(jax, "local_devices", lambda: [Device()])
     monkeypatch.setattr(jax, "device_count", lambda: 2)
     assert [parallel.group_width(state, None, count) for count in (1, 3, 99)] == [1, 4, 6]
+
+
+def test_one_device_scores_on_the_callers_thread():
+    threads = parallel.score_each(lambda _: threading.get_ident(), range(3))
+    assert threads == [threading.get_ident()] * 3
