@@ -7,7 +7,7 @@ is a group of one whose masks keep everything.
 import functools
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -72,6 +72,11 @@ def _dropout(x: Array, rate: float, key: PRNGKeyArray) -> Array:
     return jnp.where(jax.random.bernoulli(key, 1 - rate, x.shape), x / (1 - rate), 0) if rate else x
 
 
+def _kept(batch: Batch) -> Batch:
+    """A copy, since a task may fill the same arrays again for its next batch."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, batch)
+
+
 class Trainer:
     """Holds the compiled step. The learning rate is an argument, so all stages share it.
 
@@ -129,7 +134,8 @@ class Trainer:
 
     def compile_meanwhile(self, width: int) -> None:
         group, batch = parallel.group_outline(self.outline, width), self.task.train_batch(0)
-        xla.compile_meanwhile(self.step, group, batch, np.int32(0), np.float32(0), self._teacher)
+        rates = np.zeros(width, np.float32)
+        xla.compile_meanwhile(self.step, group, batch, np.int32(0), rates, self._teacher)
 
     def load(self, checkpoints: Checkpoints, name: str, step: int | None = None) -> TrainState:
         return checkpoints.load(name, self.outline, step)
@@ -195,17 +201,18 @@ class Trainer:
         group: TrainState,
         batch: Batch,
         step: Array,
-        rate: Array,
+        rates: Array,
         teacher: Teacher | None = None,
     ) -> tuple[TrainState, Array]:
-        update = parallel.over_candidates(self._update, (0, None, None, None, None))
-        return update(group, batch, step, rate, teacher)
+        update = parallel.over_candidates(self._update, (0, None, None, 0, None))
+        rates = jnp.broadcast_to(rates, group.model.lstm[0].bias.shape[:1])
+        return update(group, batch, step, rates, teacher)
 
     def train(
         self,
         states: dict[str, TrainState],
         steps: range,
-        schedule: Schedule,
+        schedule: Schedule | Mapping[str, Schedule],
         checkpoints: Checkpoints | None,
         bar: tqdm,
         *,
@@ -216,12 +223,14 @@ class Trainer:
         """Trains `states` over `steps`, saving each under its name as it goes and at the end.
 
         Args:
+          schedule: one for all, or one for each name.
           checkpoints: None for a run too short to be worth resuming.
           offset: added to the step to choose batches and dropout, so that stages see new ones.
           width: the size of a group. A short one is padded, and so needs no new compilation.
             Several groups take a lane each.
           after_step: may change a group's stacked states, given the steps done and its names.
         """
+        schedules = schedule if isinstance(schedule, Mapping) else dict.fromkeys(states, schedule)
         groups = {
             names: parallel.scatter([states[name] for name in names], width)
             for names in map(tuple, parallel.chunks(list(states), width))
@@ -229,10 +238,11 @@ class Trainer:
 
         def advance(batches: dict[int, Batch], names: tuple[str, ...]) -> np.ndarray:
             """Each model's mean loss. Reading it makes the host wait for the device."""
-            losses = []
+            losses, places = [], [*names, *names[-1:] * (width - len(names))]
             for step, batch in batches.items():
-                number, rate = np.int32(offset + step), np.float32(schedule(step))
-                group, loss = self.step(groups[names], batch, number, rate, self._teacher)
+                rates = np.array([schedules[name](step) for name in places], np.float32)
+                number = np.int32(offset + step)
+                group, loss = self.step(groups[names], batch, number, rates, self._teacher)
                 groups[names] = after_step(step + 1, group, names)
                 losses.append(loss)
             return np.mean(parallel.gather(losses, len(names)), 1)
@@ -246,11 +256,11 @@ class Trainer:
 
         saved_at = time.monotonic()
         for _, stretch in itertools.groupby(steps, lambda step: step // _SYNC_STEPS):
-            batches = {step: self.task.train_batch(offset + step) for step in stretch}
+            batches = {step: _kept(self.task.train_batch(offset + step)) for step in stretch}
             means = parallel.in_lanes(functools.partial(advance, batches), list(groups))
             mean, last = np.concatenate(means), max(batches)
             for name, value in zip(states, mean, strict=True):
-                self.curves.log(name, last + 1, loss=value, learning_rate=schedule(last))
+                self.curves.log(name, last + 1, loss=value, learning_rate=schedules[name](last))
             bar.set_postfix_str(f"loss {np.fmin.reduce(mean):.4g}", refresh=False)
             bar.update(len(batches) * len(states))
             if not np.isfinite(mean).any():
