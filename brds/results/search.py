@@ -63,6 +63,7 @@ class RecoveryFacts:
     imitation_rate: float | None
     learning_rate: float | None
     distillation: float
+    control_rate: float | None = None
 
 
 @record

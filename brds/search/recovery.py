@@ -36,6 +36,7 @@ class RecoveringSweep(Sweep):
         self._allocates = wanted and len(self._shapes) > 1
         self._imitation_rate: float | None = None
         self._task_rate: float | None = None
+        self._control_rate: float | None = None
         super()._plan()
 
     @property
@@ -82,7 +83,8 @@ class RecoveringSweep(Sweep):
         named = zip(keys, counts, strict=True)
         waiting = {key: keep for key, keep in named if key not in self._ledger.scores}
         chunks = parallel.chunks(list(waiting.values()), width)
-        found = parallel.in_lanes(functools.partial(self._imitation.errors, width=width), chunks)
+        errors = functools.partial(self._imitation.errors, width=width)
+        found = parallel.in_lanes(errors, chunks) if self._lanes > 1 else map(errors, chunks)
         for key, error in zip(waiting, itertools.chain(*found), strict=True):
             self._ledger.record(key, error)
         scores = (self._ledger.scores[key] for key in keys)
@@ -130,15 +132,17 @@ class RecoveringSweep(Sweep):
             self._imitation_rate = self._search.recovery.imitation_rate or self._find_rate(
                 phase, self._leader(names), _FIRST_IMITATION_RATE, bar
             )
-        self._climb(phase, names, stop, self._imitation_rate or 0, bar)
+        self._climb(phase, names, stop, lambda _: self._imitation_rate or 0, bar)
 
     def _train_on_task(self, names: list[str], stop: int, bar: tqdm) -> None:
         phase, first = self._task_phase, retraining_rate(self._trainer.config)
+        given = self._search.learning_rate
         if self._task_rate is None:
-            self._task_rate = self._search.learning_rate or self._find_rate(
-                phase, self._leader(names), first, bar
-            )
-        self._climb(phase, names, stop, self._task_rate, bar)
+            self._task_rate = given or self._find_rate(phase, self._leader(names), first, bar)
+            if CONTROL in names:  # A rate that suits a pruned model may harm a dense one.
+                self._control_rate = given or self._find_rate(phase, CONTROL, first, bar)
+        rates = dict.fromkeys(names, self._task_rate) | {CONTROL: self._control_rate or 0}
+        self._climb(phase, names, stop, rates.__getitem__, bar)
 
     def _rung(self, rivals: list[str], stop: int, bar: tqdm) -> list[str]:
         running = [*self._always, *rivals]
@@ -189,5 +193,6 @@ class RecoveringSweep(Sweep):
             imitation_rate=self._imitation_rate,
             learning_rate=self._task_rate,
             distillation=self._distillation,
+            control_rate=self._control_rate,
         )
         return outcome._replace(recovery=facts)

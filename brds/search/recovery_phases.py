@@ -11,14 +11,16 @@ from jaxtyping import Array
 
 from brds.configs.schema import Recovery, Search
 from brds.nn import recurrence
-from brds.nn.weights import Layers, widths
+from brds.nn.weights import Layers, full_masks, widths
 from brds.pruning import refit
 from brds.pruning.budget import Pair
 from brds.search import statistics
-from brds.search.masks import pattern_of
-from brds.search.phases import Phase, keep_group
+from brds.search.masks import keep_array, pattern_of
+from brds.search.phases import Phase
+from brds.search.stack_refit import StackRefit
 from brds.support import xla
 from brds.tasks.base import BaseTask
+from brds.tasks.protocol import Params
 from brds.training import maps, mask_rules, objectives, parallel
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Schedule, Trainer, TrainState, held_schedule
@@ -121,9 +123,9 @@ class ImitationPhase(_RecoveryPhase):
         self.masks = MaskLearning(evidence, search)
         self.teacher = Teacher(dense, evidence.sensitivity)
         self._task, self._evidence, self._search = plain.task, evidence, search
+        self._refit = StackRefit(evidence.dense, evidence.problems, pattern_of(search))
         self._assess = jax.jit(parallel.over_candidates(self._assess_one, (None, 0)))
-        keep = np.ones((1, len(dense.lstm), 2), np.int32)
-        group, _ = jax.eval_shape(self._assess, evidence, keep)
+        outer, _ = jax.eval_shape(self._assess_one, evidence, dense.lstm)
         self.trainer = Trainer(
             plain.task,
             plain.config,
@@ -131,14 +133,13 @@ class ImitationPhase(_RecoveryPhase):
             objective=objectives.imitation(),
             mask_rule=self.masks.rule,
             teacher=self.teacher,
-            like=jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape[1:], part.dtype), group),
+            like=Pruned(Model(outer, dense.lstm), jax.eval_shape(full_masks, dense.lstm)),
         )
 
-    def _assess_one(self, evidence: Evidence, keep: Array) -> tuple[Pruned, Array]:
-        """Refit at these counts with the output layer re-solved, and the error that is left."""
-        dense, problems, sensitivity, x, valid, wanted = evidence
+    def _assess_one(self, evidence: Evidence, layers: Layers) -> tuple[Params, Array]:
+        """The maps, with the output layer's solved for these layers, and the error that is left."""
+        _, _, sensitivity, x, valid, wanted = evidence
         task, recovery, outer = self._task, self._search.recovery, {}
-        layers, masks = refit.refit_stack(dense, problems, keep, pattern_of(self._search))
         with jax.default_matmul_precision("highest"):
             h, _ = recurrence.run_stack(layers, x, recurrence.zero_state(layers, x.shape[1]), valid)
             if task.output_layer and recovery.output_layer:
@@ -148,15 +149,16 @@ class ImitationPhase(_RecoveryPhase):
             )
         if task.embedding and recovery.embedding:
             outer[maps.INPUT] = jnp.zeros((task.input_size, task.input_size))
-        return Pruned(Model(outer, layers), masks), error
+        return outer, error
 
     def errors(self, counts: Sequence[np.ndarray], width: int) -> list[float]:
         """Before any step, for up to `width` sets of counts side by side."""
-        _, errors = self._assess(self._evidence, parallel.scatter(counts, width))
+        _, errors = self._assess(self._evidence, self._refit(counts, width)[0])
         return list(map(float, parallel.gather(errors, len(counts))))
 
     def begin(self, pairs: Mapping[str, Pair], width: int) -> Sequence[TrainState]:
-        group, _ = self._assess(self._evidence, keep_group(pairs, width))
+        layers, masks = self._refit(list(map(keep_array, pairs.values())), width)
+        group = Pruned(Model(self._assess(self._evidence, layers)[0], layers), masks)
         return [self.trainer.start(pruned) for pruned in parallel.gather(group, len(pairs))]
 
     def result(self, state: TrainState) -> Pruned:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Callable
 
 import jax
 from tqdm import tqdm
@@ -18,6 +19,8 @@ from brds.support import progress
 from brds.support.errors import BrdsError
 from brds.training import parallel
 from brds.training.model import Model
+
+Rates = Callable[[str], float]  # Each candidate's, by its name.
 
 
 def candidate_pairs(shapes: budget.Widths, search: Search) -> list[budget.Pair]:
@@ -59,6 +62,7 @@ class Sweep(Method):
             self._always.append(CONTROL)
         self._rungs = self._plan_rungs()
         self._width = parallel.group_width(self._trainer.outline, search.chunk, len(self._pairs))
+        self._lanes = parallel.lanes() if search.chunk is None else 1
 
     def _rungs_over(self, rivals: int, first: int, last: int) -> list[tuple[int, int]]:
         if self._search.halving:
@@ -101,7 +105,7 @@ class Sweep(Method):
         for name, score in zip(models, scores, strict=True):
             self._ledger.record(rung_key(name, stop), score, (name, stop))
 
-    def _advance(self, phase: Phase, names: list[str], stop: int, rate: float, bar: tqdm) -> None:
+    def _advance(self, phase: Phase, names: list[str], stop: int, rate: Rates, bar: tqdm) -> None:
         """Brings one chunk of candidates to a rung, from wherever it is, and scores it."""
         saved = phase.checkpoints
         step = saved.step(*names)
@@ -119,7 +123,7 @@ class Sweep(Method):
         trained = phase.trainer.train(
             dict(zip(names, states, strict=True)),
             range(step, stop),
-            phase.schedule(rate, phase.steps),
+            {name: phase.schedule(rate(name), phase.steps) for name in names},
             saved,
             bar,
             offset=self._offset,
@@ -128,11 +132,10 @@ class Sweep(Method):
         )
         self._record({name: phase.result(state).model for name, state in trained.items()}, stop)
 
-    def _climb(self, phase: Phase, names: list[str], stop: int, rate: float, bar: tqdm) -> None:
+    def _climb(self, phase: Phase, names: list[str], stop: int, rate: Rates, bar: tqdm) -> None:
         """Brings candidates to a rung in chunks, and enters their scores."""
         waiting = [name for name in names if rung_key(name, stop) not in self._ledger.scores]
-        lanes = parallel.lanes() if self._search.chunk is None else 1
-        for chunk in parallel.chunks(waiting, lanes * self._width_at(stop)):
+        for chunk in parallel.chunks(waiting, self._lanes * self._width_at(stop)):
             self._advance(phase, list(chunk), stop, rate, bar)
         for name in names:
             self._ledger.enter(name, self._pairs[name], stop, rung_key(name, stop))
@@ -140,7 +143,7 @@ class Sweep(Method):
     def _rung(self, rivals: list[str], stop: int, bar: tqdm) -> list[str]:
         """Trains and scores all who are still in. Returns the rivals, which may have grown."""
         rate = retraining_rate(self._trainer.config)
-        self._climb(self._plain_phase, [*self._always, *rivals], stop, rate, bar)
+        self._climb(self._plain_phase, [*self._always, *rivals], stop, lambda _: rate, bar)
         return rivals
 
     def _drop(self, name: str) -> None:
