@@ -25,18 +25,22 @@ from brds.results.run import Searched
 from experiments.benchmarks.harness import Timing, race, show
 
 _DENSE_FROM = flags.DEFINE_string("dense_from", None, "A workdir with a dense language model.")
-_RATES = flags.DEFINE_list("peer_rates", "0.2,0.4,0.8", "Learning rates to try for the peer.")
+_RATES = flags.DEFINE_list("peer_rates", "0.4,0.8,1.6", "Learning rates to try for the peer.")
+# In so few steps on this task, the weighting and the mask's learning do not pay for their time.
 _QUICK = (
-    "--config.search.steps=270 --config.search.recovery.imitation=0.68 "
-    "--config.search.score_size=4096"
+    "--config.search.steps=220 --config.search.recovery.imitation=0.65 "
+    "--config.search.score_size=4096 --config.search.calibration_size=8192 "
+    "--config.search.recovery.weighting=0 --config.search.recovery.mask_learning=0"
 )
 _OURS = flags.DEFINE_multi_string(
     "ours",
     [
         _QUICK,
         # As the peer, whose rate is tuned outside its time.
-        f"{_QUICK} --config.search.recovery.imitation_rate=0.025 --config.search.learning_rate=0.4",
-        "--config.search.steps=1400 --config.search.dense_control",
+        f"{_QUICK} --config.search.recovery.imitation_rate=0.025 "
+        "--config.search.learning_rate=0.25",
+        "--config.search.steps=1300 --config.search.recovery.imitation=0.45 "
+        "--config.search.dense_control",
     ],
     "The flags of one brds search; give it again for another.",
 )
