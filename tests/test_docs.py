@@ -157,18 +157,17 @@ def test_ci_runs_the_readmes_test_command():
 
 
 @pytest.mark.slow
-def test_capturing_inputs_with_a_pytorch_hook(tmp_path, monkeypatch):
-    torch = pytest.importorskip("torch")
+def test_compressing_a_pytorch_module(tmp_path, monkeypatch):
+    pytest.importorskip("torch")
+    from tests.interop import torch_models
+
     monkeypatch.chdir(tmp_path)
-    model = torch.nn.Sequential()
-    model.add_module("lstm", torch.nn.LSTM(8, 8))
     quick = '{"search.candidates": 1, "search.steps": 5, "hw.widths": "", "search.sparsity"'
     (code,) = blocks("compress.md", "python")
-    exec(
-        code.replace('{"search.sparsity"', quick),
-        {"model": model, "batches": torch.ones(3, 40, 4, 8)},
-    )
-    assert model.lstm.weight_hh_l0.count_nonzero(1).tolist() == [2] * 32
+    samples = np.random.default_rng(0).normal(size=(20, 30, 5))
+    defined = {"model": torch_models.made(torch_models.Tagger), "samples": samples}
+    exec(code.replace('{"search.sparsity"', quick), defined)
+    assert defined["pruned"].lstm.weight_hh_l0.count_nonzero(1).tolist() == [2] * 32
 
 
 def test_the_python_page_runs_and_names_the_whole_public_interface():

@@ -20,6 +20,9 @@ class Command(NamedTuple):
 _STAGE = ("workdir", "config")
 _HOSTS = ("distributed", "coordinator", "num_processes", "process_id")
 _GOALS = {"sparsity": "search.sparsity", "tolerance": "search.tolerance", "bits": "hw.bits"}
+_JUDGING = {name: f"model.{name}" for name in ("scope", "head", "metric")} | {
+    "labels": "data.labels"
+}
 _DESIGN = ("bits", "lanes_x", "lanes_h", "multipliers", "engines", "segments")
 _TARGET = ("device", "dsps", "brams", "mhz", "watts")
 COMMANDS = {
@@ -50,9 +53,9 @@ COMMANDS = {
     ),
     "inspect": Command("List the LSTMs in a model file.", (), operands=("model",)),
     "compress": Command(
-        "Every stage, on your own LSTM and samples of its inputs.",
+        "Every stage, on your own model and samples of its inputs.",
         (*_STAGE, "dense_from"),
-        {"layers": "model.names", **_GOALS},
+        {"layers": "model.names", **_JUDGING, **_GOALS},
         operands=("model", "inputs"),
     ),
 }

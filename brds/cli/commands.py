@@ -72,7 +72,7 @@ def _stages(
 
     Pipeline(folder, resolved, source).run(stages)
     if hosts.is_leader():
-        print(summary.of_run(folder.results_at(Trained), folder.outputs()))
+        print(summary.of_run(folder.results_at(Trained), folder.outputs(), folder.path))
 
 
 run = functools.partial(_stages, STAGES)
@@ -100,18 +100,21 @@ def emulate(
 
 
 def compress(
-    model: str, inputs: str, overrides: Overrides, config: str = "compress", **arguments: Any
+    model: str, inputs: str, overrides: Overrides, config: str | None = None, **arguments: Any
 ) -> None:
+    config = config or loading.compress_preset(overrides)
     run({"model.path": model, "data.path": inputs, **overrides}, config=config, **arguments)
 
 
 def inspect(model: str) -> None:
-    from brds.interop import found, models
+    from brds.interop import found, heads, models
 
     reading = models.read(model)
     if not reading.layers:
         found.choose(reading, (), model)
-    print(summary.of_layers(reading.layers, found.stacks(reading.layers)))
+    stacks = found.stacks(reading.layers)
+    advice = heads.advice(reading, stacks[-1][-1].hidden_size or 0) if stacks else None
+    print(summary.of_layers(reading.layers, stacks, advice))
 
 
 def verify(
@@ -134,7 +137,7 @@ def report(workdir: str | None = None) -> None:
 
     with folder.locked():
         page.write(results, folder.report_file)
-    print(summary.of_run(results, folder.outputs()))
+    print(summary.of_run(results, folder.outputs(), folder.path))
 
 
 def data(overrides: Overrides, workdir: str | None = None, config: str | None = None) -> None:

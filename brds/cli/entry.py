@@ -51,6 +51,7 @@ def _call(command: str, operands: Sequence[str], given: dict[str, Any]) -> None:
         arguments["overrides"] = overrides
     process.reuse_freed_memory()
     process.cache_compilations()
+    process.put_keras_on_jax()
     getattr(commands, command)(*operands, **arguments)
 
 

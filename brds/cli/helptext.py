@@ -33,7 +33,7 @@ def render(command: str | None, full: bool) -> str:
             "  brds run --config=quickstart --workdir=runs/b --config.data.path=book.txt\n"
             "  brds run --workdir=runs/a --config.hw.bits=10\n"
             "  brds run --workdir=runs/c --dense_from=runs/a --config.search.sparsity=0.95\n"
-            "  brds compress model.onnx inputs.npy --workdir=runs/d --tolerance=0.1\n\n"
+            "  brds compress model.onnx inputs.npy --scope=model --workdir=runs/d\n\n"
             f"Commands (brds COMMAND --help gives their flags):\n"
             f"{_rows({name: c.summary for name, c in COMMANDS.items()}, 13)}\n\n"
             f"Presets:\n{_rows(presets, 13)}\n"

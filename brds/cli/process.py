@@ -47,3 +47,9 @@ def cache_compilations() -> None:
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
     os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**30))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
+def put_keras_on_jax() -> None:
+    """Whatever backend the user's Keras is set to, this is the one that is sure to be installed."""
+    if "keras" not in sys.modules:
+        os.environ["KERAS_BACKEND"] = "jax"

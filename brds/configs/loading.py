@@ -59,17 +59,34 @@ def resolve(values: Mapping[str, Any]) -> Config:
         raise BrdsError(f"config.hw.segments is {config.hw.segments}; give a power of two")
     if config.search.recipe == "full" and recipes.is_the_papers(config.search):
         raise BrdsError("the full recipe needs a sweep by refit; give --config.search.recipe=auto")
-    source, _, name = config.task.rpartition(":")
-    if plugins.is_file(source):
-        config = dataclasses.replace(config, task=f"{Path(source).expanduser().absolute()}:{name}")
+    model, data = config.model, config.data
+    if model.head and model.scope == "model":
+        raise BrdsError("--scope=model runs the model's own head; give only one of it and --head")
+    if data.labels and not model.metric:
+        raise BrdsError("labels are for a metric of your own; add --metric=FILE.py:NAME")
     pinned = any(pin not in (None, ()) for pin in dataclasses.astuple(config.hw.frac))
     if pinned and config.search.tolerance:
         raise BrdsError("pinned formats suit one word width; drop config.hw.frac or the tolerance")
     return dataclasses.replace(
         config,
-        data=dataclasses.replace(config.data, path=_absolute(config.data.path)),
-        model=dataclasses.replace(config.model, path=_absolute(config.model.path)),
+        task=_absolute_plugin(config.task),
+        data=dataclasses.replace(data, path=_absolute(data.path), labels=_absolute(data.labels)),
+        model=dataclasses.replace(
+            model,
+            path=_absolute(model.path),
+            metric=model.metric and _absolute_plugin(model.metric),
+        ),
     )
+
+
+def compress_preset(overrides: Mapping[str, Any]) -> str:
+    is_whole = str(overrides.get("model.scope")).lower() == "model"
+    return "compress_outputs" if is_whole or overrides.get("model.head") else "compress"
+
+
+def _absolute_plugin(plugin: str) -> str:
+    source, _, name = plugin.rpartition(":")
+    return f"{Path(source).expanduser().absolute()}:{name}" if plugins.is_file(source) else plugin
 
 
 def _absolute(path: str | None) -> str | None:

@@ -20,7 +20,7 @@ def quickstart() -> Preset:
             "dense_control": True,
             "plain": {"steps": 300, "learning_rate": 0.006},
             # With so few classes, a distilled step costs no more than imitation, and does more.
-            "recovery": {"steps": 650, "imitation": 0},
+            "recovery": {"steps": 850, "imitation": 0},
         },
     }
 
@@ -126,7 +126,29 @@ def compress() -> Preset:
     }
 
 
+def compress_outputs() -> Preset:
+    """What brds compress starts from with --scope=model or --head.
+
+    `brds compress MODEL INPUTS.npy --scope=model --workdir=runs/mine` takes a few minutes on two
+    cores; docs/results.md has its scores.
+    """
+    return compress() | {
+        "data": {"holdout": 0.15, "perturbation": 0.3},
+        "search": {"plain": {"learning_rate": 0.008}, "recovery": {"imitation": 0}},
+    }
+
+
 PRESETS: dict[str, Callable[[], Preset]] = {
     preset.__name__: preset
-    for preset in (quickstart, ptb_small, ptb_medium, ptb_large, imdb, timit, timit_small, compress)
+    for preset in (
+        quickstart,
+        ptb_small,
+        ptb_medium,
+        ptb_large,
+        imdb,
+        timit,
+        timit_small,
+        compress,
+        compress_outputs,
+    )
 }

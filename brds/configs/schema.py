@@ -22,6 +22,18 @@ class Data:
     label_column: str | None = option(None, "The CSV column or TFDS feature that holds the label.")
     max_length: int = option(512, "A labelled text keeps its last this many tokens.", "[1, 65536]")
     holdout: float = option(0.05, "Share of training data cut for each missing split.", "(0, 0.4]")
+    labels: str | None = option(
+        None, "A .npy or .npz with a label for each sample, for the metric."
+    )
+    padding: str | None = option(
+        None,
+        "What compress does with an LSTM's padded inputs; unset, skip.",
+        choices=("skip", "keep"),
+    )
+    run_up: int | None = option(
+        None, "Most steps that compress runs before held-out ones; unset, 16,384.", _WHOLE
+    )
+    perturbation: float = option(0.0, "How far compress varies its inputs to make more.", _SHARE)
 
 
 @dataclass(frozen=True)
@@ -40,6 +52,14 @@ class Model:
         None,
         "The gates' activation in bare weights of an old Keras.",
         choices=("sigmoid", "hard_sigmoid"),
+    )
+    scope: str = option(
+        "lstm", "Whose inputs are given, and whose outputs judged.", choices=("lstm", "model")
+    )
+    head: tuple[str, ...] = option((), "The Linear layers and activations after h, in order.")
+    metric: str | None = option(None, "Your own measure of the outputs, as FILE.py:NAME.")
+    classifier: bool | None = option(
+        None, "Whether the outputs are decisions to count; unset, their values tell."
     )
 
 

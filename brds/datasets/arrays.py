@@ -22,12 +22,12 @@ def _load(path: Path, several: bool) -> dict[str, np.ndarray]:
         is_archive = several and file.read(2) == b"PK"
     try:
         if not is_archive:
-            return {str(path): np.lib.format.open_memmap(path, mode="r")}
+            return {"": np.lib.format.open_memmap(path, mode="r")}
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(entry.file_size for entry in archive.infolist())
         if unpacked <= 8 * MAX_VALUES:
             with np.load(path, allow_pickle=False) as arrays:
-                return {f"{name} in {path}": np.asarray(arrays[name]) for name in arrays}
+                return {name: np.asarray(arrays[name]) for name in arrays}
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise BrdsError(
             f"{path} is not a whole NumPy file of numbers ({first_line(error, 80)}); "
@@ -36,9 +36,28 @@ def _load(path: Path, several: bool) -> dict[str, np.ndarray]:
     raise _too_large(path)
 
 
+def _label(name: str, path: Path) -> str:
+    return f"{name} in {path}" if name else str(path)
+
+
+def _arrays(path: Path, several: bool) -> dict[str, np.ndarray]:
+    arrays = _load(path, several)
+    if sum(array.size for array in arrays.values()) > MAX_VALUES:
+        raise _too_large(path)
+    for name, array in arrays.items():
+        if array.dtype == "V2":  # What NumPy's format makes of bfloat16.
+            arrays[name] = (array.view(np.uint16).astype(np.uint32) << 16).view(np.float32)
+    return arrays
+
+
+def _finite(array: np.ndarray, name: str) -> np.ndarray:
+    if not np.isfinite(array).all():
+        place = tuple(map(int, np.argwhere(~np.isfinite(array))[0]))
+        raise BrdsError(f"{name} has NaN or Inf at {place}; give finite values")
+    return np.asarray(array, array.dtype.newbyteorder("="))
+
+
 def _checked(array: np.ndarray, name: str, width: int, words: bool) -> np.ndarray:
-    if array.dtype == "V2":  # What NumPy's format makes of bfloat16.
-        array = (array.view(np.uint16).astype(np.uint32) << 16).view(np.float32)
     if array.dtype.kind not in ("iuf" if words else "f"):
         wanted = "floats, or integer words" if words else "the floats that reach the LSTM"
         raise BrdsError(f"{name} holds {array.dtype}; give {wanted}")
@@ -47,17 +66,35 @@ def _checked(array: np.ndarray, name: str, width: int, words: bool) -> np.ndarra
             f"{name} has shape {array.shape}, but the LSTM takes {width} inputs; "
             f"give (batch, time, {width}) or (time, {width})"
         )
-    if not np.isfinite(array).all():
-        place = tuple(map(int, np.argwhere(~np.isfinite(array))[0]))
-        raise BrdsError(f"{name} has NaN or Inf at {place}; give finite values")
-    return np.asarray(array, array.dtype.newbyteorder("="))
+    return _finite(array, name)
 
 
 def _read(path: Path, width: int, words: bool) -> list[np.ndarray]:
-    arrays = _load(path, several=not words)
-    if sum(array.size for array in arrays.values()) > MAX_VALUES:
-        raise _too_large(path)
-    return [_checked(array, name, width, words) for name, array in arrays.items()]
+    arrays = _arrays(path, several=not words)
+    return [_checked(array, _label(name, path), width, words) for name, array in arrays.items()]
+
+
+def read_named(path: Path) -> dict[str, np.ndarray]:
+    """Numbers of any shape, by their names in a .npz. The array of a .npy has the empty name."""
+    arrays = _arrays(path, several=True)
+    for name, array in arrays.items():
+        if array.dtype.kind not in "biuf" or not array.size:
+            held = array.dtype if array.size else "nothing"
+            raise BrdsError(f"{_label(name, path)} holds {held}; give numbers")
+    return {name: _finite(array, _label(name, path)) for name, array in arrays.items()}
+
+
+def read_labels(path: Path, count: int) -> list[np.ndarray]:
+    """One label for each of `count` samples: the rows of an array, or the arrays of a .npz."""
+    labels = list(_arrays(path, several=True).values())
+    if len(labels) == 1 and labels[0].shape[:1] == (count,):
+        labels = list(labels[0])
+    if len(labels) != count:
+        found = len(np.atleast_1d(labels[0])) if len(labels) == 1 else len(labels)
+        raise BrdsError(
+            f"{path} has {found:,} labels for {count:,} samples; give one for each, in their order"
+        )
+    return labels
 
 
 def read_sequences(path: Path, width: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from flax import nnx
 
-from brds.interop.found import UNRECORDED, FoundLayer, Reading, examine, in_order
+from brds.interop.found import UNRECORDED, Changes, FoundLayer, Reading, examine, in_order
 from brds.nn.weights import LayerWeights
 
 _GATE_ORDER = "ifgo"
@@ -91,11 +91,11 @@ def read(model: Any) -> Reading:
     state = nnx.state(model, nnx.Param) if is_module else model
     tree = _plain(nnx.to_pure_dict(state) if isinstance(state, nnx.State) else state)
 
-    def rewrite(changed: Mapping[str, LayerWeights]) -> Any:
+    def rewrite(changed: Changes) -> Any:
         edited = _plain(tree)
         for path, cell in _cells(edited):
-            if _name(path) in changed:
-                _set(cell, changed[_name(path)])
+            if isinstance(weights := changed.get(_name(path)), LayerWeights):
+                _set(cell, weights)
         if not is_module:
             return edited
         nnx.update(copy := nnx.clone(model), edited)

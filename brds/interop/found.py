@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brds.nn.head import Linear
 from brds.nn.weights import GATES, LayerWeights
 from brds.support.errors import BrdsError, suggest
 
@@ -39,12 +40,49 @@ class FoundLayer(NamedTuple):
     note: str | None = None
 
 
+class FoundLinear(NamedTuple):
+    """A Linear layer, or a 1 x 1 convolution."""
+
+    linear: Linear
+    activation: str | None = None  # The one that the file says is part of the layer.
+    tied: bool = False  # Another tensor has the same values, so they must not change.
+
+
+Changes = Mapping[str, LayerWeights | Linear]  # New weights, by the layer's name.
+
+
 class Reading(NamedTuple):
     """A model's layers, and how to make a copy of it in which some have new weights."""
 
     layers: list[FoundLayer]
-    rewrite: Callable[[Mapping[str, LayerWeights]], Any]
+    rewrite: Callable[[Changes], Any]
     hint: str = ""  # Why there may be none.
+    linears: Callable[[], dict[str, FoundLinear]] = dict
+    runtime: str | None = None  # What can run the whole model, if there is more than weights.
+    own_states: Mapping[str, str] = {}  # For layers that do not start from zero, why not.
+
+
+def from_zero_state(reading: Reading) -> Reading:
+    """Only the whole model can give a layer its own initial state."""
+
+    def checked(layer: FoundLayer) -> FoundLayer:
+        if layer.problem or layer.name not in reading.own_states:
+            return layer
+        problem = f"{reading.own_states[layer.name]}, which only --scope=model can use"
+        return layer._replace(weights=None, problem=problem)
+
+    return reading._replace(layers=list(map(checked, reading.layers)))
+
+
+def as_linear(weight: np.ndarray, bias: np.ndarray | None) -> Linear | None:
+    """`weight` is (outputs, inputs), with any further axes of size 1."""
+    if weight.ndim < 2 or weight.size != np.prod(weight.shape[:2]) or not weight.size:
+        return None
+    if "float" not in weight.dtype.name or (bias is not None and bias.shape != weight.shape[:1]):
+        return None
+    matrix: Any = weight.reshape(weight.shape[:2]).astype(np.float32)
+    offsets: Any = None if bias is None else bias.astype(np.float32)
+    return Linear(matrix, offsets)
 
 
 def reorder_gates(rows: Any, source: str, target: str) -> np.ndarray:

@@ -5,8 +5,6 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from brds.interop.found import COMPUTED_STATE
-
 _PASS_THROUGH = ("Dropout", "SpatialDropout1D", "GaussianNoise", "GaussianDropout")
 _REARRANGING = ("GetItem", "SlicingOpLambda", "Reshape", "Squeeze", "Permute", "Identity")
 
@@ -16,6 +14,8 @@ class Described(NamedTuple):
     path: str  # Its group in Keras 3's weights file, which goes by class and not by name.
     problem: str | None
     below: str | None  # The path of the layer that feeds it.
+    has_own_state: bool = False  # The model computes its initial state.
+    activation: str | None = None
 
 
 def _problem(layer: dict[str, Any]) -> str | None:
@@ -34,6 +34,14 @@ def _problem(layer: dict[str, Any]) -> str | None:
         if config.get(key, usual) != usual:
             return f"its {key} is {str(config[key])[:40]}, not {usual}"
     return None
+
+
+def _activation(layer: dict[str, Any]) -> str | None:
+    config = layer["config"]
+    if layer["class_name"] == "TimeDistributed":
+        config = config["layer"]["config"]
+    activation = str(config.get("activation", "linear"))[:40]
+    return None if activation == "linear" else activation
 
 
 def _sources(node: Any) -> Iterator[tuple[str, int]]:
@@ -83,13 +91,13 @@ def describe(model: dict[str, Any], prefix: str = "") -> Iterator[Described]:
         ):
             fed.add(name)
         problem = _problem(layer)
-        if not problem and any(_state_sources(node) - fed for node in nodes or ()):
-            problem = COMPUTED_STATE
-        yield Described(name, path, problem, carries.get(source))
+        own_state = not problem and any(_state_sources(node) - fed for node in nodes or ())
+        yield Described(name, path, problem, carries.get(source), own_state, _activation(layer))
         yield from describe(layer, f"{path}/")
         if layer["class_name"] == "TimeDistributed":  # Weights may go by either one's name.
             inner = layer["config"]["layer"]
-            yield Described(inner["config"].get("name"), f"{path}/layer", problem, None)
+            name_inside, activation = inner["config"].get("name"), _activation(inner)
+            yield Described(name_inside, f"{path}/layer", problem, None, own_state, activation)
             yield from describe(inner, f"{path}/layer/")
         if layer["class_name"] in _PASS_THROUGH:
             carries[name] = carries.get(source)

@@ -5,14 +5,24 @@ import json
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import ml_dtypes
 import numpy as np
 
 from brds.interop import keras_config, keras_paths, tensor_files
-from brds.interop.found import EITHER_GATES, UNRECORDED, FoundLayer, Reading, examine, in_order
+from brds.interop.found import (
+    COMPUTED_STATE,
+    EITHER_GATES,
+    UNRECORDED,
+    Changes,
+    FoundLayer,
+    FoundLinear,
+    Reading,
+    as_linear,
+    examine,
+    in_order,
+)
 from brds.nn.weights import LayerWeights
 from brds.support.errors import require
 
@@ -31,7 +41,8 @@ def _text(value: Any) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
-def _cells(file: Any) -> list[_Cell]:
+def _weight_groups(file: Any) -> tuple[list[_Cell], list[_Cell]]:
+    """The recurrent cells, and the layers that have only a kernel and perhaps a bias."""
     groups: dict[str, list[str]] = {}
 
     def visit(path: str, item: Any) -> None:
@@ -42,28 +53,36 @@ def _cells(file: Any) -> list[_Cell]:
                 raise ValueError("it keeps data in other files")
             groups.setdefault(path.rpartition("/")[0], []).append(path)
 
+    def by_place(group: str) -> _Cell:
+        layer = re.sub(r"([\\/]cell)?[\\/]vars$", "", group)
+        own = file.get(f"{layer}/vars")
+        name = own.attrs.get("name") if own is not None else None
+        return _Cell(
+            _text(name or re.split(r"[\\/]", layer)[-1]), sorted(groups[group]), modern[group]
+        )
+
     file.visititems(visit)
-    cells, modern = [], keras_paths.modern_paths(groups)
+    cells, others, modern = [], [], keras_paths.modern_paths(groups)
     for group, paths in groups.items():
         variables = {
             re.sub(r"(_\d+)?(:\d+)?$", "", path.rpartition("/")[2]): path for path in paths
         }
-        if {"kernel", "recurrent_kernel"} <= set(variables):
+        kinds = set(variables)
+        if "kernel" in kinds:
             ordered = [variables.pop(name) for name in _VARIABLES if name in variables]
             parts = [
                 part for part in group.split("/") if not re.fullmatch(r"\w+_cell(_\d+)?", part)
             ]
-            cells.append(
-                _Cell((parts or [group])[-1], [*ordered, *variables.values()], modern[group])
-            )
+            by_name = _Cell((parts or [group])[-1], [*ordered, *variables.values()], modern[group])
+            if "recurrent_kernel" in kinds:
+                cells.append(by_name)
+            elif not variables:
+                others.append(by_name)
         elif re.search(r"(^|/)(\w*cell\w*)/vars$", modern[group]) and len(paths) > 1:
-            layer = re.sub(r"([\\/]cell)?[\\/]vars$", "", group)
-            own = file.get(f"{layer}/vars")
-            name = own.attrs.get("name") if own is not None else None
-            cells.append(
-                _Cell(_text(name or re.split(r"[\\/]", layer)[-1]), sorted(paths), modern[group])
-            )
-    return cells
+            cells.append(by_place(group))
+        elif modern[group].endswith("/vars") and len(paths) in (1, 2):
+            others.append(by_place(group))
+    return cells, others
 
 
 def _array(dataset: Any) -> np.ndarray:
@@ -111,7 +130,8 @@ def read_h5(
     with h5py.File(io.BytesIO(content), "r") as file:
         config = config or json.loads(_text(file.attrs.get("model_config", "{}")))
         described, cells, layers = list(keras_config.describe(config)), {}, []
-        found = [(cell, _description(cell, described)) for cell in _cells(file)]
+        (recurrent, others), dense, own_states = _weight_groups(file), {}, {}
+        found = [(cell, _description(cell, described)) for cell in recurrent]
         plain = [matches[0].name if matches else cell.name for cell, matches in found]
         # Nested models may repeat a name, and a wrapper may hold several cells.
         names = [
@@ -128,18 +148,39 @@ def read_h5(
                 _layer(file, name, cell, problem, bool(matches), gates)._replace(below=below)
             )
             cells[name] = cell
+            if any(match.has_own_state for match in matches):
+                own_states[name] = COMPUTED_STATE
+        for group in others:
+            matches = _description(group, described)
+            name = matches[0].name if matches else group.name
+            dense[group.path if name in dense else name] = (
+                group,
+                matches[0].activation if matches else None,
+            )
 
-    def rewrite(changed: Mapping[str, LayerWeights]) -> bytes:
+    def linears() -> dict[str, FoundLinear]:
+        with h5py.File(io.BytesIO(content), "r") as file:
+            arrays = {n: [_array(file[path]) for path in g.datasets] for n, (g, _) in dense.items()}
+        return {
+            name: FoundLinear(linear, dense[name][1])
+            for name, (kernel, *bias) in arrays.items()
+            if (linear := as_linear(kernel.T, bias[0] if bias else None))
+        }
+
+    def rewrite(changed: Changes) -> bytes:
         with h5py.File(copy := io.BytesIO(content), "r+") as file:
             for name, weights in changed.items():
-                for path, value in zip(
-                    cells[name].datasets, in_order(weights, _GATE_ORDER), strict=False
-                ):
+                if isinstance(weights, LayerWeights):
+                    pairs = zip(cells[name].datasets, in_order(weights, _GATE_ORDER), strict=False)
+                else:
+                    pairs = zip(dense[name][0].datasets, map(np.asarray, weights), strict=False)
+                for path, value in pairs:
                     stored = np.ascontiguousarray(value.T, _array(file[path]).dtype)
-                    file[path][...] = stored.view(file[path].dtype)
+                    file[path][...] = stored.view(file[path].dtype).reshape(file[path].shape)
         return copy.getvalue()
 
-    return Reading(layers, rewrite, "it looks for layers with a recurrent kernel")
+    hint = "it looks for layers with a recurrent kernel"
+    return Reading(layers, rewrite, hint, linears, "keras" if config else None, own_states)
 
 
 def read_archive(content: bytes) -> Reading:

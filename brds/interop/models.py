@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from brds.interop import found, keras_files, onnx_files, tensor_files, torch_files
+from brds.interop import found, keras_files, onnx_files, tensor_files, torch_files, torch_modules
 from brds.nn.weights import Layers
 from brds.support.errors import BrdsError, first_line
 
@@ -40,7 +40,14 @@ def _read_file(path: Path, content: bytes, gates: str | None) -> found.Reading:
 
 
 def read(model: Any, gates: str | None = None) -> found.Reading:
-    """`model` is a file's path, a Flax parameter tree or an NNX module."""
+    """`model` is a file's path, a PyTorch module, a Flax parameter tree or an NNX module."""
+    return found.from_zero_state(read_whole(model, gates))
+
+
+def read_whole(model: Any, gates: str | None = None) -> found.Reading:
+    """`read`, for a caller who runs the whole model, and so has its initial states."""
+    if torch_modules.is_module(model):
+        return torch_modules.read(model)
     if not isinstance(model, str | os.PathLike):
         from brds.interop import flax_trees
 
@@ -69,7 +76,7 @@ def find_lstms(model: Any) -> list[found.FoundLayer]:
     """Lists a model's recurrent layers, supported or not.
 
     Args:
-      model: a file's path, a Flax parameter tree or an NNX module.
+      model: a file's path, a PyTorch module, a Flax parameter tree or an NNX module.
 
     Returns:
       For each layer its `name`, `input_size`, `hidden_size`, and its `weights` or else the

@@ -1,14 +1,13 @@
 """ONNX models."""
 
 import copy
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from brds.interop import onnx_states
-from brds.interop.found import COMPUTED_STATE, FoundLayer, Reading, examine, in_order
+from brds.interop.found import COMPUTED_STATE, Changes, FoundLayer, Reading, examine, in_order
 from brds.interop.onnx_graph import Scope
 from brds.nn.weights import LayerWeights
 from brds.support.errors import require
@@ -32,11 +31,6 @@ def _problem(scope: Scope, node: Any) -> str | None:
     direction = attributes.get("direction", b"forward").decode()
     activations = [name.decode() for name in attributes.get("activations", [])]
     peepholes = scope.constant(_input(node, _PEEPHOLES)) if _input(node, _PEEPHOLES) else 0
-    states = {
-        origin
-        for place in (_INITIAL_H, _INITIAL_C)
-        for origin in onnx_states.origins(scope, _input(node, place))
-    }
     faults = {
         f"its direction is {direction}": direction != "forward",
         f"its activations are {', '.join(activations)}": [name.lower() for name in activations]
@@ -44,10 +38,19 @@ def _problem(scope: Scope, node: Any) -> str | None:
         "it clips its gates (clip)": "clip" in attributes,
         "it couples its input and forget gates (input_forget)": attributes.get("input_forget"),
         "it has peepholes": peepholes is None or np.any(peepholes),
-        "its initial state is stored and is not zero": onnx_states.STORED in states,
-        COMPUTED_STATE: onnx_states.COMPUTED in states,
     }
     return _RECURRENT[node.op_type] or next((text for text, found in faults.items() if found), None)
+
+
+def _own_state(scope: Scope, node: Any) -> str | None:
+    states = {
+        origin
+        for place in (_INITIAL_H, _INITIAL_C)
+        for origin in onnx_states.origins(scope, _input(node, place))
+    }
+    if onnx_states.STORED in states:
+        return "its initial state is stored and is not zero"
+    return COMPUTED_STATE if onnx_states.COMPUTED in states else None
 
 
 def _layer(scope: Scope, node: Any, name: str) -> FoundLayer:
@@ -66,7 +69,7 @@ def _layer(scope: Scope, node: Any, name: str) -> FoundLayer:
     )
 
 
-def _nodes(model: Any) -> dict[str, tuple[Scope, Any]]:
+def recurrent_nodes(model: Any) -> dict[str, tuple[Scope, Any]]:
     found = [pair for pair in Scope(model, model.graph).walk() if pair[1].op_type in _RECURRENT]
     names = [node.name for _, node in found]
     return {
@@ -103,7 +106,7 @@ def read(path: Path) -> Reading:
     model = require("onnx", "onnx").load(path, format="protobuf")
     if not model.graph.node:
         raise ValueError("it has no graph")
-    nodes, layers = _nodes(model), []
+    nodes, layers = recurrent_nodes(model), []
     for name, (scope, node) in nodes.items():
         origin, axes = scope.sequence_source(node.input[0]) or (None, None)
         in_step = axes == ("BTH" if scope.attributes(node).get("layout") else "TBH")
@@ -113,10 +116,11 @@ def read(path: Path) -> Reading:
         below = sources[0] if sources and in_step else None
         layers.append(_layer(scope, node, name)._replace(below=below))
 
-    def rewrite(changed: Mapping[str, LayerWeights]) -> bytes:
+    def rewrite(changed: Changes) -> bytes:
         edited = copy.deepcopy(model)
         for name, weights in changed.items():
-            scope, node = _nodes(edited)[name]
+            assert isinstance(weights, LayerWeights)
+            scope, node = recurrent_nodes(edited)[name]
             w_x, w_h, bias = in_order(weights, _GATE_ORDER)
             old, dtype = (
                 scope.constant(_input(node, _B)),
@@ -127,4 +131,5 @@ def read(path: Path) -> Reading:
                 _replace(edited, scope, node, place, value[None].astype(dtype))
         return edited.SerializeToString()
 
-    return Reading(layers, rewrite, _hint(model))
+    states = {name: reason for name in nodes if (reason := _own_state(*nodes[name]))}
+    return Reading(layers, rewrite, _hint(model), runtime="onnx", own_states=states)

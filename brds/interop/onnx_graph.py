@@ -69,6 +69,16 @@ class Scope:
         axes = self.constant(node.input[1]) if node.input[1:] else self.attributes(node).get("axes")
         return None if axes is None else [int(axis) for axis in np.ravel(axes)]
 
+    def _shape(self, node: Any) -> list[int]:
+        """What a Reshape is told to give, if that is fixed."""
+        shape = self.constant(node.input[1]) if node and node.op_type == "Reshape" else None
+        return [] if shape is None else shape.tolist()
+
+    def _takes_one_step(self, output: str) -> bool:
+        lstm = self.producer(output)
+        shape = self._shape(self.producer(lstm.input[0]))
+        return shape[self.attributes(lstm).get("layout", 0) :][:1] == [1]
+
     def sequence_source(self, name: str) -> tuple[str, str] | None:
         """The LSTM output that `name` rearranges, and its axes: Time, Batch, Hidden and 1.
 
@@ -92,6 +102,15 @@ class Scope:
         elif node.op_type == "Squeeze":
             places = [place % len(axes) for place in self._axes(node) or []]
             axes = [a for n, a in enumerate(axes) if (n not in places if places else a != "1")]
+        elif node.op_type == "Reshape" and "1" not in axes and self._takes_one_step(origin):
+            # With one step, a Reshape can do a Transpose's work.
+            shape, hidden = (
+                self._shape(node),
+                self.attributes(self.producer(origin)).get("hidden_size"),
+            )
+            if len(shape) != 3 or shape[2] != hidden or 1 not in shape[:2]:
+                return None
+            axes = list("BTH" if shape[1] == 1 else "TBH")
         elif node.op_type == "Reshape":
             if "1" not in axes:  # Exporters reshape only to drop the direction's axis.
                 return None

@@ -41,3 +41,17 @@ def origins(scope: Scope, name: str) -> set[str]:
     # Some exporters make zeros of the right shape from the model's input.
     factors = {"Mul": node.input, "ReduceSum": node.input[:1]}.get(node.op_type, [])
     return {ZERO if any(origins(scope, factor) == {ZERO} for factor in factors) else COMPUTED}
+
+
+def copied_from(scope: Scope, name: str) -> set[str]:
+    """The tensors whose values `name` only rearranges."""
+    scope, node = scope.home(name), scope.producer(name)
+    if node is None:
+        return {name}
+    if node.op_type == "If":
+        place = list(node.output).index(name)
+        branches = (Scope(scope.model, graph, scope) for graph in scope.attributes(node).values())
+        return set().union(*(copied_from(b, b.graph.output[place].name) for b in branches))
+    if node.op_type == "Concat":
+        return set().union(*(copied_from(scope, part) for part in set(node.input)))
+    return copied_from(scope, node.input[0]) if node.op_type in _COPYING else {name}

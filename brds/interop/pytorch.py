@@ -1,6 +1,9 @@
 """PyTorch's names and gate order."""
 
+import contextlib
+import hashlib
 import re
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -8,8 +11,9 @@ import numpy as np
 import safetensors.numpy
 from jaxtyping import ArrayLike
 
-from brds.interop.found import FoundLayer, examine, in_order
-from brds.nn.weights import Layers, LayerWeights
+from brds.interop.found import Changes, FoundLayer, FoundLinear, as_linear, examine, in_order
+from brds.nn.head import Linear
+from brds.nn.weights import Layers
 from brds.support import files
 
 GATE_ORDER = "ifgo"
@@ -37,10 +41,6 @@ def state_dict(layers: Layers, prefix: str = "lstm.") -> dict[str, np.ndarray]:
 def save(path: Path, tensors: Mapping[str, ArrayLike]) -> None:
     arrays = {name: np.ascontiguousarray(tensor) for name, tensor in tensors.items()}
     files.write_bytes(path, safetensors.numpy.save(arrays, metadata={"format": "pt"}))
-
-
-def is_relevant(key: str) -> bool:
-    return bool(re.search("(weight|bias)_(ih|hh|hr)", key))
 
 
 def _name(prefix: str, suffix: str) -> str:
@@ -92,10 +92,27 @@ def find_layers(tensors: Tensors) -> list[FoundLayer]:
     return layers
 
 
-def replacements(tensors: Tensors, layers: Mapping[str, LayerWeights]) -> dict[str, np.ndarray]:
+def find_linears(tensors: Tensors) -> dict[str, FoundLinear]:
+    linears, digests = {}, {}
+    for name in sorted(key.removesuffix(".weight") for key in tensors if key.endswith(".weight")):
+        with contextlib.suppress(ValueError):  # A tensor that cannot be read is no layer.
+            if linear := as_linear(tensors[f"{name}.weight"], tensors.get(f"{name}.bias")):
+                linears[name] = linear
+                digests[name] = hashlib.sha256(linear.weight.tobytes()).digest()
+    copies = Counter(digests.values())
+    return {name: FoundLinear(linears[name], tied=copies[digests[name]] > 1) for name in linears}
+
+
+def replacements(tensors: Tensors, layers: Changes) -> dict[str, np.ndarray]:
     """The tensors that change, each in its old type. Of two biases, the first takes the change."""
     changed: dict[str, np.ndarray] = {}
     for name, weights in layers.items():
+        if isinstance(weights, Linear):
+            for part, given in weights._asdict().items():
+                if given is not None:
+                    stored = tensors[key := f"{name}.{part}"]
+                    changed[key] = np.reshape(given, stored.shape).astype(stored.dtype)
+            continue
         prefix, suffix = _places(tensors)[name]
         w_x, w_h, bias = in_order(weights, GATE_ORDER)
         new = {f"{prefix}weight_ih{suffix}": w_x, f"{prefix}weight_hh{suffix}": w_h}

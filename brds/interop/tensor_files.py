@@ -3,7 +3,7 @@
 import io
 import json
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 import ml_dtypes
 import numpy as np
@@ -15,11 +15,33 @@ _TYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": ml_dtypes.bfloat16, 
 _TYPES |= {"I8": "i1", "U8": "u1", "I16": "<i2", "I32": "<i4", "I64": "<i8"}
 
 
+class LazyTensors(Mapping[str, np.ndarray]):
+    """Most of a model's tensors are never needed, and some may be of kinds that we cannot read."""
+
+    def __init__(self, keys: Collection[str], load: Callable[[str], np.ndarray]) -> None:
+        self._keys, self._load = keys, load
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._keys
+
+    def __getitem__(self, key: str) -> np.ndarray:
+        if key not in self._keys:
+            raise KeyError(key)
+        return self._load(key)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+
 def reading(tensors: pytorch.Tensors, write: Callable[[dict[str, np.ndarray]], object]) -> Reading:
     return Reading(
         pytorch.find_layers(tensors),
         lambda layers: write(pytorch.replacements(tensors, layers)),
         pytorch.HINT,
+        lambda: pytorch.find_linears(tensors),
     )
 
 
@@ -42,15 +64,13 @@ def read_safetensors(content: bytes) -> Reading:
     ):
         raise ValueError("it is cut off")
 
-    def views(buffer: bytes | bytearray) -> dict[str, np.ndarray]:
-        data = memoryview(buffer)[start:]
-        return {
-            key: np.frombuffer(
-                data[slice(*entry["data_offsets"])], _TYPES.get(entry["dtype"], "u1")
-            ).reshape(entry["shape"])
-            for key, entry in entries.items()
-            if pytorch.is_relevant(key)
-        }
+    def views(buffer: bytes | bytearray) -> pytorch.Tensors:
+        def view(key: str) -> np.ndarray:
+            data = memoryview(buffer)[start:][slice(*entries[key]["data_offsets"])]
+            kind = _TYPES.get(entries[key]["dtype"], "u1")
+            return np.frombuffer(data, kind).reshape(entries[key]["shape"])
+
+        return LazyTensors(entries, view)
 
     def write(changed: dict[str, np.ndarray]) -> bytes:
         targets = views(copy := bytearray(content))
@@ -62,8 +82,8 @@ def read_safetensors(content: bytes) -> Reading:
 
 
 def read_npz(content: bytes) -> Reading:
-    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-        tensors = {key: archive[key] for key in archive if pytorch.is_relevant(key)}
+    archive = np.load(io.BytesIO(content), allow_pickle=False)
+    tensors = LazyTensors(dict.fromkeys(archive), archive.__getitem__)
 
     def write(changed: dict[str, np.ndarray]) -> bytes:
         entries = {}

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import ml_dtypes
 import numpy as np
 
-from brds.interop import pytorch, tensor_files
+from brds.interop import tensor_files
 from brds.interop.found import Reading
 from brds.support.errors import BrdsError
 
@@ -113,7 +113,7 @@ def _tensors(checkpoint: Any) -> Iterator[tuple[str, _Tensor]]:
 
 def _reading(checkpoint: Any, buffers: Any, assemble: Any) -> Reading:
     """`buffers(key)` is a storage's bytes; `assemble` makes a file from those that changed."""
-    places = {name: tensor for name, tensor in _tensors(checkpoint) if pytorch.is_relevant(name)}
+    places = dict(_tensors(checkpoint))
 
     def write(changed: dict[str, np.ndarray]) -> bytes:
         keys = {places[name].storage.key for name in changed}
@@ -126,8 +126,10 @@ def _reading(checkpoint: Any, buffers: Any, assemble: Any) -> Reading:
             raise BrdsError("the model ties these layers' weights; save untied copies of them")
         return assemble(copies)
 
-    tensors = {name: tensor.view(buffers(tensor.storage.key)) for name, tensor in places.items()}
-    return tensor_files.reading(tensors, write)
+    def load(name: str) -> np.ndarray:
+        return places[name].view(buffers(places[name].storage.key))
+
+    return tensor_files.reading(tensor_files.LazyTensors(places, load), write)
 
 
 def read_zip(content: bytes) -> Reading:

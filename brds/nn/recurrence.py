@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from brds.nn.weights import Layers, LayerSignals, LayerState, LayerWeights, State
+from brds.nn.weights import Activity, Layers, LayerSignals, LayerState, LayerWeights, State
 from brds.support.xla import materialised, matmul, operand, transposed
 
 Sequence = Float[Array, "time batch width"]
@@ -115,12 +115,27 @@ def run_layer(
     return _run(layer, jnp.where(valid[..., None], x, 0), state, valid)
 
 
-def run_stack(layers: Layers, x: Sequence, state: State, valid: Valid) -> tuple[Sequence, State]:
-    final = []
+def run_layers(layers: Layers, x: Sequence, state: State, valid: Valid) -> Activity:
+    outputs, final = [], []
     for layer, layer_state in zip(layers, state, strict=True):
         x, layer_state = run_layer(layer, x, layer_state, valid)
+        outputs.append(x)
         final.append(layer_state)
-    return x, tuple(final)
+    return Activity(tuple(outputs), tuple(final))
+
+
+run_compiled = jax.jit(run_layers)
+
+
+def run_stack(layers: Layers, x: Sequence, state: State, valid: Valid) -> tuple[Sequence, State]:
+    outputs, state = run_layers(layers, x, state, valid)
+    return outputs[-1], state
+
+
+def resumed(carried: State, continues: bool, start: State | None) -> State:
+    """The state in which a batch begins. No `start` means zero."""
+    start = start or jax.tree.map(lambda _: 0, carried)
+    return jax.tree.map(lambda old, new: jnp.where(continues, old, new), carried, start)
 
 
 def zero_state(layers: Layers, batch: int) -> State:
@@ -129,12 +144,14 @@ def zero_state(layers: Layers, batch: int) -> State:
 
 
 @jax.jit
-def record_signals(layers: Layers, x: Sequence, valid: Valid) -> tuple[LayerSignals, ...]:
-    """Every layer's signals from zero state, in full precision on any device."""
+def record_signals(
+    layers: Layers, x: Sequence, valid: Valid, start: State | None = None
+) -> tuple[LayerSignals, ...]:
+    """Every layer's signals from `start` or else zero state, in full precision on any device."""
     signals = []
     x = jnp.where(valid[..., None], x, 0)
     with jax.default_matmul_precision("highest"):
-        for layer, state in zip(layers, zero_state(layers, x.shape[1]), strict=True):
+        for layer, state in zip(layers, start or zero_state(layers, x.shape[1]), strict=True):
             h, _, (before, (f, i, g, _), _) = _forward(layer, x, state, valid)
             z = x @ layer.w_x.T + before.h @ layer.w_h.T + layer.bias[None, None]
             signals.append(LayerSignals(x, z, f * before.c + i * g, h))

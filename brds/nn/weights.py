@@ -44,6 +44,13 @@ Masks = tuple[LayerMask, ...]
 State = tuple[LayerState, ...]
 
 
+class Activity(NamedTuple):
+    """All that a stack gives: each layer's h at every step, and the state after the last."""
+
+    outputs: tuple[Shaped[Array, "time batch H"], ...]
+    state: State
+
+
 def full_masks(layers: Layers) -> Masks:
     return tuple(
         LayerMask(jnp.ones(layer.w_x.shape, bool), jnp.ones(layer.w_h.shape, bool))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jinja2
 
-from brds.report import plots, summary
+from brds.report import plots, summary, verdict
 from brds.results.run import Trained
 from brds.support import files, progress
 
@@ -30,7 +30,13 @@ def render(results: Trained) -> str:
         "thousands": "{:,}".format,
         "short": "{:.3g}".format,
     }
-    return environment.get_template("report.html").render(r=results, summary=summary, plot=plot)
+    return environment.get_template("report.html").render(
+        r=results,
+        summary=summary,
+        plot=plot,
+        verdict=verdict.lines(results, Path("WORKDIR")),
+        curve=verdict.curve_rows(results),
+    )
 
 
 def write(results: Trained, path: Path) -> None:

@@ -121,6 +121,16 @@ def trade_off(axes: Axes, results: Searched) -> None:
     points = [(100 * entry.sparsity, entry.valid) for entry in search.tried]
     _line(axes, points, color=_INK, label="tried")
     margin = (search.tolerance or 0) * (abs(dense) or 1)
-    _level(axes, dense - margin if results.higher_is_better else dense + margin, "tolerated", ":")
+    if not (results.verdict and results.verdict.basis.metric):  # That is what it would hold.
+        limit = dense - margin if results.higher_is_better else dense + margin
+        _level(axes, limit, "tolerated", ":")
     _level(axes, dense, "dense")
+    axes.set_xlabel("Sparsity, %")
+
+
+def knee(axes: Axes, results: Searched) -> None:
+    curve = results.verdict.curve if results.verdict else ()
+    _line(axes, [(100 * p.sparsity, p.error) for p in curve], color=_INK, label="refit alone")
+    retrained = 100 * results.sparsity, results.best.valid
+    _line(axes, [retrained], color=_ACCENT, linestyle="", label="retrained")
     axes.set_xlabel("Sparsity, %")

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from brds.report import verdict
 from brds.results.cost import AdvisedCost, Cost
 from brds.results.hardware import FixedPoint
 from brds.results.run import Dense, Emulated, Searched, Trained
@@ -111,19 +112,9 @@ def tolerance(results: Trained) -> str | None:
     design = f"{percent(results.sparsity)} sparsity at {bits} bits"
     if loss is None or loss > allowed:
         return f"The tolerated loss of {allowed:.2%} is NOT met by {design}; allow more bits."
-    return f"Within the tolerated loss of {allowed:.2%}: {design} loses {loss:.2%} on validation."
-
-
-def caveats(results: Trained) -> list[str]:
-    """What the figures of `brds compress` do not show."""
-    if results.task != "imitation":
-        return []
-    held_out = results.data["splits"]["test"]
-    return [
-        f"Only the LSTM's output h was judged, on {held_out:,} held-out steps. Your model's own "
-        f"outputs may change far more or less, so check {results.data['copy']} with your metric.",
-        *(f"Warning: {warning}." for warning in results.data.get("warnings", ())),
-    ]
+    basis = results.verdict and results.verdict.basis
+    loses = "loses at most" if basis and (basis.judged != "h" or basis.metric) else "loses"
+    return f"Within the tolerated loss of {allowed:.2%}: {design} {loses} {loss:.2%} on validation."
 
 
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -134,7 +125,7 @@ def _table(rows: Sequence[Sequence[str]]) -> list[str]:
     ]
 
 
-def of_run(results: Trained, outputs: Mapping[str, Path]) -> str:
+def of_run(results: Trained, outputs: Mapping[str, Path], workdir: Path) -> str:
     header = (results.metric.capitalize(), "validation", "test", "vs dense")
     source = results.data.get("source", results.task)
     if results.task == "imitation" and "read" in results.data:
@@ -158,8 +149,10 @@ def of_run(results: Trained, outputs: Mapping[str, Path]) -> str:
     if isinstance(results, Emulated):
         lines += [f"LSTM memory: {memory(results)}", ""]
     lines += [f"{label + ':':<16}{path}" for label, path in outputs.items()]
-    if unseen := caveats(results):
-        lines += ["", *unseen]
+    if curve := verdict.curve_rows(results):
+        lines += ["", "By refit alone, before retraining, on validation data:", *_table(curve)]
+    if judged := verdict.lines(results, workdir):
+        lines += ["", *judged]
     return "\n".join(lines)
 
 
@@ -217,7 +210,7 @@ def of_cost(cost: AdvisedCost) -> str:
     return "\n".join([*lines, "", *_table([MEMORY_COLUMNS, *memory_rows(cost)]), "", note])
 
 
-def of_layers(layers: Sequence[Any], stacks: Sequence[Sequence[Any]]) -> str:
+def of_layers(layers: Sequence[Any], stacks: Sequence[Sequence[Any]], advice: str | None) -> str:
     """What `brds inspect` prints. Names come from the file, so control characters are dropped."""
     rows = [
         (layer.name, str(layer.input_size or "?"), str(layer.hidden_size or "?"))
@@ -234,5 +227,7 @@ def of_layers(layers: Sequence[Any], stacks: Sequence[Sequence[Any]]) -> str:
     ]
     if len(usable) > 1:
         lines.append("Where one of these feeds the next, name them together, first to last: a,b")
+    if usable and advice:
+        lines.append(f"To judge the model's outputs, give {advice}")
     lines += sorted({f"Note: {layer.note}" for layer in layers if layer.note})
     return "\n".join("".join(filter(str.isprintable, line)) for line in lines)

@@ -7,6 +7,7 @@ from typing import Any
 from brds.results.hardware import HardwareResults
 from brds.results.records import Score, from_plain, record
 from brds.results.search import SearchResults, Validation
+from brds.results.verdict import OutputError, Verdict
 
 
 @record
@@ -46,10 +47,14 @@ class Trained(Begun):
 class Searched(SearchResults, Trained):
     """With a pruned model."""
 
+    verdict: Verdict | None = None
+
 
 @record
 class Emulated(HardwareResults, Searched):
     """With a design for it."""
+
+    output: OutputError | None = None
 
 
 def parse(plain: Mapping[str, Any]) -> Begun:

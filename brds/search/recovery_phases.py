@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from brds.configs.schema import Recovery, Search
 from brds.nn import recurrence
-from brds.nn.weights import Layers, full_masks, widths
+from brds.nn.weights import Layers, State, full_masks, widths
 from brds.pruning import refit
 from brds.pruning.budget import Pair
 from brds.search import statistics
@@ -19,7 +19,7 @@ from brds.search.masks import keep_array, pattern_of
 from brds.search.phases import Phase
 from brds.search.stack_refit import StackRefit
 from brds.support import xla
-from brds.tasks.base import BaseTask
+from brds.tasks.base import BaseTask, Logits
 from brds.tasks.protocol import Params
 from brds.training import maps, mask_rules, objectives, parallel
 from brds.training.checkpoints import Checkpoints
@@ -27,7 +27,7 @@ from brds.training.loop import Schedule, Trainer, TrainState, held_schedule
 from brds.training.mask_rules import Matrices
 from brds.training.model import Model, Pruned
 from brds.training.objectives import Teacher
-from brds.training.scoring import Evaluator, FloatRunner
+from brds.training.scoring import Evaluator
 
 _MASK_EVERY = 10
 _HELD = 0.4  # The share of a phase at the full rate.
@@ -43,28 +43,35 @@ class Evidence(NamedTuple):
     sensitivity: Any
     x: Array
     valid: Array
+    start: State
     h: Array
 
 
 def gather_evidence(evaluator: Evaluator, dense: Model, search: Search) -> Evidence:
     hidden = widths(dense.lstm)[-1][1]
     size = min(search.calibration_size, max(_SAMPLE_STEPS, _SAMPLE_STEPS_A_UNIT * hidden))
-    x, valid = jax.device_put(evaluator.sample(dense.outer, "train", size))
-    run = FloatRunner(dense.lstm)
+    x, valid, start = jax.device_put(evaluator.sample(dense.outer, "train", size))
+    start = start or recurrence.zero_state(dense.lstm, x.shape[1])
     with jax.default_matmul_precision("highest"):
-        h, _ = run(x, run.zero_state(x.shape[1]), valid)
+        h = recurrence.run_compiled(dense.lstm, x, start, valid).outputs[-1]
     problems = statistics.refit_problems(evaluator, dense, search.calibration_size)
     sensitivity = statistics.sensitivity(
         evaluator.task, dense, -(-size // 2), search.recovery.weighting
     )
-    return jax.device_get(Evidence(dense.lstm, problems, sensitivity, x, valid, h))
+    return jax.device_get(Evidence(dense.lstm, problems, sensitivity, x, valid, start, h))
 
 
 def distillation_share(task: BaseTask, dense: Model, recovery: Recovery) -> float:
     """With many classes, the teacher's output layer would nearly double the cost of a step."""
     batch = task.train_batch(0)
-    h = jax.ShapeDtypeStruct((*np.shape(batch.valid), widths(dense.lstm)[-1][1]), jnp.float32)
-    logits = jax.eval_shape(task.logits, dense.outer, h, batch)
+
+    def first_logits(model: Model) -> Logits | None:
+        x, valid = task.encode(model.outer, batch), jnp.asarray(batch.valid)
+        state = recurrence.zero_state(model.lstm, valid.shape[1])
+        activity = recurrence.run_layers(model.lstm, x, state, valid)
+        return task.logits(model.outer, task.read(activity), batch)
+
+    logits = jax.eval_shape(first_logits, dense)
     if logits is None:
         return 0.0
     if recovery.distillation is not None:
@@ -138,10 +145,10 @@ class ImitationPhase(_RecoveryPhase):
 
     def _assess_one(self, evidence: Evidence, layers: Layers) -> tuple[Params, Array]:
         """The maps, with the output layer's solved for these layers, and the error that is left."""
-        _, _, sensitivity, x, valid, wanted = evidence
+        _, _, sensitivity, x, valid, start, wanted = evidence
         task, recovery, outer = self._task, self._search.recovery, {}
         with jax.default_matmul_precision("highest"):
-            h, _ = recurrence.run_stack(layers, x, recurrence.zero_state(layers, x.shape[1]), valid)
+            h, _ = recurrence.run_stack(layers, x, start, valid)
             if task.output_layer and recovery.output_layer:
                 outer = maps.solve_outputs(h, wanted, valid, task.output_layer[1] is not None)
             error = objectives.weighted_error(

@@ -17,12 +17,17 @@ _NO_GRADIENT = 1e-10  # A mean square below this is float rounding.
 
 
 @jax.jit
-def moments(layers: Layers, x: Array, valid: Array) -> list[tuple[Array, Array]]:
+def moments(
+    layers: Layers, x: Array, valid: Array, start: State | None = None
+) -> list[tuple[Array, Array]]:
     """For each layer, the mean of u = [x_t; h_(t-1)] and its scatter about that mean."""
     found = []
     weight = valid.reshape(-1, 1).astype(jnp.float32)
-    for signals in recurrence.record_signals(layers, x, valid):
-        before = jnp.concatenate([jnp.zeros_like(signals.h[:1]), signals.h[:-1]])
+    first = start or recurrence.zero_state(layers, x.shape[1])
+    for signals, state in zip(
+        recurrence.record_signals(layers, x, valid, start), first, strict=True
+    ):
+        before = jnp.concatenate([state.h[None], signals.h[:-1]])
         u = jnp.concatenate([signals.x, before], -1).reshape(len(weight), -1)
         mean = (u * weight).sum(0) / weight.sum()
         centred = (u - mean[None]) * weight
@@ -34,10 +39,10 @@ def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit
     count = 0
     sums = [np.zeros(()) for _ in dense.lstm]
     squares = [np.zeros(()) for _ in dense.lstm]
-    for x, valid in evaluator.inputs(dense.outer, "train", size):
+    for x, valid, start in evaluator.inputs(dense.outer, "train", size):
         steps = int(valid.sum())
         count += steps
-        for n, (mean, scatter) in enumerate(moments(dense.lstm, x, valid)):
+        for n, (mean, scatter) in enumerate(moments(dense.lstm, x, valid, start)):
             mean = np.asarray(mean, np.float64)
             sums[n] = sums[n] + steps * mean
             squares[n] = squares[n] + np.asarray(scatter) + steps * np.outer(mean, mean)
@@ -59,10 +64,11 @@ def sensitivity(task: BaseTask, dense: Model, size: int, weighting: float) -> np
     @jax.jit
     def scatter(model: Model, state: State, batch: Batch) -> tuple[Array, State]:
         valid, x = jnp.asarray(batch.valid), task.encode(model.outer, batch)
-        state = jax.tree.map(lambda part: jnp.where(batch.continues, part, 0), state)
+        state = recurrence.resumed(state, batch.continues, task.initial_state(batch))
         with jax.default_matmul_precision("highest"):
-            h, state = recurrence.run_stack(model.lstm, x, state, valid)
-            gradient = jax.grad(task.loss, 1)(model.outer, h, batch)
+            activity = recurrence.run_layers(model.lstm, x, state, valid)
+            slopes = jax.grad(lambda at: task.loss(model.outer, task.read(at), batch))(activity)
+            gradient, state = slopes.outputs[-1], activity.state
             rows = jnp.where(valid[..., None], gradient, 0).reshape(valid.size, -1)
             return rows.T @ rows, state
 

@@ -48,7 +48,8 @@ class Sweep(Method):
 
     def _plan(self) -> None:
         search = self._search
-        self._steps = self._offset // 4 if search.steps is None else search.steps
+        usual = self._trainer.task.retraining_steps or self._offset // 4
+        self._steps = usual if search.steps is None else search.steps
         if search.sparsity == 0:
             self._steps = 0  # Quantise only.
         uniform, *others = candidate_pairs(self._shapes, search)

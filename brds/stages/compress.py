@@ -1,9 +1,9 @@
-"""`brds.compress`: every stage on the user's own LSTM, from Python."""
+"""`brds.compress`: every stage on the user's own model, from Python."""
 
 import hashlib
 import io
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,18 +11,21 @@ import numpy as np
 import safetensors.numpy
 
 from brds.configs import loading
-from brds.interop import found, models, pytorch
-from brds.results.run import Begun
+from brds.interop import found, models, pytorch, torch_modules
+from brds.report import verdict
+from brds.results.run import Trained
 from brds.stages.pipeline import Pipeline
 from brds.stages.workdir import STAGES, Workdir
-from brds.support import files
+from brds.support import files, progress
+from brds.support.errors import BrdsError
+from brds.tasks.imitation import InMemory, own_metric
 
 
 class Compressed(NamedTuple):
     """What `brds.compress` gives.
 
     Attributes:
-      model: the path of the pruned copy of a file; for a Flax model, the pruned copy itself.
+      model: the path of the pruned copy of a file; for a model in memory, the pruned copy itself.
       bundle: the folder for `brds.hw.load`.
       results: the contents of results.json.
     """
@@ -32,11 +35,86 @@ class Compressed(NamedTuple):
     results: dict[str, Any]
 
 
-def _packed(arrays: Mapping[str, Any], kind: str, folder: Path) -> tuple[Path, bytes]:
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+class _Given:
     """Later commands on the workdir read files, so what was passed in memory is kept as one."""
-    digest = hashlib.sha256(b"".join(np.asarray(a).tobytes() for a in arrays.values()))
-    np.savez(content := io.BytesIO(), allow_pickle=False, **arrays)
-    return folder / "given" / f"{kind}_{digest.hexdigest()[:8]}.npz", content.getvalue()
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self.contents = folder, dict[Path, bytes]()
+
+    def keep(self, kind: str, arrays: Mapping[str, Any]) -> Path:
+        if any(np.asarray(array).dtype == object for array in arrays.values()):
+            raise BrdsError(
+                f"the {kind} are not arrays of numbers; give an array, or a list of them"
+            )
+        digest = hashlib.sha256(b"".join(np.asarray(a).tobytes() for a in arrays.values()))
+        np.savez(content := io.BytesIO(), allow_pickle=False, **arrays)
+        path = self._folder / "given" / f"{kind}_{digest.hexdigest()[:8]}.npz"
+        self.contents[path] = content.getvalue()
+        return path
+
+    def samples(self, kind: str, values: Any, dtype: type | None = None) -> Any:
+        """A mapping names further inputs. Its first value is the model's first input."""
+        if values is None or _is_path(values):
+            return values
+        named: list[tuple[str, Any]] = []
+        if isinstance(values, Mapping) and values:
+            (_, values), *named = values.items()
+        parts = values if isinstance(values, list | tuple) else [values]
+        arrays = {f"part{n}": part for n, part in enumerate(parts)} | dict(named)
+        plain = {name: torch_modules.to_array(array) for name, array in arrays.items()}
+        return self.keep(kind, {name: np.asarray(array, dtype) for name, array in plain.items()})
+
+
+def _flax_in_a_file(
+    model: Any, names: Sequence[str], given: _Given
+) -> tuple[Path, Callable[[Workdir], Any]]:
+    """The chosen stack under PyTorch's names, and how to get the pruned copy from a run."""
+    reading = models.read(model)
+    chosen = found.choose(reading, names, models.label(model))
+    tensors = pytorch.state_dict(tuple(layer.weights for layer in chosen if layer.weights))
+    for number in (n for n, layer in enumerate(chosen) if not layer.has_bias):
+        del tensors[f"lstm.bias_ih_l{number}"], tensors[f"lstm.bias_hh_l{number}"]
+
+    def pruned(folder: Workdir) -> Any:
+        stack = pytorch.find_layers(safetensors.numpy.load_file(folder.pruned_file))
+        pairs = zip(chosen, stack, strict=True)
+        return reading.rewrite({old.name: new.weights for old, new in pairs if new.weights})
+
+    return given.keep("model", tensors), pruned
+
+
+def _copy_path(folder: Workdir) -> Path:
+    return folder.path / folder.results_at(Trained).data["copy"]
+
+
+def _torch_in_a_file(model: Any, given: _Given) -> tuple[Path, Callable[[Workdir], Any]]:
+    before = torch_modules.tensors(model)
+
+    def pruned(folder: Workdir) -> Any:
+        with np.load(_copy_path(folder), allow_pickle=False) as after:
+            changed = {key: after[key] for key in after if (after[key] != before[key]).any()}
+        return torch_modules.with_tensors(model, changed)
+
+    return given.keep("model", before), pruned
+
+
+def _run(folder: Workdir, values: Mapping[str, Any], given: _Given, in_memory: InMemory) -> None:
+    config = loading.resolve({**loading.read(loading.compress_preset(values)), **values})
+    folder.check(config)
+    new = {path: content for path, content in given.contents.items() if not path.exists()}
+    for path, content in new.items():
+        files.write_bytes(path, content)
+    try:
+        Pipeline(folder, config, in_memory=in_memory).run(STAGES)
+    except BaseException:
+        was_refused = folder.saved_config() != folder.continued(config)
+        for path in new if was_refused else ():
+            path.unlink()
+        raise
 
 
 def compress(
@@ -46,55 +124,57 @@ def compress(
     *,
     layers: Sequence[str] = (),
     overrides: Mapping[str, Any] | None = None,
+    scope: str | None = None,
+    head: Sequence[str] = (),
+    metric: str | Callable[..., Any] | None = None,
+    labels: Any = None,
 ) -> Compressed:
     """Prunes, quantises and exports one LSTM stack of a model, which is left as it is.
 
     Args:
-      model: a file's path, a Flax parameter tree or an NNX module.
-      inputs: samples of the stack's inputs: a file's path, an array of (batch, time, X) or
-        (time, X), or a list of (time, X) arrays.
+      model: a file's path, a PyTorch module, a Flax parameter tree or an NNX module.
+      inputs: a file's path, an array with a sample in each row, or a list of samples. For a model
+        with several inputs, a dict of those by name, with its first input first.
       workdir: where the results go. Call again with the same one to resume.
       layers: the stack's names from first to last, where the model has several stacks.
       overrides: config fields by their dotted names, such as {"search.sparsity": 0.75}.
+      scope: "model" if the inputs are the whole model's, whose outputs are then judged, or "lstm"
+        if they are the stack's. By default, "model" only for a PyTorch module with no `head`.
+      head: the names of the Linear layers and activations after h.
+      metric: your own measure of the outputs, or its place as "FILE.py:NAME".
+      labels: one for each sample, for `metric`, in any form that `inputs` may have.
 
     Returns:
       The pruned model, the bundle's folder and the results.
     """
-    folder, given = Workdir(workdir), {}
+    folder = Workdir(workdir)
+    given, is_torch = _Given(folder.path), torch_modules.is_module(model)
     names = layers.split(",") if isinstance(layers, str) else list(layers)
-    reading = None if isinstance(model, str | os.PathLike) else models.read(model)
-    if reading:
-        chosen = found.choose(reading, names, models.label(model))
-        tensors = pytorch.state_dict(tuple(layer.weights for layer in chosen if layer.weights))
-        for number in (n for n, layer in enumerate(chosen) if not layer.has_bias):
-            del tensors[f"lstm.bias_ih_l{number}"], tensors[f"lstm.bias_hh_l{number}"]
-        model, content = _packed(tensors, "model", folder.path)
-        given[model], names = content, []
-    if not isinstance(inputs, str | os.PathLike):
-        parts = inputs if isinstance(inputs, list | tuple) else [inputs]
-        arrays = {f"part{n}": np.asarray(part, np.float32) for n, part in enumerate(parts)}
-        inputs, content = _packed(arrays, "inputs", folder.path)
-        given[inputs] = content
-    paths = {"model.path": model, "model.names": names, "data.path": inputs}
-    config = loading.resolve({**loading.read("compress"), **paths, **(overrides or {})})
-    folder.check(config)
-    new = {path: content for path, content in given.items() if not path.exists()}
-    for path, content in new.items():
-        files.write_bytes(path, content)
-    try:
-        Pipeline(folder, config).run(STAGES)
-    except BaseException:
-        if folder.saved_config() != folder.continued(
-            config
-        ):  # It was refused, so leave nothing behind.
-            for path in new:
-                path.unlink()
-        raise
-    pruned = folder.path / folder.results_at(Begun).data["copy"]
-    if reading:
-        stack = pytorch.find_layers(safetensors.numpy.load_file(folder.pruned_file))
-        changed = {
-            old.name: new.weights for old, new in zip(chosen, stack, strict=True) if new.weights
-        }
-        pruned = reading.rewrite(changed)
-    return Compressed(pruned, folder.bundle, files.read_json(folder.results_file))
+    function = metric if callable(metric) else None
+    if function:
+        metric = f"{own_metric.IN_MEMORY}:{getattr(function, '__name__', 'metric')}"
+    asked = {"model.scope": scope, "model.head": head, "model.metric": metric}
+    values: dict[str, Any] = {name: value for name, value in asked.items() if value}
+    values |= overrides or {}
+    values.setdefault(
+        "model.scope", "model" if is_torch and not values.get("model.head") else "lstm"
+    )
+    is_whole, path = str(values["model.scope"]).lower() == "model", model
+    pruned: Callable[[Workdir], Any] = _copy_path
+    if is_torch:
+        path, pruned = _torch_in_a_file(model, given)
+    elif not _is_path(model):
+        if is_whole or values.get("model.head"):
+            raise BrdsError("of a Flax model, brds runs only the LSTM; give no scope and no head")
+        (path, pruned), names = _flax_in_a_file(model, names, given), []
+    paths = {
+        "model.path": path,
+        "model.names": names,
+        "data.path": given.samples("inputs", inputs, None if is_whole else np.float32),
+        "data.labels": given.samples("labels", labels),
+    }
+    _run(
+        folder, paths | values, given, InMemory(model if is_torch and is_whole else None, function)
+    )
+    progress.note("\n".join(verdict.lines(folder.results_at(Trained), folder.path)))
+    return Compressed(pruned(folder), folder.bundle, files.read_json(folder.results_file))

@@ -7,17 +7,15 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from brds.configs.schema import Hardware
-from brds.hw import bundle, calibration, cost, emulator
+from brds.hw import bundle, calibration, cost
 from brds.hw.arithmetic.fixed_point import MIN_BITS, Arithmetic
 from brds.hw.calibration import diagnostics
 from brds.hw.cost import devices
 from brds.hw.design.accelerator import Accelerator, Plan, build
 from brds.interop import pytorch
 from brds.nn import recurrence
-from brds.nn.weights import State
 from brds.results.cost import AdvisedCost
 from brds.results.hardware import (
     Finetuned,
@@ -29,7 +27,9 @@ from brds.results.hardware import (
     WidthScore,
 )
 from brds.results.records import joined
-from brds.stages import tolerance
+from brds.results.verdict import Judgement
+from brds.stages import tolerance, verdict
+from brds.stages.runner import EmulatedRunner
 from brds.support import files, hosts, progress
 from brds.support.errors import BrdsError
 from brds.training import finetuning
@@ -41,25 +41,6 @@ from brds.training.scoring import Evaluator, badness
 HOST_WEIGHTS = "host.safetensors"
 _GOLDEN_STEPS = (8, 32)  # At least, and at most.
 _REPORT_ONLY = ("widths", "device", "dsps", "brams", "mhz", "watts")
-
-_to_words = jax.jit(Accelerator.to_words)
-_to_floats = jax.jit(Accelerator.to_floats)
-
-
-class EmulatedRunner:
-    """Stands in the LSTM's place: floats become words, and the output words floats again."""
-
-    def __init__(self, accelerator: Accelerator) -> None:
-        self._accelerator = jax.device_put(accelerator)
-
-    def zero_state(self, batch: int) -> State:
-        return emulator.zero_state(self._accelerator, batch)
-
-    def __call__(self, x: Array, state: State, valid: Array) -> tuple[Array, State]:
-        result = emulator.run_words(
-            self._accelerator, _to_words(self._accelerator, x), state, valid
-        )
-        return _to_floats(self._accelerator, result.h), result.state
 
 
 def settings_for(hw: Hardware, layers: int) -> calibration.Settings:
@@ -145,12 +126,12 @@ class Emulation:
         self._calibrated: dict[int, tuple[Plan, ...]] = {}
         self._by_width: dict[int, float] = {}
         self._settings = settings_for(config.hw, len(pruned.model.lstm))
-        x, self._valid = evaluator.sample(pruned.model.outer, "train", config.hw.calibration_size)
-        self._signals = recurrence.record_signals(pruned.model.lstm, x, self._valid)
+        self._sample = evaluator.sample(pruned.model.outer, "train", config.hw.calibration_size)
+        self._signals = recurrence.record_signals(pruned.model.lstm, *self._sample)
 
     def _calibrate(self, settings: calibration.Settings) -> tuple[Plan, ...]:
-        model, masks = self._pruned
-        return calibration.calibrate(settings, model.lstm, masks, self._signals, self._valid)
+        (model, masks), (_, valid, start) = self._pruned, self._sample
+        return calibration.calibrate(settings, model.lstm, masks, self._signals, valid, start)
 
     def _score(self, model: Model, accelerator: Accelerator, split: str) -> float:
         return self._evaluator.score(model, split, EmulatedRunner(accelerator))
@@ -180,13 +161,24 @@ class Emulation:
         self._by_width[bits] = self._checkpoints.journal()[name]
         return self._by_width[bits]
 
+    def loss_at(self, bits: int, dense_score: float) -> float:
+        """What a tolerance holds, without fine-tuning."""
+        score, name, model = self.score_width(bits), f"loss at {bits} bits", self._pruned.model
+        if not verdict.bounds_the_loss(self._evaluator):
+            return tolerance.loss(self._metric, dense_score, score)
+        if name not in self._checkpoints.journal():
+            runner = EmulatedRunner(self._build(model, bits))
+            self._checkpoints.record({name: verdict.loss_bound(self._evaluator, model, runner)})
+        loss = self._checkpoints.journal()[name]
+        return math.inf if loss is None else loss
+
     def _choose_bits(self, dense_score: float) -> int:
         allowed, widest = self._config.search.tolerance, self._config.hw.bits
         if allowed is None:
             return widest
 
         def meets(bits: int) -> bool:
-            return tolerance.loss(self._metric, dense_score, self.score_width(bits)) <= allowed
+            return self.loss_at(bits, dense_score) <= allowed
 
         return tolerance.furthest(range(widest, MIN_BITS - 1, -1), meets)
 
@@ -197,8 +189,10 @@ class Emulation:
             return model, math.nan
         return model, self._score(model, self._build(model, bits), "valid")
 
-    def run(self, bundle_folder: Path, steps_so_far: int, dense_score: float) -> HardwareResults:
-        """Writes the bundle too."""
+    def run(
+        self, bundle_folder: Path, steps_so_far: int, dense_score: float
+    ) -> tuple[HardwareResults, Judgement | None]:
+        """Writes the bundle too. The judgement is on test data, for a task that has a verdict."""
         hw, model, finetuned = self._config.hw, self._pruned.model, None
         with progress.bar("Emulating", 3 + len(hw.widths)) as bar:
             bits = self._choose_bits(dense_score)
@@ -211,7 +205,9 @@ class Emulation:
                 if kept:
                     model, valid = tuned, after
             accelerator = self._build(model, bits)
-            test = self._score(model, accelerator, "test")
+            runner = EmulatedRunner(accelerator)
+            judged = verdict.judge(self._evaluator, model, "test", runner)
+            test = judged.error if judged else self._score(model, accelerator, "test")
             bar.update()
             layers = self._inspect_and_save(model, accelerator, bundle_folder)
             bar.update()
@@ -219,8 +215,10 @@ class Emulation:
                 self.score_width(other)
                 bar.update()
         loss = tolerance.loss(self._metric, dense_score, valid)
+        if self._config.search.tolerance and verdict.bounds_the_loss(self._evaluator):
+            loss = verdict.loss_bound(self._evaluator, model, runner)
         by_width = sorted(self._by_width.items())
-        return HardwareResults(
+        results = HardwareResults(
             fixed_point=FixedPoint(
                 bits=bits, valid=valid, test=test, loss=loss, finetuned=finetuned
             ),
@@ -233,14 +231,16 @@ class Emulation:
                 cost=_cost(accelerator, hw),
             ),
         )
+        return results, judged
 
     def _inspect_and_save(
         self, model: Model, accelerator: Accelerator, folder: Path
     ) -> tuple[LayerReport, ...]:
         """Diagnoses on validation data: the formats were chosen not to overflow on the other."""
-        x, valid = self._evaluator.sample(model.outer, "valid", self._config.hw.calibration_size)
-        signals = recurrence.record_signals(model.lstm, x, valid)
-        reports = diagnostics.diagnose(accelerator, model.lstm, signals, valid)
+        size = self._config.hw.calibration_size
+        x, valid, start = self._evaluator.sample(model.outer, "valid", size)
+        signals = recurrence.record_signals(model.lstm, x, valid, start)
+        reports = diagnostics.diagnose(accelerator, model.lstm, signals, valid, start)
         _save(accelerator, _golden_inputs(x, valid), model, folder)
         return tuple(
             joined(LayerReport, bundle.describe(layer, index), report)

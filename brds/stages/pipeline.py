@@ -16,14 +16,16 @@ from brds.nn.weights import widths
 from brds.results.records import joined
 from brds.results.run import Begun, Emulated, LayerSize, Searched, Trained
 from brds.results.search import SearchResults
+from brds.results.verdict import OutputError
 from brds.search.sweep import candidate_pairs
-from brds.stages import emulate, search
+from brds.stages import emulate, search, verdict
 from brds.stages.train import train_dense
 from brds.stages.workdir import DENSE_FIELDS, Workdir, differences
 from brds.support import files, hosts
 from brds.support.errors import BrdsError
 from brds.tasks import registry
 from brds.tasks.base import BaseTask
+from brds.tasks.imitation import ImitationTask, InMemory
 from brds.training import maps, parallel
 from brds.training.checkpoints import Checkpoints
 from brds.training.curves import Curves
@@ -43,8 +45,14 @@ def _copy_bundle(source: Path, target: Path) -> None:
 
 
 class Pipeline:
-    def __init__(self, workdir: Workdir, config: Config, dense_from: Workdir | None = None) -> None:
-        self.workdir, self._dense_from = workdir, dense_from
+    def __init__(
+        self,
+        workdir: Workdir,
+        config: Config,
+        dense_from: Workdir | None = None,
+        in_memory: InMemory | None = None,
+    ) -> None:
+        self.workdir, self._dense_from, self._in_memory = workdir, dense_from, in_memory
         self.config = workdir.continued(config)
         self._checkpoints = Checkpoints(workdir.checkpoints, workdir.save_time)
         self._curves = Curves(workdir.path if hosts.is_leader() else None)
@@ -52,6 +60,8 @@ class Pipeline:
 
     @cached_property
     def _task(self) -> BaseTask:
+        if self._in_memory:
+            return ImitationTask(self.config, self._in_memory)
         return registry.load_task(self.config)
 
     @cached_property
@@ -173,7 +183,8 @@ class Pipeline:
             return False
         with self.workdir.timing("search"):
             self._keep_pruned(self._pruned_model(source))
-        self.workdir.add_results(Searched, joined(SearchResults, results))
+        found = results.verdict and dataclasses.replace(results.verdict, emulated=None)
+        self.workdir.add_results(Searched, joined(SearchResults, results), verdict=found)
         return True
 
     def _keep_pruned(self, pruned: Pruned) -> None:
@@ -195,14 +206,15 @@ class Pipeline:
                 checkpoints=self._checkpoints.under("search"),
                 step_seconds=trained and known.seconds["train"] / trained,
             ).run()
+            found = verdict.of_search(self._evaluator, dense, pruned.model, self.config.search)
             self._keep_pruned(pruned)
-        self.workdir.add_results(Searched, results)
+        self.workdir.add_results(Searched, results, verdict=found)
         self._checkpoints.delete("search")
 
     @hosts.by_leader
     def _save_pruned(self, model: Model) -> None:
         pytorch.save(self.workdir.pruned_file, model.outer | pytorch.state_dict(model.lstm))
-        self._task.write_copy(model.lstm, self.workdir.path)
+        self._task.write_model(model.outer, model.lstm, self.workdir.path)
 
     def _emulated(self) -> bool:
         wanted = json.loads(files.to_json(dataclasses.asdict(self.config.hw)))
@@ -219,12 +231,15 @@ class Pipeline:
             with workdir.timing("emulate"):
                 pruned = self._pruned_model(workdir)
                 stage = emulate.Emulation(self._trainer, self._evaluator, pruned, design)
-                results = stage.run(design.root / "bundle", steps, known.dense.valid)
+                results, judged = stage.run(design.root / "bundle", steps, known.dense.valid)
             # Outputs of other settings must never stand beside these results.
             exported, reported = workdir.bundle.exists(), workdir.report_file.exists()
             workdir.remove_hardware_outputs()
             workdir.save_config(self.config)
-            workdir.add_results(Emulated, results)
+            found = known.verdict and dataclasses.replace(known.verdict, emulated=judged)
+            is_output = found is not None and found.basis.judged != "h"
+            output = joined(OutputError, results.fixed_point) if is_output else None
+            workdir.add_results(Emulated, results, verdict=found, output=output)
             designs.keep_only(name)
             if exported and "export" not in self._stages:
                 self._export()

@@ -24,7 +24,7 @@ from brds.search.method import Method
 from brds.search.recovery import RecoveringSweep
 from brds.search.sequential import Sequential
 from brds.search.sweep import Sweep
-from brds.stages import tolerance
+from brds.stages import tolerance, verdict
 from brds.stages.emulate import Emulation, design_name
 from brds.support import progress
 from brds.training.checkpoints import Checkpoints
@@ -138,12 +138,14 @@ class SearchStage:
             self.trainer.curves.prefix = ""
             outcome, results = found[sparsity]
             score = results.best.valid
+            loss = tolerance.loss(self.evaluator.task.metric, self.dense_score, score)
             if not why_no_hardware(search):
                 hw = self.trainer.config.hw
                 design = saved.under(design_name(hw))
                 stage = Emulation(self.trainer, self.evaluator, outcome.pruned, design)
-                score = stage.score_width(hw.bits)
-            loss = tolerance.loss(self.evaluator.task.metric, self.dense_score, score)
+                score, loss = stage.score_width(hw.bits), stage.loss_at(hw.bits, self.dense_score)
+            elif verdict.bounds_the_loss(self.evaluator):
+                loss = verdict.loss_bound(self.evaluator, outcome.pruned.model)
             tried[sparsity] = TriedSparsity(sparsity=sparsity, valid=score, loss=loss)
             return loss <= allowed
 

@@ -28,6 +28,7 @@ STAGES = ("train", "search", "emulate", "export", "report")
 _FREE_FIELDS = (
     "data.name",
     "data.path",
+    "data.labels",
     "model.path",
     "model.gates",
     "data.encoding",
@@ -35,13 +36,24 @@ _FREE_FIELDS = (
     "search.chunk",
 )
 DENSE_FIELDS = ("task", "data.", "model.", "train.")
+# How brds compress held data out before it had these fields. A workdir goes on as it began.
+_EARLIER_HOLDING_OUT = {"data.padding": "keep", "data.run_up": 0}
+
+
+def _holding_out_as(old: Config, new: Config) -> Config:
+    """`new`, with what it leaves unset of those fields taken from `old`."""
+    padding, run_up = new.data.padding or old.data.padding, new.data.run_up
+    run_up = old.data.run_up if run_up is None else run_up
+    return dataclasses.replace(
+        new, data=dataclasses.replace(new.data, padding=padding, run_up=run_up)
+    )
 
 
 def differences(old: Config, new: Config, prefixes: tuple[str, ...]) -> str:
     """How `new` departs from `old` in the fields under `prefixes`; empty if it does not."""
     before, after = (
         loading.as_values(dataclasses.replace(config, search=recipes.settled(config.search)))
-        for config in (old, new)
+        for config in (old, _holding_out_as(old, new))
     )
     if "search.recipe".startswith(prefixes) and before["search.recipe"] != after["search.recipe"]:
         # Much else follows from it, which the user never gave.
@@ -86,6 +98,8 @@ class Workdir:
         values = parsing.flatten(saved)
         if values.pop("format") == 1:
             values["search.recipe"] = "plain"  # There was no other.
+        if values.get("task") == "imitation":
+            values = _EARLIER_HOLDING_OUT | values
         return loading.resolve(values)
 
     def lent_config(self) -> Config | None:
@@ -99,7 +113,10 @@ class Workdir:
     def continued(self, config: Config) -> Config:
         """`config` as it runs here: unless it names a recipe, with the one that this run began."""
         saved = self.saved_config()
-        if saved is None or config.search.recipe or recipes.is_the_papers(config.search):
+        if saved is None:
+            return config
+        config = _holding_out_as(saved, config)
+        if config.search.recipe or recipes.is_the_papers(config.search):
             return config
         return recipes.with_recipe(config, saved.search.recipe)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
-from brds.nn.weights import Layers
+from brds.nn.weights import Activity, Layers, State
 from brds.tasks.protocol import Batch, Params, Task
 
 
@@ -33,6 +33,7 @@ class BaseTask(Task):
       embedding: the name of the (tokens, X) parameter, if `encode` only looks up its rows.
       output_layer: the names of an (outputs, H) weight and of its bias or None, if h is read
         only as h @ weight.T + bias, at each step or averaged over the real ones.
+      retraining_steps: the winner's steps where the config gives none.
     """
 
     facts: Mapping[str, Any] = {}
@@ -41,6 +42,19 @@ class BaseTask(Task):
     biasless: Sequence[int] = ()
     embedding: str | None = None
     output_layer: tuple[str, str | None] | None = None
+    retraining_steps: int | None = None
+
+    def initial_state(self, batch: Batch) -> State | None:
+        """Each layer's (h, c) for a batch that continues no other; None is zero. Traced by JAX."""
+        return None
+
+    def read(self, activity: Activity) -> Any:
+        """What `loss`, `predict` and `logits` are given as h. Traced by JAX.
+
+        Args:
+          activity: `outputs` has each layer's h at every step, and `state` its last (h, c).
+        """
+        return activity.outputs[-1]
 
     def logits(
         self, params: Params, h: Float[Array, "time batch H"], batch: Batch
@@ -50,3 +64,7 @@ class BaseTask(Task):
 
     def write_copy(self, layers: Layers, folder: Path) -> None:
         """Writes the pruned `layers` into the workdir `folder`, in a form of the task's own."""
+
+    def write_model(self, params: Params, layers: Layers, folder: Path) -> None:
+        """`write_copy`, for a task that writes its own retrained parameters too."""
+        self.write_copy(layers, folder)

@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from brds.configs.schema import Config
 from brds.nn import recurrence
-from brds.nn.weights import LayerState, LayerWeights, Masks, State, apply_masks
+from brds.nn.weights import Activity, LayerState, LayerWeights, Masks, State, apply_masks
 from brds.support import hosts, xla
 from brds.tasks.base import BaseTask
 from brds.tasks.protocol import Batch
@@ -148,13 +148,15 @@ class Trainer:
 
     def _teach(self, teacher: Teacher, carry: State, batch: Batch) -> tuple[Lesson, State]:
         h = x = self.task.encode(teacher.model.outer, batch)
-        final = []
+        outputs, final = [], []
         for layer, state in zip(teacher.model.lstm, carry, strict=True):
             h, state = parallel.over_batch(
                 recurrence.run_layer, layer, h, state, jnp.asarray(batch.valid)
             )
+            outputs.append(h)
             final.append(state)
-        return Lesson(teacher, x, h), tuple(final)
+        activity = Activity(tuple(outputs), tuple(final))
+        return Lesson(teacher, x, self._objective.read(activity)), activity.state
 
     def _loss(
         self, model: Model, carry: State, batch: Batch, lesson: Lesson, key: PRNGKeyArray
@@ -162,13 +164,15 @@ class Trainer:
         drop = functools.partial(_dropout, rate=self._objective.dropout)
         keys = jax.random.split(key, len(model.lstm) + 1)
         x = drop(self._objective.inputs(model.outer, batch, lesson), key=keys[0])
-        final = []
+        outputs, final = [], []
         for index, (layer, state) in enumerate(zip(model.lstm, carry, strict=True)):
             run_layer = functools.partial(self.run_layer, index)
             x, state = parallel.over_batch(run_layer, layer, x, state, jnp.asarray(batch.valid))
             x = drop(x, key=keys[index + 1])
+            outputs.append(x)
             final.append(state)
-        return self._objective.loss(model.outer, x, batch, lesson), tuple(final)
+        h = self._objective.read(Activity(tuple(outputs), tuple(final)))
+        return self._objective.loss(model.outer, h, batch, lesson), tuple(final)
 
     def _update(
         self, state: TrainState, batch: Batch, step: Array, rate: Array, teacher: Teacher | None
@@ -180,13 +184,13 @@ class Trainer:
             return tree._replace(lstm=tuple(layers))
 
         key = jax.random.fold_in(jax.random.key(self.config.seed), step)
-        carry, teacher_carry = jax.tree.map(
-            lambda part: jnp.where(batch.continues, part, 0), (state.carry, state.teacher_carry)
-        )
+        start = self.task.initial_state(batch)
+        carry = recurrence.resumed(state.carry, batch.continues, start)
         with jax.default_matmul_precision(xla.PRECISIONS[self.config.precision]):
-            lesson = None
+            lesson, teacher_carry = None, state.teacher_carry
             if teacher:
-                lesson, teacher_carry = self._teach(teacher, teacher_carry, batch)
+                begun = recurrence.resumed(state.teacher_carry, batch.continues, start)
+                lesson, teacher_carry = self._teach(teacher, begun, batch)
             gradient = jax.value_and_grad(self._loss, has_aux=True)
             (loss, carry), grads = gradient(state.model, carry, batch, lesson, key)
         grads = self._mask_rule.clip(grads, masked(grads), self.config.train.clip)

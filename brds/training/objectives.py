@@ -1,7 +1,7 @@
 """What a training step minimises. Each objective is a few pure functions, and they compose."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import optax
 from jaxtyping import Array, Float
 
 from brds.configs.schema import Config
+from brds.nn.weights import Activity
 from brds.support.xla import matmul
 from brds.tasks.base import BaseTask
 from brds.tasks.protocol import Batch, Params
@@ -43,6 +44,7 @@ class Objective(NamedTuple):
     scaling: optax.GradientTransformation  # From gradients to the direction of a step.
     dropout: float = 0.0
     weight_decay: float = 0.0
+    read: Callable[[Activity], Any] = lambda activity: activity.outputs[-1]  # The h of `loss`.
 
 
 def task_loss(task: BaseTask, config: Config, brisk: bool = False) -> Objective:
@@ -54,6 +56,7 @@ def task_loss(task: BaseTask, config: Config, brisk: bool = False) -> Objective:
         adam if config.train.optimizer == "adam" else optax.identity(),
         config.model.dropout,
         config.train.weight_decay,
+        task.read,
     )
 
 

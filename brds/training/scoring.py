@@ -2,15 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from brds.nn import recurrence
-from brds.nn.weights import Layers, State
+from brds.nn.weights import Activity, Layers, State
 from brds.support import hosts
 from brds.tasks.base import BaseTask
 from brds.tasks.protocol import Batch, Metric, Params
@@ -20,26 +20,37 @@ from brds.training.model import Model
 _FEW_STREAMS, _FEW_SEQUENCES = 16, 4
 
 
+Assessment = TypeVar("Assessment")
+
+
 class Runner(Protocol):
     """The seam: whatever stands in the LSTM's place when a model is scored."""
 
-    def zero_state(self, batch: int) -> State: ...
+    def first_state(self, batch: int, start: State | None) -> State:
+        """The runner's own form of the floats `start`, or else of zero."""
 
-    def __call__(self, x: Array, state: State, valid: Array) -> tuple[Array, State]: ...
-
-
-_run_stack = jax.jit(recurrence.run_stack)
+    def __call__(self, x: Array, state: State, valid: Array) -> tuple[Activity, State]:
+        """What the layers give, in floats, and the state to go on from."""
 
 
 @dataclasses.dataclass(frozen=True)
 class FloatRunner:
     layers: Layers
 
-    def zero_state(self, batch: int) -> State:
-        return recurrence.zero_state(self.layers, batch)
+    def first_state(self, batch: int, start: State | None) -> State:
+        return start or recurrence.zero_state(self.layers, batch)
 
-    def __call__(self, x: Array, state: State, valid: Array) -> tuple[Array, State]:
-        return _run_stack(self.layers, x, state, valid)
+    def __call__(self, x: Array, state: State, valid: Array) -> tuple[Activity, State]:
+        activity = recurrence.run_compiled(self.layers, x, state, valid)
+        return activity, activity.state
+
+
+class Inputs(NamedTuple):
+    """Whole sequences as they reach the LSTM, and the state they begin in, if it is not zero."""
+
+    x: np.ndarray
+    valid: np.ndarray
+    start: State | None
 
 
 def badness(metric: Metric, score: float | None) -> float:
@@ -55,7 +66,9 @@ class Evaluator:
     def __init__(self, task: BaseTask) -> None:
         self.task = task
         self._encode = jax.jit(task.encode)
-        self._predict = jax.jit(task.predict)
+        self._predict = jax.jit(
+            lambda outer, activity, batch: task.predict(outer, task.read(activity), batch)
+        )
 
     def score(self, model: Model, split: str, runner: Runner | None = None) -> float:
         """The task's metric, through `runner` or else the model's floating-point LSTM."""
@@ -68,6 +81,17 @@ class Evaluator:
     def _score(
         self, model: Model, split: str, runner: Runner | None, size: int | None = None
     ) -> float:
+        return float(self.assess(self.task.score, model, split, runner, size))
+
+    def assess(
+        self,
+        judge: Callable[[Iterable[tuple[Any, Batch]]], Assessment],
+        model: Model,
+        split: str,
+        runner: Runner | None = None,
+        size: int | None = None,
+    ) -> Assessment:
+        """What `judge` makes of the task's predictions."""
         model = jax.device_put(model)
         run = runner or FloatRunner(model.lstm)
 
@@ -79,16 +103,16 @@ class Evaluator:
                 seen += int(np.sum(batch.valid))
                 valid = jax.device_put(batch.valid)
                 if state is None or not batch.continues:
-                    state = run.zero_state(valid.shape[1])
-                h, state = run(self._encode(model.outer, batch), state, valid)
-                yield jax.device_get(self._predict(model.outer, h, batch)), batch
+                    state = run.first_state(valid.shape[1], self.task.initial_state(batch))
+                activity, state = run(self._encode(model.outer, batch), state, valid)
+                yield jax.device_get(self._predict(model.outer, activity, batch)), batch
 
         with jax.default_matmul_precision("highest"):
-            return float(self.task.score(predictions()))
+            return judge(predictions())
 
     def inputs(
         self, outer: Params, split: str, size: int, sparing: bool = False
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    ) -> Iterator[Inputs]:
         """The LSTM's inputs over `size` real steps of a split, or all of it if that is less.
 
         Args:
@@ -96,7 +120,7 @@ class Evaluator:
             enough, or varied enough, to show how far the cell state grows.
 
         Yields:
-          (x, valid) of whole sequences: batches that continue each other are joined.
+          Whole sequences: batches that continue each other are joined.
         """
         task, outer = self.task, jax.device_put(outer)
         if split == "train":
@@ -105,32 +129,31 @@ class Evaluator:
             batches = task.eval_batches(split)
         few = _FEW_STREAMS if task.train_batch(1).continues else _FEW_SEQUENCES
         taken = slice(few if sparing else None)
-        pieces: list[tuple[np.ndarray, np.ndarray]] = []
+        pieces: list[Inputs] = []
         for batch in batches:
             if pieces and not batch.continues:
                 yield _joined(pieces)
                 pieces = []
             x, valid = np.asarray(self._encode(outer, batch)), np.asarray(batch.valid)
-            pieces.append((x[:, taken], valid[:, taken]))
+            start = jax.tree.map(lambda part: np.asarray(part)[taken], task.initial_state(batch))
+            pieces.append(Inputs(x[:, taken], valid[:, taken], start))
             size -= int(valid[:, taken].sum())
             if size <= 0:
                 break
         yield _joined(pieces)
 
-    def sample(self, outer: Params, split: str, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """A sparing sample of `inputs`, padded into one (x, valid)."""
-        groups = list(self.inputs(outer, split, size, sparing=True))
-        longest = max(len(valid) for _, valid in groups)
+    def sample(self, outer: Params, split: str, size: int) -> Inputs:
+        """A sparing sample of `inputs`, padded into one batch."""
+        xs, valids, starts = zip(*self.inputs(outer, split, size, sparing=True), strict=True)
+        longest = max(map(len, valids))
 
         def padded(part: np.ndarray) -> np.ndarray:
             return np.pad(part, [(0, longest - len(part))] + [(0, 0)] * (part.ndim - 1))
 
-        x, valid = (
-            np.concatenate(list(map(padded, part)), 1) for part in zip(*groups, strict=True)
-        )
-        return x, valid
+        x, valid = (np.concatenate(list(map(padded, part)), 1) for part in (xs, valids))
+        return Inputs(x, valid, jax.tree.map(lambda *parts: np.concatenate(parts), *starts))
 
 
-def _joined(pieces: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    x, valid = (np.concatenate(part) for part in zip(*pieces, strict=True))
-    return x, valid
+def _joined(pieces: list[Inputs]) -> Inputs:
+    xs, valids, starts = zip(*pieces, strict=True)
+    return Inputs(np.concatenate(xs), np.concatenate(valids), starts[0])

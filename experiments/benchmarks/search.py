@@ -32,6 +32,7 @@ _QUICK = (
     "--config.search.score_size=4096 --config.search.calibration_size=8192 "
     "--config.search.recovery.weighting=0 --config.search.recovery.mask_learning=0"
 )
+_LONG = "--config.search.steps=1600 --config.search.recovery.imitation=0.5"
 _OURS = flags.DEFINE_multi_string(
     "ours",
     [
@@ -39,8 +40,8 @@ _OURS = flags.DEFINE_multi_string(
         # As the peer, whose rate is tuned outside its time.
         f"{_QUICK} --config.search.recovery.imitation_rate=0.025 "
         "--config.search.learning_rate=0.25",
-        "--config.search.steps=1300 --config.search.recovery.imitation=0.45 "
-        "--config.search.dense_control",
+        _LONG,
+        f"{_LONG} --config.search.dense_control",  # For its score alone: the peer trains none.
     ],
     "The flags of one brds search; give it again for another.",
 )

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from brds.datasets.doubts import described, doubts
+from brds.datasets.padding import real_spans
 
 RNG = np.random.default_rng(0)
 NOISE = RNG.normal(size=(40, 30, 4))
@@ -17,8 +18,6 @@ def padded(before, after, value=0):
     [
         (NOISE[:, :2], "40 sequences of 2 steps"),
         (WALKS[:12].swapaxes(0, 1), "30 sequences of 12 steps"),
-        (padded(0, 30), "50% of the steps"),
-        (padded(10, 0, -999), "25% of the steps"),
         (0 * NOISE, "every input is 0"),
     ],
 )
@@ -30,8 +29,15 @@ def test_a_likely_mistake_draws_one_warning(inputs, words):
 @pytest.mark.parametrize(
     "inputs", [NOISE, WALKS, NOISE[..., :1], padded(0, 30)[:1], [NOISE[0], NOISE[1, :9]]]
 )
-def test_ordinary_inputs_draw_none(inputs):
-    assert doubts(list(inputs)) == []
+def test_ordinary_inputs_draw_none_and_are_not_cut(inputs):
+    assert doubts(list(inputs)) == [] and real_spans(list(inputs)) is None
+
+
+@pytest.mark.parametrize(
+    ("inputs", "span"), [(padded(0, 30), slice(0, 30)), (padded(10, 5, -999), slice(10, 40))]
+)
+def test_padding_is_found_at_either_end(inputs, span):
+    assert real_spans(list(inputs)) == [span] * len(inputs)
 
 
 def test_what_was_read_is_said():

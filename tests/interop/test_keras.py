@@ -159,7 +159,7 @@ def test_a_state_from_an_encoder_is_refused_and_one_from_the_caller_is_not(tmp_p
 def test_keras_2_writes_an_initial_state_in_its_own_ways(node):
     decoder = {"class_name": "LSTM", "config": {"name": "decoder"}, "inbound_nodes": [node]}
     (described,) = keras_config.describe({"config": {"layers": [decoder]}})
-    assert "initial state" in described.problem
+    assert described.has_own_state
 
 
 def as_keras_2_13(path):

@@ -138,3 +138,10 @@ def test_a_released_workdir_lends_its_recipe_only_with_its_search(tmp_path, sear
     old = Workdir(tmp_path / name)
     assert old.lent_config().search.recipe == recipe
     assert old.continued(tiny_config()).search.recipe == "plain"
+
+
+@pytest.mark.slow
+def test_a_dense_control_finds_a_rate_of_its_own_unless_one_is_given(search, finished_run):
+    assert results(finished_run)["search"]["recovery"]["control_rate"] > 0
+    given, _ = search("w", learning_rate=0.003, candidates=1)
+    assert given["search"]["recovery"]["control_rate"] == 0.003

@@ -159,11 +159,3 @@ def test_a_flax_model_from_python(tmp_path):
     )
     assert np.all(library.read_lstm(cell)[0].w_x)
     assert library.hw.load(done.bundle).bits == done.results["fixed_point"]["bits"] == 16
-
-
-@pytest.mark.slow
-def test_silero_keeps_its_decisions(real_data, tmp_path, optimised):
-    from experiments.imported_models import silero_agreement
-
-    only_the_bundle = {"hw.widths": ""}  # Other widths are scored for the report alone.
-    assert silero_agreement(real_data / "models", tmp_path, only_the_bundle) >= 0.99

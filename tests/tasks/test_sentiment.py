@@ -117,7 +117,8 @@ def test_padding_changes_neither_loss_nor_prediction(tmp_path):
     @jax.jit
     def measure(batch):
         runner = FloatRunner(model.lstm)
-        h, _ = runner(task.encode(model.outer, batch), runner.zero_state(16), batch.valid)
+        state = runner.first_state(16, None)
+        h = task.read(runner(task.encode(model.outer, batch), state, batch.valid)[0])
         return task.loss(model.outer, h, batch), task.predict(model.outer, h, batch)
 
     for padded, plain in zip(measure(longer), measure(batch), strict=True):

@@ -15,7 +15,7 @@ from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
 from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.emulator import datapath
 from brds.hw.emulator.tracing import signal_formats
-from brds.nn.weights import GATES, Layers, LayerSignals
+from brds.nn.weights import GATES, Layers, LayerSignals, LayerState, State
 from brds.results.hardware import Diagnosis, Signal, TableError
 
 _ACTIVATIONS = (*GATES, "tanh_c")
@@ -25,7 +25,9 @@ _ERROR_GRID = 2**16
 
 
 @jax.jit
-def _watch(arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array) -> Any:
+def _watch(
+    arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array, start: LayerState | None
+) -> Any:
     """Each step's words of the compared signals, and extremes and overflows of the inner ones."""
 
     def observe(signals: datapath.Signals, live: Array) -> Any:
@@ -41,7 +43,7 @@ def _watch(arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array) -> Any:
                 )
         return tallies, datapath.words(*_COMPARED)(signals, live)
 
-    state = emulator.zero_layer_state(layer, x.shape[1])
+    state = emulator.first_layer_state(arithmetic, layer, x.shape[1], start)
     return datapath.run_layer(arithmetic, layer, x, state, valid, observe)[0]
 
 
@@ -102,7 +104,11 @@ def _table_report(arithmetic: Arithmetic, layer: Layer, name: str) -> TableError
 
 
 def diagnose(
-    accelerator: Accelerator, layers: Layers, signals: tuple[LayerSignals, ...], valid: np.ndarray
+    accelerator: Accelerator,
+    layers: Layers,
+    signals: tuple[LayerSignals, ...],
+    valid: np.ndarray,
+    start: State | None = None,
 ) -> list[Diagnosis]:
     """For each layer: every signal's range, overflows and error, and every table's worst error."""
     arithmetic = accelerator.arithmetic
@@ -113,7 +119,8 @@ def diagnose(
         wanted = {"z": seen.z, "c": seen.c, "tanh_c": np.tanh(seen.c), "h": seen.h}
         for gate, z in zip(GATES, np.split(seen.z, 4, axis=1), strict=True):
             wanted[gate] = FUNCTIONS["tanh_z" if gate == "g" else "sigmoid"](z)
-        tallies, compared = jax.device_get(_watch(arithmetic, layer, x, valid))
+        first = start[len(reports)] if start else None
+        tallies, compared = jax.device_get(_watch(arithmetic, layer, x, valid, first))
         words = dict(zip(_COMPARED, datapath.batch_first(compared), strict=True))
 
         rows = [_converted_row(arithmetic, layer, "x", "x", seen.x)]

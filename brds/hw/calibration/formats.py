@@ -19,8 +19,8 @@ from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
 from brds.hw.design import memories
 from brds.hw.design.accelerator import Formats, Layer, Plan, build_layer
 from brds.hw.design.memories import Geometry
-from brds.hw.emulator import datapath, zero_layer_state
-from brds.nn.weights import LayerMask, Layers, LayerSignals, LayerWeights, Masks
+from brds.hw.emulator import datapath, first_layer_state
+from brds.nn.weights import LayerMask, Layers, LayerSignals, LayerState, LayerWeights, Masks, State
 from brds.support.errors import BrdsError
 
 # The seven formats' fraction bits, each table's reach as a power of two, and "drift": how many
@@ -53,10 +53,16 @@ class _Measurement(NamedTuple):
 
 @jax.jit
 def _measure(
-    arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array, z_float: Array, h_float: Array
+    arithmetic: Arithmetic,
+    layer: Layer,
+    x: Array,
+    start: LayerState | None,
+    valid: Array,
+    z_float: Array,
+    h_float: Array,
 ) -> _Measurement:
     """`z_float` and `h_float` have the batch last, as the datapath does, and so has the result."""
-    state = zero_layer_state(layer, x.shape[1])
+    state = first_layer_state(arithmetic, layer, x.shape[1], start)
     (z, h), _ = datapath.run_layer(arithmetic, layer, x, state, valid, datapath.words("z", "h"))
     limit = to_floats(jnp.int32(arithmetic.highest), layer.frac.z)
     usable = valid[:, None] & (jnp.abs(z_float) < jnp.minimum(0.75 * limit, 4))
@@ -120,6 +126,7 @@ class _LayerCalibrator:
         signals: LayerSignals,
         valid: np.ndarray,
         x: np.ndarray,
+        start: LayerState | None,
         pins: Mapping[str, int],
     ) -> None:
         """`x` is this layer's real input: what the fixed-point layer below gave, if any."""
@@ -132,7 +139,8 @@ class _LayerCalibrator:
         )
         sizes = weights.w_x.shape[1], weights.w_h.shape[1]
         self.geometry = Geometry(*sizes, keep_x, keep_h, *lanes, settings.engines)
-        self.reference = jax.device_put((valid, signals.z.swapaxes(1, 2), signals.h.swapaxes(1, 2)))
+        wanted = signals.z.swapaxes(1, 2), signals.h.swapaxes(1, 2)
+        self.reference = jax.device_put((start, valid, *wanted))
         self.seen = seen = LayerSignals(*(np.asarray(signal)[valid] for signal in signals))
         z_f, z_i, z_g, z_o = np.split(seen.z, 4, axis=1)
         rng = np.random.default_rng(0)
@@ -282,6 +290,7 @@ def calibrate(
     masks: Masks,
     signals: tuple[LayerSignals, ...],
     valid: np.ndarray,
+    start: State | None = None,
 ) -> tuple[Plan, ...]:
     """A plan for each layer, given the floating-point `signals` of some long sequences."""
     layers = jax.device_get(layers)
@@ -293,6 +302,7 @@ def calibrate(
         pins = dict(settings.pins[index]) if settings.pins else {}
         if plans:
             pins["x"] = plans[-1].frac.h
-        plan, x = _LayerCalibrator(settings, weights, mask, seen, valid, x, pins).calibrate()
+        first = start[index] if start else None
+        plan, x = _LayerCalibrator(settings, weights, mask, seen, valid, x, first, pins).calibrate()
         plans.append(plan)
     return tuple(plans)

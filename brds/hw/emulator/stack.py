@@ -40,6 +40,17 @@ def zero_state(accelerator: Accelerator, batch: int) -> State:
     return tuple(zero_layer_state(layer, batch) for layer in accelerator.layers)
 
 
+def first_layer_state(
+    arithmetic: Arithmetic, layer: Layer, batch: int, start: LayerState | None
+) -> LayerState:
+    """The floats `start` as words, or else zero."""
+    if start is None:
+        return zero_layer_state(layer, batch)
+    return LayerState(
+        arithmetic.to_words(start.h, layer.frac.h), arithmetic.to_words(start.c, layer.frac.c)
+    )
+
+
 def as_words(accelerator: Accelerator, name: str, words: ArrayLike) -> Array:
     """Refuses what is not a word. Traced values can be checked only by their type."""
     given = words if isinstance(words, jax.core.Tracer) else np.asarray(words)

@@ -1,0 +1,59 @@
+"""What every framework's runtime offers."""
+
+import abc
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from brds.interop.found import FoundLayer
+from brds.nn.weights import Activity, State
+from brds.support.errors import BrdsError
+
+Arrays = Mapping[str, np.ndarray]  # The user's inputs, under their names in a .npz.
+Sample = tuple[np.ndarray, ...]  # One value for each input that varies; the main one first.
+# The stack to compress, given the names of the layers that run if only some do.
+Choose = Callable[[Collection[str] | None], list[FoundLayer]]
+
+
+class Recording(NamedTuple):
+    """One sample's pass through the model. Nothing here has a batch axis."""
+
+    x: np.ndarray  # What reached the LSTM, at its real steps.
+    real: np.ndarray  # For each step that it was given, whether that was not masked.
+    start: State
+    outputs: np.ndarray
+
+
+class Runtime(abc.ABC):
+    """It is made from the model, the user's `Arrays` and a `Choose`."""
+
+    layers: list[FoundLayer]
+    samples: Sequence[Sample]
+    streams = False  # Whether a sample is a run of frames, each of which is one call.
+
+    @abc.abstractmethod
+    def record(self, samples: Sequence[Sample]) -> list[Recording]: ...
+
+    @abc.abstractmethod
+    def play(self, samples: Sequence[Sample], activities: Sequence[Activity]) -> list[np.ndarray]:
+        """The model's outputs, had its LSTM given `activities` at each sample's real steps."""
+
+
+def several_sequences(count: int) -> BrdsError:
+    return BrdsError(
+        f"the model runs its LSTM on {count} sequences for each sample; give the LSTM's own "
+        "inputs, without --scope=model"
+    )
+
+
+def joined(outputs: Sequence[np.ndarray]) -> np.ndarray:
+    """A sample's outputs as one array, which keeps a first axis that they all share."""
+    if not outputs:
+        raise BrdsError("the model gives no floating-point output; give one that does")
+    outputs = [np.atleast_1d(np.asarray(part, np.float32)) for part in outputs]
+    if len(outputs) == 1:
+        return outputs[0]
+    if all(part.ndim > 1 and len(part) == len(outputs[0]) for part in outputs):
+        return np.concatenate([part.reshape(len(part), -1) for part in outputs], 1)
+    return np.concatenate([part.ravel() for part in outputs])

@@ -1,0 +1,51 @@
+"""From the arrays of a user's file to the samples of a model with one input or more."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from brds.interop.runtimes.base import Arrays, Sample
+from brds.support.errors import BrdsError
+
+
+class Dealt(NamedTuple):
+    samples: list[Sample]
+    names: list[str]  # Of a sample's values after the first.
+    constants: dict[str, np.ndarray]
+
+
+def main_arrays(arrays: Arrays, others: Sequence[str]) -> list[np.ndarray]:
+    """Arrays that are named for none of the model's `others` are for its main input."""
+    main = [array for name, array in arrays.items() if name not in others]
+    if not main:
+        raise BrdsError("the inputs have no samples of the model's first input; add them")
+    return main
+
+
+def deal(arrays: Arrays, others: Sequence[str], shape: Sequence[int | None]) -> Dealt:
+    """Each array is one sample of `shape`, or a stack of them. None stands for any size."""
+    main = []
+    for array in main_arrays(arrays, others):
+        if array.ndim == len(shape) - 1 and shape[-1] == 1:  # A signal, with no axis for its width.
+            array = array[..., None]
+        stack = array[None] if array.ndim == len(shape) else array
+        if stack.ndim != len(shape) + 1 or any(
+            wanted not in (None, size) for wanted, size in zip(shape, stack.shape[1:], strict=True)
+        ):
+            sizes = ", ".join("any" if size is None else str(size) for size in shape)
+            raise BrdsError(
+                f"the inputs have shape {array.shape}, which the model does not take; "
+                f"give its own inputs, as (samples, {sizes})"
+            )
+        main += list(stack)
+    named = {name: arrays[name] for name in others if name in arrays}
+    varied = {name: a for name, a in named.items() if a.ndim and len(a) == len(main)}
+    constants = {name: array for name, array in named.items() if name not in varied}
+    for name, array in constants.items():
+        if array.size > 1:
+            raise BrdsError(
+                f"the input {name} has {len(array)} values for {len(main)} samples; "
+                "give one for each, or a single number"
+            )
+    return Dealt(list(zip(main, *varied.values(), strict=True)), list(varied), constants)

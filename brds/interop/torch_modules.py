@@ -1,0 +1,62 @@
+"""A PyTorch module in memory. PyTorch is imported only by a caller who has one."""
+
+import copy
+import sys
+from typing import Any
+
+import numpy as np
+
+from brds.interop import pytorch, tensor_files
+from brds.interop.found import Reading
+from brds.support.errors import BrdsError, first_line
+
+
+def is_module(model: Any) -> bool:
+    return "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module)
+
+
+def to_array(value: Any) -> np.ndarray:
+    """Of a tensor, or of anything that NumPy takes."""
+    if "torch" not in sys.modules or not isinstance(value, sys.modules["torch"].Tensor):
+        return np.asarray(value)
+    value = value.detach().cpu()
+    return np.array((value.float() if value.is_floating_point() else value).numpy())
+
+
+def tensors(module: Any) -> dict[str, np.ndarray]:
+    state, tensor = module.state_dict(), sys.modules["torch"].Tensor
+    plain = {key: value for key, value in state.items() if isinstance(value, tensor)}
+    return {key: to_array(value) for key, value in plain.items() if not value.is_quantized}
+
+
+def clone(module: Any, share_weights: bool = False) -> Any:
+    """A deep copy, also of a module that kept results of its last call."""
+    torch = sys.modules["torch"]
+    made: dict[int, Any] = {id(weight): weight for weight in module.parameters() if share_weights}
+    for part in module.modules():
+        for value in vars(part).values():
+            for item in value if isinstance(value, tuple | list) else [value]:
+                if isinstance(item, torch.Tensor) and not item.is_leaf:
+                    made[id(item)] = item.detach().clone()
+    try:
+        return copy.deepcopy(module, made)
+    except Exception as error:
+        raise BrdsError(
+            f"the module cannot be copied ({first_line(error, 80)}); give its saved state dict"
+        ) from error
+
+
+def with_tensors(module: Any, changed: pytorch.Tensors) -> Any:
+    torch, edited = sys.modules["torch"], clone(module)
+    state = edited.state_dict()
+    for key, value in changed.items():
+        state[key].copy_(torch.from_numpy(np.array(value)))
+    return edited
+
+
+def read(module: Any) -> Reading:
+    """`rewrite` gives a new module."""
+    if isinstance(module, sys.modules["torch"].jit.ScriptModule):
+        raise BrdsError("the module is TorchScript; give the module that it was compiled from")
+    found = tensor_files.reading(tensors(module), lambda changed: with_tensors(module, changed))
+    return found._replace(runtime="torch")

@@ -1,0 +1,60 @@
+"""What `brds compress` did to the user's model, on held-out inputs."""
+
+from brds.results.records import Score, record
+
+
+@record
+class Judgement:
+    """One model against the dense one."""
+
+    error: Score  # Relative, of whatever is judged.
+    interval: tuple[Score, Score]  # Of 90%, from resampling the held-out data.
+    decisions_kept: float | None = None
+    metric: Score = None  # The owner's.
+    dense_metric: Score = None
+    metric_loss: Score = None  # As a share of the dense score, or else in its units.
+    loss_bound: Score  # What a tolerance holds: the top of the metric's or the error's interval.
+
+
+@record
+class CurvePoint(Judgement):
+    sparsity: float
+
+
+@record
+class OwnMetric:
+    name: str
+    higher_is_better: bool
+    inferred: bool  # The direction was found by damaging the outputs.
+
+
+@record
+class Basis:
+    """What was measured, and on how much test data."""
+
+    judged: str  # "h", "head" or "model".
+    sequences: int
+    steps: int
+    stepwise: bool  # There is an output for each step.
+    tails: bool  # The held-out data is the end of sequences that were also fitted on.
+    certain_classifier: bool  # Otherwise, any decisions are only a reading of the outputs.
+    own_state: bool  # The model gives its LSTM an initial state.
+    in_memory: bool  # A module or a metric came from Python, so the command line cannot go on.
+    metric: OwnMetric | None
+    advice: str | None  # The flag that would judge more than h.
+
+
+@record
+class Verdict:
+    basis: Basis
+    written: Judgement  # The pruned copy, in floating point, on test data.
+    curve: tuple[CurvePoint, ...]  # Refit alone at the uniform pair, on validation data.
+    emulated: Judgement | None = None
+
+
+@record
+class OutputError:
+    """The relative error of the model's outputs, through the emulator."""
+
+    valid: Score
+    test: Score

@@ -1,0 +1,61 @@
+"""The measurements behind the verdict of `brds compress`."""
+
+import math
+
+import jax
+
+from brds.configs.schema import Search
+from brds.nn.weights import widths
+from brds.pruning import budget
+from brds.results.records import joined
+from brds.results.verdict import CurvePoint, Judgement, Verdict
+from brds.search import statistics
+from brds.search.masks import keep_array, pattern_of
+from brds.search.stack_refit import StackRefit
+from brds.stages import tolerance
+from brds.tasks.imitation import ImitationTask
+from brds.training import parallel
+from brds.training.model import Model
+from brds.training.scoring import Evaluator, Runner
+
+
+def judge(
+    evaluator: Evaluator, model: Model, split: str, runner: Runner | None = None
+) -> Judgement | None:
+    """None for a task that has no verdict."""
+    task = evaluator.task
+    if not isinstance(task, ImitationTask):
+        return None
+    return evaluator.assess(task.judge, model, split, runner)
+
+
+def bounds_the_loss(evaluator: Evaluator) -> bool:
+    """Whether a tolerance holds a judgement's `loss_bound`, and not the task's own score."""
+    task = evaluator.task
+    return isinstance(task, ImitationTask) and (task.judges_outputs or task.measure is not None)
+
+
+def loss_bound(evaluator: Evaluator, model: Model, runner: Runner | None = None) -> float:
+    """On validation data."""
+    judged = judge(evaluator, model, "valid", runner)
+    bound = judged.loss_bound if judged else None
+    return math.inf if bound is None or math.isnan(bound) else bound
+
+
+def _refit_curve(evaluator: Evaluator, dense: Model, search: Search) -> tuple[CurvePoint, ...]:
+    problems = statistics.refit_problems(evaluator, dense, search.calibration_size)
+    refit, points = StackRefit(dense.lstm, jax.device_get(problems), pattern_of(search)), []
+    for sparsity in tolerance.SPARSITIES[1:]:
+        keep = keep_array(budget.pair_at(widths(dense.lstm), sparsity, sparsity))
+        (layers,) = parallel.gather(refit([keep], 1)[0], 1)
+        judgement = judge(evaluator, dense._replace(lstm=layers), "valid")
+        points.append(joined(CurvePoint, judgement, sparsity=sparsity))
+    return tuple(points)
+
+
+def of_search(evaluator: Evaluator, dense: Model, pruned: Model, search: Search) -> Verdict | None:
+    task, written = evaluator.task, judge(evaluator, pruned, "test")
+    if not (written and isinstance(task, ImitationTask)):
+        return None
+    curve = _refit_curve(evaluator, dense, search) if search.sparsity else ()
+    return Verdict(basis=task.basis(), written=written, curve=curve)

@@ -1,0 +1,6 @@
+"""The task of `brds compress`: the user's own model, taught and judged by its dense self."""
+
+from brds.tasks.imitation.sources import InMemory
+from brds.tasks.imitation.task import ImitationTask
+
+__all__ = ["ImitationTask", "InMemory"]

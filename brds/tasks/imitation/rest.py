@@ -1,0 +1,155 @@
+"""The rest of the model, after its LSTM: nothing, a head that brds runs, or its own runtime."""
+
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from brds.interop.found import Changes
+from brds.interop.heads import Head
+from brds.interop.runtimes.base import Runtime
+from brds.nn import head
+from brds.nn.head import Linear
+from brds.nn.weights import Activity
+from brds.tasks.imitation import sensitivity
+from brds.tasks.imitation.held_out import Stretch
+from brds.tasks.imitation.sources import Clips
+from brds.tasks.protocol import Batch, Params
+
+
+def h_error(activity: Activity, batch: Batch) -> Array:
+    return ((activity.outputs[-1] - batch.targets.outputs[-1]) ** 2).sum(2).mean()
+
+
+class Rest:
+    """Nothing: the last layer's h is the output."""
+
+    name = "h"
+    stepwise = True  # Each step has its output, which later steps do not change.
+    output_layer: tuple[str, str | None] | None = None
+
+    def params(self) -> Params:
+        """What is retrained with the LSTM."""
+        return {}
+
+    def changes(self, params: Params) -> Changes:
+        return {}
+
+    def prepare(self, batch: Batch) -> None:
+        """Measures what `error` needs, given a training batch."""
+
+    def error(self, params: Params, activity: Activity, batch: Batch) -> Array:
+        """The outputs' squared error, scaled to what `h_error` gives for noise in h. Traced."""
+        return h_error(activity, batch)
+
+    def predict(self, params: Params, activity: Activity) -> Any:
+        """The traced part of the way to the outputs."""
+        return activity.outputs[-1]
+
+    def outputs(self, predicted: Any, stretches: Sequence[Stretch]) -> list[np.ndarray]:
+        """For each stretch of a batch, the outputs that are scored."""
+        if not self.stepwise:
+            return list(predicted[: len(stretches)])
+        return [
+            predicted[scored - first : stop - first, place].copy()
+            for place, (_, first, scored, stop) in enumerate(stretches)
+        ]
+
+
+class HeadRest(Rest):
+    name = "head"
+
+    def __init__(self, chosen: Head) -> None:
+        self._head, self.stepwise, self._scale = chosen, not chosen.last_only, 1.0
+        first = chosen.steps[0] if chosen.steps else ""
+        if f"{first}.weight" in (params := self.params()) and chosen.steps.count(first) == 1:
+            self.output_layer = (
+                f"{first}.weight",
+                f"{first}.bias" if f"{first}.bias" in params else None,
+            )
+
+    def params(self) -> Params:
+        return {
+            f"{name}.{part}": value
+            for name, found in self._head.layers.items()
+            for part, value in found.linear._asdict().items()
+            if value is not None and not found.tied
+        }
+
+    def changes(self, params: Params) -> dict[str, Linear]:
+        return {
+            name: Linear(params[f"{name}.weight"], params.get(f"{name}.bias"))
+            for name in self._head.layers
+            if f"{name}.weight" in params
+        }
+
+    def _apply(self, params: Params, h: Array) -> Array:
+        dense = {name: found.linear for name, found in self._head.layers.items()}
+        return head.apply(self._head.steps, dense | self.changes(params), h)
+
+    def _read(self, activity: Activity) -> Array:
+        return activity.outputs[-1] if self.stepwise else activity.state[-1].h
+
+    def _mean(self, squares: Array, batch: Batch) -> Array:
+        real = batch.valid if self.stepwise else jnp.any(batch.valid, 0)
+        return jnp.where(real, squares.sum(-1), 0).mean()
+
+    def prepare(self, batch: Batch) -> None:
+        h = self._read(batch.targets)
+        noise = np.random.default_rng(0).normal(size=h.shape).astype(np.float32)
+
+        @jax.jit
+        def sizes(h: Array, noise: Array) -> tuple[Array, Array]:
+            _, moved = jax.jvp(lambda h: self._apply({}, h), (h,), (noise,))
+            return self._mean(noise**2, batch), self._mean(moved**2, batch)
+
+        given, moved = map(float, sizes(h, noise))
+        self._scale = given / moved if moved > 0 else 1.0
+
+    def predict(self, params: Params, activity: Activity) -> Array:
+        return self._apply(params, self._read(activity))
+
+    def error(self, params: Params, activity: Activity, batch: Batch) -> Array:
+        gap = self.predict(params, activity) - self.predict({}, batch.targets)
+        return self._scale * self._mean(gap**2, batch)
+
+
+class ModelRest(Rest):
+    """It is not differentiated, so h's error is weighted by the outputs' measured sensitivity."""
+
+    name = "model"
+
+    def __init__(self, runtime: Runtime, clips: Clips, probe: sensitivity.Probe) -> None:
+        self._runtime, self._clips, self._probe = runtime, clips, probe
+        self._lock = threading.Lock()  # Several devices may score at once.
+        self.stepwise = probe.is_stepwise()
+
+    def prepare(self, batch: Batch) -> None:
+        self._weights = self._probe.measure(self.stepwise)
+
+    def error(self, params: Params, activity: Activity, batch: Batch) -> Array:
+        return sensitivity.weighted_error(self._weights, activity, batch)
+
+    def predict(self, params: Params, activity: Activity) -> Activity:
+        return activity
+
+    def _whole(self, predicted: Activity, place: int, stretch: Stretch) -> Activity:
+        """Steps after a stretch that stops early change none of its outputs."""
+        missing = [(0, len(self._clips.x[stretch.clip]) - stretch.stop), (0, 0)]
+        outputs: Any = tuple(np.pad(h[: stretch.stop, place], missing) for h in predicted.outputs)
+        return Activity(outputs, jax.tree.map(lambda part: part[place], predicted.state))
+
+    def outputs(self, predicted: Activity, stretches: Sequence[Stretch]) -> list[np.ndarray]:
+        activities = [self._whole(predicted, *pair) for pair in enumerate(stretches)]
+        with self._lock:
+            played = self._runtime.play([self._clips.given[s.clip] for s in stretches], activities)
+        if not self.stepwise:
+            return played
+        return [
+            output[self._clips.real[clip]][scored:stop]
+            for output, (clip, _, scored, stop) in zip(played, stretches, strict=True)
+        ]

@@ -1,0 +1,237 @@
+"""Imitating the user's own model on samples of its inputs."""
+
+import functools
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from brds.configs.schema import Config
+from brds.datasets import arrays
+from brds.datasets.splits import SPLITS
+from brds.interop import found, heads
+from brds.nn import recurrence
+from brds.nn.weights import Activity, Layers, State, widths
+from brds.results.verdict import Basis, Judgement
+from brds.support import files, progress
+from brds.support.errors import BrdsError
+from brds.tasks.base import BaseTask
+from brds.tasks.imitation import held_out, judging, own_metric, sources
+from brds.tasks.imitation.held_out import Stretch
+from brds.tasks.imitation.own_metric import Case
+from brds.tasks.imitation.rest import HeadRest, ModelRest, Rest, h_error
+from brds.tasks.imitation.sensitivity import Probe
+from brds.tasks.imitation.sources import InMemory, Source
+from brds.tasks.imitation.windows import Windows
+from brds.tasks.protocol import Batch, Metric, Params
+
+_MIN_STEPS = 100
+# Retraining takes about this many products, and between these many steps.
+_PRODUCTS, _RETRAINING_STEPS = 1.4e11, (400, 2000)
+
+Predictions = Iterable[tuple[Any, Batch]]
+
+
+def _find_rest(source: Source, config: Config, label: str) -> Rest:
+    if source.runtime:
+        probe = Probe(source.runtime, source.weights, source.clips.given)
+        return ModelRest(source.runtime, source.clips, probe)
+    if config.model.head:
+        hidden = widths(source.weights)[-1][1]
+        return HeadRest(heads.choose(source.reading, config.model.head, hidden, label))
+    return Rest()
+
+
+class ImitationTask(BaseTask):
+    """The dense model is the teacher, and the metric is the error against its outputs."""
+
+    def __init__(self, config: Config, in_memory: InMemory | None = None) -> None:
+        self._config, self._in_memory = config, in_memory or InMemory()
+        function = self._in_memory.metric
+        if config.model.metric and not function:
+            function = own_metric.load(config.model.metric)
+        self._source = source = sources.read(config, self._in_memory.module)
+        self._model_name = Path(str(config.model.path)).name
+        self.pretrained: Layers = source.weights
+        self.biasless = [n for n, layer in enumerate(source.layers) if not layer.has_bias]
+        self.input_size = widths(self.pretrained)[0][0]
+        self._labels = None
+        if config.data.labels:
+            self._labels = arrays.read_labels(Path(config.data.labels), source.samples_given)
+        self._require_enough_steps()
+        self._rest = rest = _find_rest(source, config, self._model_name)
+        self.output_layer, self.judges_outputs = rest.output_layer, rest.name != "h"
+        name = "relative error of the outputs" if self.judges_outputs else "relative error"
+        self.metric = Metric(name, higher_is_better=False)
+        self._divide_data()
+        self._dense_outputs: dict[Stretch, np.ndarray] = {}
+        self.measure = None
+        if function:
+            name = str(config.model.metric).rpartition(":")[2]
+            self.measure = own_metric.Measure(function, name, self._dense_cases("valid"))
+        rest.prepare(self.train_batch(0))
+        self.facts = self._facts()
+
+    def _require_enough_steps(self) -> None:
+        """Refit solves for a whole row, so it needs more steps than a row has weights."""
+        steps = sum(map(len, self._source.clips.x))
+        least = max(_MIN_STEPS, *map(sum, widths(self.pretrained)))
+        if steps < least:
+            path = self._config.data.path
+            raise BrdsError(f"{path} has too little data: {steps} steps; give at least {least}")
+
+    def _divide_data(self) -> None:
+        config, clips, stepwise = self._config, self._source.clips, self._rest.stepwise
+        shapes, run_up = widths(self.pretrained), config.data.run_up
+        self._splits = held_out.split(
+            list(map(len, clips.x)),
+            config.data.holdout,
+            sum(hidden for _, hidden in shapes),
+            stepwise,
+            None if self._source.runtime else held_out.RUN_UP if run_up is None else run_up,
+        )
+        self._held_out = held_out.HeldOut(clips, self._splits, config.train.batch_size)
+        train = self._splits.stretches["train"]
+        self._windows = Windows(self.pretrained, clips, train, config, to_the_end=not stepwise)
+        self.steps_per_epoch = self._windows.steps_per_epoch
+        if self.judges_outputs:
+            each = (
+                self._windows.unroll
+                * config.train.batch_size
+                * sum(4 * h * (x + h) for x, h in shapes)
+            )
+            self.retraining_steps = int(np.clip(round(_PRODUCTS / each, -2), *_RETRAINING_STEPS))
+
+    def _facts(self) -> dict[str, Any]:
+        source = self._source
+        notes = sorted({layer.note for layer in source.layers if layer.note})
+        warnings = [note for note in notes if note == found.EITHER_GATES]
+        notes = [note for note in notes if note not in warnings]
+        for note in notes:
+            progress.note(f"{self._model_name}: {note}")
+        warnings += source.warnings
+        for warning in warnings:
+            progress.note(f"Warning: {warning}.")
+        if self._advice:
+            progress.note(f"Only h is judged. To judge the model's outputs, give {self._advice}.")
+        also = [*self._rest.params().values(), *(self._labels or ())]
+        return {
+            "source": f"{self._model_name} with {Path(str(self._config.data.path)).name}",
+            "layers": [layer.name for layer in source.layers],
+            "notes": notes,
+            "read": source.described,
+            "warnings": warnings,
+            "splits": {split: self._splits.steps(split) for split in SPLITS},
+            "counting": "steps",
+            "copy": f"pruned_{self._model_name}",
+            "sha256": sources.add_to(source.digest, map(np.asarray, also)).hexdigest(),
+        }
+
+    @functools.cached_property
+    def _advice(self) -> str | None:
+        hidden = widths(self.pretrained)[-1][1]
+        return None if self.judges_outputs else heads.advice(self._source.reading, hidden)
+
+    def write_model(self, params: Params, layers: Layers, folder: Path) -> None:
+        changed = dict(zip((layer.name for layer in self._source.layers), layers, strict=True))
+        content = self._source.reading.rewrite({**changed, **self._rest.changes(params)})
+        files.write_bytes(folder / str(self.facts["copy"]), content)
+
+    def init(self, key: PRNGKeyArray) -> Params:
+        return jax.tree.map(jnp.asarray, self._rest.params())
+
+    def train_batch(self, step: int) -> Batch:
+        return self._windows.batch(step)
+
+    def eval_batches(self, split: str) -> Iterator[Batch]:
+        return self._held_out.batches(split)
+
+    def encode(self, params: Params, batch: Batch) -> Array:
+        return jnp.asarray(batch.inputs[0])
+
+    def initial_state(self, batch: Batch) -> State | None:
+        return batch.inputs[1]
+
+    def read(self, activity: Activity) -> Activity:
+        return activity
+
+    def loss(self, params: Params, h: Any, batch: Batch) -> Array:
+        """The outputs alone would fit the few inputs that there are too closely."""
+        if not self.judges_outputs:
+            return h_error(h, batch)
+        share = self._config.search.recovery.weighting
+        return (1 - share) * h_error(h, batch) + share * self._rest.error(params, h, batch)
+
+    def predict(self, params: Params, h: Any, batch: Batch) -> Any:
+        return self._rest.predict(params, h)
+
+    def _outputs(self, predicted: Any, batch: Batch) -> dict[Stretch, np.ndarray]:
+        stretches = [Stretch(*row) for row in batch.targets[np.any(batch.valid, 0)].tolist()]
+        return dict(zip(stretches, self._rest.outputs(predicted, stretches), strict=True))
+
+    @functools.cached_property
+    def _predict_dense(self) -> Any:
+        return jax.jit(functools.partial(self._rest.predict, {}))
+
+    def _dense_of(self, batch: Batch) -> Any:
+        x, start = batch.inputs
+        state = start or recurrence.zero_state(self.pretrained, x.shape[1])
+        with jax.default_matmul_precision("highest"):
+            activity = recurrence.run_compiled(self.pretrained, x, state, batch.valid)
+            return jax.device_get(self._predict_dense(activity))
+
+    def _case(self, stretch: Stretch, outputs: np.ndarray) -> Case:
+        clips, clip = self._source.clips, stretch.clip
+
+        def scored(whole: np.ndarray) -> np.ndarray:
+            if self._rest.stepwise and np.shape(whole)[:1] == clips.real[clip].shape:
+                return whole[np.flatnonzero(clips.real[clip])[stretch.scored : stretch.stop]]
+            return whole
+
+        label = None if self._labels is None else scored(self._labels[clips.numbers[clip]])
+        return Case(outputs, self._dense_outputs[stretch], scored(clips.given[clip][0]), label)
+
+    def _cases(self, predictions: Predictions) -> list[Case]:
+        outputs: dict[Stretch, np.ndarray] = {}
+        for predicted, batch in predictions:
+            outputs |= (new := self._outputs(predicted, batch))
+            if not new.keys() <= self._dense_outputs.keys():
+                self._dense_outputs |= self._outputs(self._dense_of(batch), batch)
+        return [self._case(stretch, outputs[stretch]) for stretch in sorted(outputs)]
+
+    def _dense_cases(self, split: str) -> list[Case]:
+        return self._cases((self._dense_of(batch), batch) for batch in self.eval_batches(split))
+
+    def score(self, predictions: Predictions) -> float:
+        return judging.relative_error(self._cases(predictions))
+
+    @functools.cached_property
+    def _decisions(self) -> tuple[judging.Decide | None, bool]:
+        if not self.judges_outputs:
+            return None, False
+        dense = [case.dense for split in SPLITS[1:] for case in self._dense_cases(split)]
+        rows = judging.rows_of(dense, self._rest.stepwise)
+        return judging.find_decisions(rows, self._config.model.classifier)
+
+    def judge(self, predictions: Predictions) -> Judgement:
+        """All that the verdict says of one model."""
+        cases = self._cases(predictions)
+        return judging.judge(cases, self._rest.stepwise, self._decisions[0], self.measure)
+
+    def basis(self) -> Basis:
+        return Basis(
+            judged=self._rest.name,
+            sequences=len({stretch.clip for stretch in self._splits.stretches["test"]}),
+            steps=self._splits.steps("test"),
+            stepwise=self._rest.stepwise,
+            tails=self._splits.tails,
+            certain_classifier=self._decisions[1],
+            own_state=self._source.clips.starts is not None,
+            in_memory=any(part is not None for part in self._in_memory),
+            metric=self.measure.described if self.measure else None,
+            advice=self._advice,
+        )

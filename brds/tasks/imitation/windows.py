@@ -1,0 +1,102 @@
+"""Training batches: long runs of input with the teacher's activity, taken piece by piece."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from brds.configs.schema import Config
+from brds.nn import recurrence
+from brds.nn.weights import Activity, Layers, LayerState, State
+from brds.tasks.buckets import Group
+from brds.tasks.imitation.held_out import Stretch
+from brds.tasks.imitation.sources import Clips
+from brds.tasks.protocol import Batch
+
+_WINDOW = 1024  # The most steps that are run from one initial state.
+_LONGEST_UNROLL = 256
+_BLEND_OVER_SPREAD = 5 / 3  # A perturbation of 0.3 blends in up to a half.
+
+
+class _Window(NamedTuple):
+    x: np.ndarray
+    valid: np.ndarray
+    start: State | None
+
+
+@jax.jit
+def _states(teacher: Layers, x: Array, valid: Array, start: State | None) -> State:
+    """Each layer's h and c at every step."""
+    signals = recurrence.record_signals(teacher, x, valid, start)
+    return tuple(LayerState(layer.h, layer.c) for layer in signals)
+
+
+def _perturbed(window: _Window, spread: float, rng: np.random.Generator) -> _Window:
+    """Each run is blended with another, and then each run and each feature is scaled."""
+    _, size, width = window.x.shape
+    others = rng.permutation(size)
+    blend = rng.uniform(0, min(0.5, _BLEND_OVER_SPREAD * spread), (size, 1)).astype(np.float32)
+    scale = np.exp(spread * (rng.normal(size=(size, 1)) + rng.normal(size=(size, width))))
+    where_both = blend * window.valid[:, others, None]
+    x = (window.x + where_both * (window.x[:, others] - window.x)) * scale.astype(np.float32)
+    start = jax.tree.map(lambda part: part + blend * (part[others] - part), window.start)
+    return _Window(x, window.valid, start)
+
+
+class Windows:
+    """With `to_the_end`, a sequence's last state matters, so it is taken in one piece if short."""
+
+    def __init__(
+        self,
+        teacher: Layers,
+        clips: Clips,
+        stretches: Sequence[Stretch],
+        config: Config,
+        to_the_end: bool,
+    ) -> None:
+        self._teacher, self._clips, self._stretches = teacher, clips, stretches
+        self._config, self._size = config, config.train.batch_size
+        self._lengths = np.array([stretch.stop for stretch in stretches])
+        longest, self.unroll = int(self._lengths.max()), config.train.unroll
+        if to_the_end:
+            self.unroll = max(self.unroll, -(-longest // -(-longest // _LONGEST_UNROLL)))
+        self._from_the_start = to_the_end or clips.starts is not None
+        self._pieces = -(-min(longest, _WINDOW) // self.unroll)
+        window = self._pieces * self.unroll * self._size
+        self.steps_per_epoch = self._pieces * -(-int(self._lengths.sum()) // window)
+        self._taught = functools.lru_cache(maxsize=1)(self._teach)
+
+    def _draw(self, rng: np.random.Generator) -> _Window:
+        size, length, runs = self._size, self._pieces * self.unroll, []
+        chosen = rng.choice(len(self._lengths), size, p=self._lengths / self._lengths.sum())
+        clips = [self._stretches[number].clip for number in chosen]
+        for clip, steps in zip(clips, self._lengths[chosen], strict=True):
+            # With few sequences, random starts keep the rows of a batch from being all alike.
+            varied = len(self._lengths) >= size or self._from_the_start
+            shortest = length if varied else min(length, steps) // 2
+            start = rng.integers(max(0, steps - shortest) + 1)
+            runs.append(self._clips.x[clip][start : min(steps, start + length)])
+        x, valid = Group(np.arange(size), length, size).pad(runs)
+        return _Window(x, valid, jax.tree.map(lambda part: part[clips], self._clips.starts))
+
+    def _teach(self, number: int) -> tuple[_Window, State]:
+        rng = np.random.default_rng([self._config.seed, number])
+        window, spread = self._draw(rng), self._config.data.perturbation
+        # Refit and calibration see the first epoch, which so stays as it was given.
+        if spread and number * self._pieces >= self.steps_per_epoch:
+            window = _perturbed(window, spread, rng)
+        return window, jax.device_get(_states(self._teacher, *window))
+
+    def batch(self, step: int) -> Batch:
+        """Its targets are the teacher's `Activity`."""
+        number, piece = divmod(step, self._pieces)
+        (x, valid, start), states = self._taught(number)
+        steps = slice(piece * self.unroll, (piece + 1) * self.unroll)
+        last = np.minimum(valid.sum(0), steps.stop) - 1, np.arange(self._size)
+        wanted = Activity(
+            tuple(layer.h[steps] for layer in states), jax.tree.map(lambda part: part[last], states)
+        )
+        return Batch((x[steps], start), wanted, valid[steps], continues=piece > 0)

@@ -1,0 +1,45 @@
+"""What the studies of imported models share."""
+
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import brds
+
+Figures = dict[str, float]
+
+
+class Trial(NamedTuple):
+    models: Path
+    zoo: Path
+    root: Path
+    overrides: Mapping[str, Any] = {}
+    speech: Path | None = None
+    recordings: Path | None = None
+
+    def compress(self, name: str, model: Any, inputs: Any, **options: Any) -> tuple[Any, Figures]:
+        """Also gives what brds says of the run."""
+        began, overrides = time.perf_counter(), options.pop("overrides", {}) | dict(self.overrides)
+        done = brds.compress(model, inputs, self.root / name, overrides=overrides, **options)
+        verdict = done.results["verdict"]
+        reported = {
+            "sparsity": done.results["sparsity"],
+            "bits": done.results["fixed_point"]["bits"],
+            "reported error": verdict["emulated"]["error"],
+            "reported error of the copy": verdict["written"]["error"],
+            "reported decisions kept": verdict["emulated"].get("decisions_kept"),
+            "seconds": time.perf_counter() - began,
+        }
+        return done, {key: value for key, value in reported.items() if value is not None}
+
+
+def relative_error(found: np.ndarray, wanted: np.ndarray) -> float:
+    return float(np.linalg.norm(found - wanted) / np.linalg.norm(wanted))
+
+
+def arrays_in(path: Path) -> list[np.ndarray]:
+    with np.load(path) as archive:
+        return [np.asarray(array, np.float32) for array in archive.values()]
