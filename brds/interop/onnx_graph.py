@@ -74,10 +74,14 @@ class Scope:
         shape = self.constant(node.input[1]) if node and node.op_type == "Reshape" else None
         return [] if shape is None else shape.tolist()
 
-    def _takes_one_step(self, output: str) -> bool:
-        lstm = self.producer(output)
-        shape = self._shape(self.producer(lstm.input[0]))
-        return shape[self.attributes(lstm).get("layout", 0) :][:1] == [1]
+    def _reshaped_axes(self, reshape: Any, lstm: Any) -> list[str] | None:
+        """With one step, or one sequence, a Reshape can do a Transpose's work."""
+        attributes, shape = self.attributes(lstm), self._shape(reshape)
+        given = self._shape(self.producer(lstm.input[0]))[:2]
+        if 1 not in given or 1 not in shape[:2] or shape[2:] != [attributes.get("hidden_size")]:
+            return None
+        axes = "BT" if attributes.get("layout") else "TB"
+        return [*(axes if given.index(1) == shape.index(1) else axes[::-1]), "H"]
 
     def sequence_source(self, name: str) -> tuple[str, str] | None:
         """The LSTM output that `name` rearranges, and its axes: Time, Batch, Hidden and 1.
@@ -102,17 +106,10 @@ class Scope:
         elif node.op_type == "Squeeze":
             places = [place % len(axes) for place in self._axes(node) or []]
             axes = [a for n, a in enumerate(axes) if (n not in places if places else a != "1")]
-        elif node.op_type == "Reshape" and "1" not in axes and self._takes_one_step(origin):
-            # With one step, a Reshape can do a Transpose's work.
-            shape, hidden = (
-                self._shape(node),
-                self.attributes(self.producer(origin)).get("hidden_size"),
-            )
-            if len(shape) != 3 or shape[2] != hidden or 1 not in shape[:2]:
-                return None
-            axes = list("BTH" if shape[1] == 1 else "TBH")
+        elif node.op_type == "Reshape" and "1" in axes:
+            axes.remove("1")  # Exporters reshape to drop the direction's axis.
         elif node.op_type == "Reshape":
-            if "1" not in axes:  # Exporters reshape only to drop the direction's axis.
+            if axes[-1] != "H" or not (moved := self._reshaped_axes(node, self.producer(origin))):
                 return None
-            axes.remove("1")
+            axes = moved
         return origin, "".join(axes)

@@ -177,3 +177,7 @@ def test_dtln_matches_onnxruntime_and_only_its_lstms_change(real_data):
 @pytest.mark.parametrize("name", ["ten_vad.onnx", "weather.onnx"])
 def test_real_states_that_are_fed_or_zero_are_accepted(real_data, name):
     assert {layer.problem for layer in brds.find_lstms(real_data / "zoo" / name)} == {None}
+
+
+def test_a_reshape_of_one_sequence_does_not_hide_a_stack(real_data):
+    assert len(brds.read_lstm(real_data / "zoo/ten_vad.onnx")) == 2

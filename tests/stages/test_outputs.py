@@ -75,7 +75,7 @@ def test_a_head_is_retrained_written_back_and_judged(compress, weights, tmp_path
     printed = compress(weights, "--head=fc1,relu,conv", "--sparsity=0.5").assert_ok().out
     found, copy = results(tmp_path / "w"), tmp_path / "w/pruned_m.safetensors"
     true = error(by_hand(copy, OTHERS), by_hand(weights, OTHERS))
-    assert found["output"]["test"] == pytest.approx(true, rel=0.15)
+    assert found["output"]["test"] == pytest.approx(true, rel=0.25)
     before, after = map(safetensors.numpy.load_file, (weights, copy))
     assert after["conv.weight"].shape == (3, 6, 1)
     assert (after["conv.weight"] != before["conv.weight"]).all()

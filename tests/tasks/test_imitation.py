@@ -17,7 +17,7 @@ from tests.interop.importing import outputs
 RNG = np.random.default_rng(0)
 (_DENSE,) = brds.LSTM(4, 8, init_scale=0.5, rngs=nnx.Rngs(0)).weights
 # Its forget gates are nearly open, so that it remembers for hundreds of steps.
-DENSE = (_DENSE._replace(bias=_DENSE.bias + np.repeat(np.float32([-3, 7, 0, 0]), 8)),)
+DENSE = (_DENSE._replace(bias=_DENSE.bias + np.repeat(np.float32([7, -3, 0, 0]), 8)),)
 OTHER = (DENSE[0]._replace(bias=0.8 * DENSE[0].bias),)
 
 

@@ -28,6 +28,8 @@ from brds.support.errors import BrdsError
 Choice = dict[str, int]
 
 _WORTHWHILE = 0.98  # A smaller gain does not pay for the range that a change may give up.
+_NOTICEABLE = 0.997  # For a change that gives up none.
+_NARROWING = {*((name, 1) for name in "xhzc"), *((table, -1) for table in INPUT_FORMATS)}
 _ROUNDS = 3
 _BIAS_ROUNDS = 2
 _TABLE_SAMPLES = 8192
@@ -242,9 +244,9 @@ class _LayerCalibrator:
         roomiest = best
         _require_legal(best)
 
-        def improves(choice: Choice) -> bool:
+        def improves(choice: Choice, enough: float = _WORTHWHILE) -> bool:
             nonlocal best
-            better = self.error(choice) < _WORTHWHILE * self.error(best)
+            better = self.error(choice) < enough * self.error(best)
             best = choice if better else best
             return better
 
@@ -255,7 +257,8 @@ class _LayerCalibrator:
             before = best
             for name in (name for name in before if name not in fixed):
                 for change in (1, -1):
-                    while improves(best | {name: best[name] + change}):
+                    enough = _WORTHWHILE if (name, change) in _NARROWING else _NOTICEABLE
+                    while improves(best | {name: best[name] + change}, enough):
                         pass
             if best == before:
                 break

@@ -12,7 +12,7 @@ from brds.support import plugins
 from brds.support.errors import BrdsError, first_line
 
 IN_MEMORY = "<python>"  # In a config, in place of the file of a function given from Python.
-_NOISES = (1, 10)
+_NOISES = (10, 1)  # The worst damage that the metric can take tells its direction best.
 
 
 class Case(NamedTuple):
@@ -116,7 +116,7 @@ class Measure:
             flat + rng.normal(0, n * flat.std(), flat.size).astype(flat.dtype) for n in _NOISES
         )
         edges = np.cumsum([case.dense.size for case in cases])[:-1]
-        for damaged in (shuffled, *noisy):
+        for damaged in (*noisy, shuffled):
             parts = zip(cases, np.split(damaged, edges), strict=True)
             score = self.or_nan([c._replace(outputs=p.reshape(c.dense.shape)) for c, p in parts])
             if math.isfinite(score) and not math.isclose(score, dense, rel_tol=1e-5):
