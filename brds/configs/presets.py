@@ -133,8 +133,11 @@ def compress_outputs() -> Preset:
     cores; docs/results.md has its scores.
     """
     return compress() | {
-        "data": {"holdout": 0.15, "perturbation": 0.3},
-        "search": {"plain": {"learning_rate": 0.008}, "recovery": {"imitation": 0}},
+        "train": {"steps": 0, "batch_size": 8, "unroll": 64, "clip": 1.0},
+        "search": {
+            "plain": {"learning_rate": 0.008},
+            "recovery": {"imitation": 0, "weighting": 0.8},
+        },
     }
 
 

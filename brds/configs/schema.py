@@ -33,7 +33,9 @@ class Data:
     run_up: int | None = option(
         None, "Most steps that compress runs before held-out ones; unset, 16,384.", _WHOLE
     )
-    perturbation: float = option(0.0, "How far compress varies its inputs to make more.", _SHARE)
+    perturbation: float | None = option(
+        None, "How far compress varies its inputs; unset, 0.3 for outputs at each step.", _SHARE
+    )
 
 
 @dataclass(frozen=True)

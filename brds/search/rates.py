@@ -14,21 +14,20 @@ def trial_steps(steps: int) -> int:
     return min(steps, most, max(least, steps // _RUN_OVER_TRIAL))
 
 
-def find_rate(first: float, gain: Callable[[float], float]) -> float:
+def find_rate(first: float, gain: Callable[[float], float], boldly: bool = True) -> float:
     """Doubles and halves `first` until the trials show a rate on both sides, or run out.
-
-    A long run does best at a higher rate than a short one, so the rate taken is the highest that
-    has most of the best gain.
 
     Args:
       gain: how much a trial at a rate improves the score; -inf if it diverges.
+      boldly: take the highest rate that has most of the best gain, and not the best. With enough
+        data, a long run does best at a higher rate than a short one.
     """
     gains = {first: gain(first)}
     while True:
         rates = sorted(gains)
         best = max(rates, key=gains.__getitem__)
         chosen = best
-        if 0 < gains[best] < math.inf:
+        if boldly and 0 < gains[best] < math.inf:
             chosen = max(rate for rate in rates if gains[rate] >= _ENOUGH * gains[best])
         if len(gains) == MOST_TRIALS:
             return chosen

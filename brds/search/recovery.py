@@ -124,7 +124,7 @@ class RecoveringSweep(Sweep):
             before, after = map(self._ledger.badness, (rung_key(name, steps.start), trial))
             return before - after if after < math.inf else -math.inf
 
-        return rates.find_rate(first, gain)
+        return rates.find_rate(first, gain, boldly=not self._trainer.task.overfits)
 
     def _imitate(self, names: list[str], stop: int, bar: tqdm) -> None:
         phase = self._imitation

@@ -34,6 +34,7 @@ class BaseTask(Task):
       output_layer: the names of an (outputs, H) weight and of its bias or None, if h is read
         only as h @ weight.T + bias, at each step or averaged over the real ones.
       retraining_steps: the winner's steps where the config gives none.
+      overfits: the data is so little that a long run gains nothing from a higher rate than a short.
     """
 
     facts: Mapping[str, Any] = {}
@@ -43,6 +44,7 @@ class BaseTask(Task):
     embedding: str | None = None
     output_layer: tuple[str, str | None] | None = None
     retraining_steps: int | None = None
+    overfits: bool = False
 
     def initial_state(self, batch: Batch) -> State | None:
         """Each layer's (h, c) for a batch that continues no other; None is zero. Traced by JAX."""

@@ -15,7 +15,7 @@ from brds.tasks.protocol import Batch
 RUN_UP = 16_384
 _SHORTEST_STRETCH = 1024
 _ENOUGH_SEQUENCES, _LEAST_SEQUENCES = 10, 3
-_WANTED_DECISIONS, _MOST_SHARE = 30, 0.25
+_WANTED_DECISIONS, _WANTED_SEQUENCES, _MOST_SHARE = 30, 2, 0.25
 _MOST_VALUES = 2**24  # Of h, in all that is run for one split.
 
 
@@ -34,6 +34,9 @@ class Splits(NamedTuple):
 
     def steps(self, split: str) -> int:
         return sum(stretch.stop - stretch.scored for stretch in self.stretches[split])
+
+    def sequences(self, split: str) -> int:
+        return len({stretch.clip for stretch in self.stretches[split]})
 
 
 def _tails(lengths: Sequence[int], share: float) -> dict[str, list[Stretch]]:
@@ -83,6 +86,8 @@ def split(
     whole = count >= (_ENOUGH_SEQUENCES if stepwise and run_up is not None else _LEAST_SEQUENCES)
     if whole:
         clips = [Stretch(clip, 0, 0, length) for clip, length in enumerate(lengths)]
+        if stepwise and run_up is None:  # One sequence alone may be far from typical.
+            share = max(share, min(_MOST_SHARE, _WANTED_SEQUENCES / count))
         stretches = hold_out(clips, SPLITS[1:], min(share, (count - 1) // 2 / count))
     else:
         stretches = _tails(lengths, share)

@@ -13,6 +13,7 @@ Decide = Callable[[np.ndarray], np.ndarray]
 _ROUNDING = 5e-6  # The dense model differs from itself by this much.
 _LOGIT_SPREAD = 2.0
 _PARTS = 16  # Fewer sequences than this are cut up to be resampled.
+_FEW_SEQUENCES = 5  # Resampling fewer cannot show how much sequences differ.
 _RESAMPLES, _METRIC_RESAMPLES = 400, 24
 _DEVIATIONS = 1.645  # To the ends of a 90% interval.
 
@@ -88,9 +89,19 @@ def _metric_deviation(measure: Measure, parts: Sequence[Case], unit: float) -> f
     return float(np.std(finite)) if finite else 0.0
 
 
+def _doubt(sequences: int) -> float:
+    """A factor on the loss, if that of one sequence may be twice or half another's."""
+    return 1 + sequences**-0.5 if sequences < _FEW_SEQUENCES else 1
+
+
 def judge(
-    cases: Sequence[Case], stepwise: bool, decide: Decide | None, measure: Measure | None
+    cases: Sequence[Case],
+    sequences: int,
+    stepwise: bool,
+    decide: Decide | None,
+    measure: Measure | None,
 ) -> Judgement:
+    """`cases` are stretches of so many `sequences`."""
     error = relative_error(cases)
     if not math.isfinite(error):
         return Judgement(error=None, interval=(None, None), loss_bound=None)
@@ -98,8 +109,9 @@ def judge(
     sums, rng = np.array(list(map(_sums, parts))), np.random.default_rng(0)
     drawn = [_ratio(sums[rng.integers(len(sums), size=len(sums))]) for _ in range(_RESAMPLES)]
     low, high = np.quantile(drawn, [0.05, 0.95]).tolist()
+    low, high = min(low, error / _doubt(sequences)), max(high, error * _doubt(sequences))
     kept = metric = dense = loss = None
-    bound = max(high, error)
+    bound = high
     if decide:
         ours = decide(rows_of([case.outputs for case in cases], stepwise))
         kept = float(np.mean(ours == decide(rows_of([case.dense for case in cases], stepwise))))
@@ -107,6 +119,7 @@ def judge(
         metric, dense = measure(cases), measure(_as_dense(cases))
         loss = measure.loss(dense, metric, dense)
         bound = loss + _DEVIATIONS * _metric_deviation(measure, parts, dense)
+        bound = max(bound, loss * _doubt(sequences))
     return Judgement(
         error=error,
         interval=(low, high),

@@ -96,15 +96,14 @@ class ImitationTask(BaseTask):
         )
         self._held_out = held_out.HeldOut(clips, self._splits, config.train.batch_size)
         train = self._splits.stretches["train"]
-        self._windows = Windows(self.pretrained, clips, train, config, to_the_end=not stepwise)
+        self._windows = Windows(
+            self.pretrained, clips, train, config, not stepwise, self.judges_outputs
+        )
         self.steps_per_epoch = self._windows.steps_per_epoch
         if self.judges_outputs:
-            each = (
-                self._windows.unroll
-                * config.train.batch_size
-                * sum(4 * h * (x + h) for x, h in shapes)
-            )
-            self.retraining_steps = int(np.clip(round(_PRODUCTS / each, -2), *_RETRAINING_STEPS))
+            steps = round(_PRODUCTS / self._windows.products, -2)
+            self.retraining_steps = int(np.clip(steps, *_RETRAINING_STEPS))
+            self.overfits = True
 
     def _facts(self) -> dict[str, Any]:
         source = self._source
@@ -219,13 +218,14 @@ class ImitationTask(BaseTask):
 
     def judge(self, predictions: Predictions) -> Judgement:
         """All that the verdict says of one model."""
-        cases = self._cases(predictions)
-        return judging.judge(cases, self._rest.stepwise, self._decisions[0], self.measure)
+        cases, sequences = self._cases(predictions), self._splits.sequences("test")
+        stepwise, (decide, _) = self._rest.stepwise, self._decisions
+        return judging.judge(cases, sequences, stepwise, decide, self.measure)
 
     def basis(self) -> Basis:
         return Basis(
             judged=self._rest.name,
-            sequences=len({stretch.clip for stretch in self._splits.stretches["test"]}),
+            sequences=self._splits.sequences("test"),
             steps=self._splits.steps("test"),
             stepwise=self._rest.stepwise,
             tails=self._splits.tails,

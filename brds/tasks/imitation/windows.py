@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from brds.configs.schema import Config
 from brds.nn import recurrence
-from brds.nn.weights import Activity, Layers, LayerState, State
+from brds.nn.weights import Activity, Layers, LayerState, State, widths
 from brds.tasks.buckets import Group
 from brds.tasks.imitation.held_out import Stretch
 from brds.tasks.imitation.sources import Clips
@@ -18,7 +18,10 @@ from brds.tasks.protocol import Batch
 
 _WINDOW = 1024  # The most steps that are run from one initial state.
 _LONGEST_UNROLL = 256
+_CHEAP_STEP = 2**24  # Products, under which a step's time is mostly overhead.
+_PERTURBATION = 0.3
 _BLEND_OVER_SPREAD = 5 / 3  # A perturbation of 0.3 blends in up to a half.
+_OFFSET_OVER_SPREAD = 5 / 6
 
 
 class _Window(NamedTuple):
@@ -35,19 +38,26 @@ def _states(teacher: Layers, x: Array, valid: Array, start: State | None) -> Sta
 
 
 def _perturbed(window: _Window, spread: float, rng: np.random.Generator) -> _Window:
-    """Each run is blended with another, and then each run and each feature is scaled."""
+    """Each run is blended with another, and then its features are scaled and offset."""
     _, size, width = window.x.shape
     others = rng.permutation(size)
     blend = rng.uniform(0, min(0.5, _BLEND_OVER_SPREAD * spread), (size, 1)).astype(np.float32)
     scale = np.exp(spread * (rng.normal(size=(size, 1)) + rng.normal(size=(size, width))))
     where_both = blend * window.valid[:, others, None]
     x = (window.x + where_both * (window.x[:, others] - window.x)) * scale.astype(np.float32)
+    deviation = _OFFSET_OVER_SPREAD * spread * window.x[window.valid].std(0)
+    x += (deviation * rng.normal(size=(size, width))).astype(np.float32)
     start = jax.tree.map(lambda part: part + blend * (part[others] - part), window.start)
     return _Window(x, window.valid, start)
 
 
 class Windows:
-    """With `to_the_end`, a sequence's last state matters, so it is taken in one piece if short."""
+    """The pieces of a window follow one another, so that the student's state carries over.
+
+    Args:
+      to_the_end: a sequence's last state matters, so it is taken in one piece if short.
+      for_outputs: more than h is judged, which is worth longer pieces and varied inputs.
+    """
 
     def __init__(
         self,
@@ -56,13 +66,22 @@ class Windows:
         stretches: Sequence[Stretch],
         config: Config,
         to_the_end: bool,
+        for_outputs: bool,
     ) -> None:
         self._teacher, self._clips, self._stretches = teacher, clips, stretches
         self._config, self._size = config, config.train.batch_size
         self._lengths = np.array([stretch.stop for stretch in stretches])
         longest, self.unroll = int(self._lengths.max()), config.train.unroll
+        weights = sum(4 * h * (x + h) for x, h in widths(teacher))
         if to_the_end:
-            self.unroll = max(self.unroll, -(-longest // -(-longest // _LONGEST_UNROLL)))
+            self.unroll = -(-longest // -(-longest // max(self.unroll, _LONGEST_UNROLL)))
+        elif for_outputs:
+            cheap = min(longest, _LONGEST_UNROLL, _CHEAP_STEP // (weights * self._size))
+            self.unroll *= 1 << max(0, (cheap // self.unroll).bit_length() - 1)
+        self.products = weights * self.unroll * self._size  # Of one batch.
+        self._spread = config.data.perturbation
+        if self._spread is None:
+            self._spread = _PERTURBATION * (for_outputs and not to_the_end)
         self._from_the_start = to_the_end or clips.starts is not None
         self._pieces = -(-min(longest, _WINDOW) // self.unroll)
         window = self._pieces * self.unroll * self._size
@@ -84,7 +103,7 @@ class Windows:
 
     def _teach(self, number: int) -> tuple[_Window, State]:
         rng = np.random.default_rng([self._config.seed, number])
-        window, spread = self._draw(rng), self._config.data.perturbation
+        window, spread = self._draw(rng), self._spread
         # Refit and calibration see the first epoch, which so stays as it was given.
         if spread and number * self._pieces >= self.steps_per_epoch:
             window = _perturbed(window, spread, rng)
