@@ -47,7 +47,7 @@ class RecoveringSweep(Sweep):
         """The rivals are ranked within the imitation steps, if there are any."""
         rivals = len(self._rivals) + self._allocates
         rungs = self._rungs_over(rivals, 0, self._imitation_steps or self._steps)
-        return [*rungs, (self._steps, rungs[-1][1])]
+        return rungs if rungs[-1][0] == self._steps > 0 else [*rungs, (self._steps, rungs[-1][1])]
 
     @functools.cached_property
     def _imitation(self) -> ImitationPhase:
@@ -144,7 +144,18 @@ class RecoveringSweep(Sweep):
         rates = dict.fromkeys(names, self._task_rate) | {CONTROL: self._control_rate or 0}
         self._climb(phase, names, stop, rates.__getitem__, bar)
 
+    def _uniform_has_won(self, rivals: list[str], stop: int) -> bool:
+        """Once retraining has ranked them, a last rival that trails it is not worth finishing."""
+        ranked = any(0 < earlier < stop for earlier, _ in self._rungs)
+        is_last = stop == self._steps and self._search.halving and UNIFORM in self._always
+        return is_last and ranked and self._leader([UNIFORM, *rivals]) == UNIFORM
+
     def _rung(self, rivals: list[str], stop: int, bar: tqdm) -> list[str]:
+        if self._uniform_has_won(rivals, stop):
+            for name in rivals:
+                bar.total -= stop - self._steps_done(name)
+                self._drop(name)
+            rivals = []
         running = [*self._always, *rivals]
         if stop > self._imitation_steps:
             self._train_on_task(running, stop, bar)

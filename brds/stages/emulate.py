@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -32,7 +33,7 @@ from brds.stages import tolerance, verdict
 from brds.stages.runner import EmulatedRunner
 from brds.support import files, hosts, progress
 from brds.support.errors import BrdsError
-from brds.training import finetuning
+from brds.training import finetuning, parallel
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Trainer
 from brds.training.model import Model, Pruned
@@ -150,6 +151,11 @@ class Emulation:
             self._calibrated[bits] = self._calibrate(self._settings_at(bits))
         return self._calibrated[bits]
 
+    def _calibrate_side_by_side(self, widths: Sequence[int]) -> None:
+        scored = self._checkpoints.journal()
+        waiting = [bits for bits in dict.fromkeys(widths) if f"{bits} bits" not in scored]
+        parallel.in_lanes(self._plans, waiting)
+
     def _build(self, model: Model, bits: int) -> Accelerator:
         return build(self._settings_at(bits).arithmetic, self._plans(bits), model.lstm)
 
@@ -196,6 +202,7 @@ class Emulation:
         hw, model, finetuned = self._config.hw, self._pruned.model, None
         with progress.bar("Emulating", 3 + len(hw.widths)) as bar:
             bits = self._choose_bits(dense_score)
+            self._calibrate_side_by_side([bits, *hw.widths])
             valid = self.score_width(bits)
             bar.update()
             if hw.finetune_steps:
