@@ -132,7 +132,10 @@ class Emulation:
 
     def _calibrate(self, settings: calibration.Settings) -> tuple[Plan, ...]:
         (model, masks), (_, valid, start) = self._pruned, self._sample
-        return calibration.calibrate(settings, model.lstm, masks, self._signals, valid, start)
+        whole_cell = self._evaluator.task.reads_cell
+        return calibration.calibrate(
+            settings, model.lstm, masks, self._signals, valid, start, whole_cell
+        )
 
     def _score(self, model: Model, accelerator: Accelerator, split: str) -> float:
         return self._evaluator.score(model, split, EmulatedRunner(accelerator))

@@ -33,6 +33,7 @@ class BaseTask(Task):
       embedding: the name of the (tokens, X) parameter, if `encode` only looks up its rows.
       output_layer: the names of an (outputs, H) weight and of its bias or None, if h is read
         only as h @ weight.T + bias, at each step or averaged over the real ones.
+      reads_cell: `read` passes c on, so in fixed point c must not saturate.
       retraining_steps: the winner's steps where the config gives none.
       overfits: the data is so little that a long run gains nothing from a higher rate than a short.
     """
@@ -43,6 +44,7 @@ class BaseTask(Task):
     biasless: Sequence[int] = ()
     embedding: str | None = None
     output_layer: tuple[str, str | None] | None = None
+    reads_cell: bool = False
     retraining_steps: int | None = None
     overfits: bool = False
 

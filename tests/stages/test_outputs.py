@@ -153,6 +153,20 @@ def test_either_half_of_a_live_autoencoder(tmp_path, layer):
 
 
 @pytest.mark.slow
+def test_a_cell_state_that_a_decoder_reads_does_not_saturate(tmp_path):
+    pytest.importorskip("torch")
+    from tests.interop import torch_models
+
+    model = torch_models.made(torch_models.Autoencoder)
+    # With every gate held open, c counts the steps, far past where h can show it.
+    model.encoder.bias_ih_l0.data += 8
+    overrides = QUICK | {"search.sparsity": 0, "hw.bits": 10}
+    done = library.compress(model, GIVEN, tmp_path, layers=["encoder"], overrides=overrides)
+    (layer,) = library.hw.load(done.bundle).layers
+    assert 2 ** (10 - 1 - layer.frac.c) > GIVEN.shape[1]
+
+
+@pytest.mark.slow
 def test_silero_keeps_its_decisions_on_another_recording(real_data, tmp_path, optimised):
     pytest.importorskip("torch")
     from experiments.imported_models import silero, trial

@@ -294,8 +294,13 @@ def calibrate(
     signals: tuple[LayerSignals, ...],
     valid: np.ndarray,
     start: State | None = None,
+    whole_cell: bool = False,
 ) -> tuple[Plan, ...]:
-    """A plan for each layer, given the floating-point `signals` of some long sequences."""
+    """A plan for each layer, given the floating-point `signals` of some long sequences.
+
+    Args:
+      whole_cell: c is read too, so it keeps its range even where h would never miss it.
+    """
     layers = jax.device_get(layers)
     if not all(np.isfinite(part).all() for part in jax.tree.leaves((layers, signals))):
         raise BrdsError("the weights or their inputs hold NaN or Inf; give finite ones")
@@ -303,6 +308,10 @@ def calibrate(
     x = np.asarray(signals[0].x)
     for index, (weights, mask, seen) in enumerate(zip(layers, masks, signals, strict=True)):
         pins = dict(settings.pins[index]) if settings.pins else {}
+        if whole_cell:
+            bits = settings.arithmetic.bits
+            roomy = _finest(bits, np.asarray(seen.c)[valid]) - 1
+            pins.setdefault("c", max(0, min(roomy, bits - 2)))
         if plans:
             pins["x"] = plans[-1].frac.h
         first = start[index] if start else None

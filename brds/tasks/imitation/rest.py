@@ -31,6 +31,7 @@ class Rest:
     name = "h"
     stepwise = True  # Each step has its output, which later steps do not change.
     output_layer: tuple[str, str | None] | None = None
+    reads_cell = False
 
     def params(self) -> Params:
         """What is retrained with the LSTM."""
@@ -127,6 +128,7 @@ class ModelRest(Rest):
         self._runtime, self._clips, self._probe = runtime, clips, probe
         self._lock = threading.Lock()  # Several devices may score at once.
         self.stepwise = probe.is_stepwise()
+        self.reads_cell = not self.stepwise and probe.reads_cell()
 
     def prepare(self, batch: Batch) -> None:
         self._weights = self._probe.measure(self.stepwise)

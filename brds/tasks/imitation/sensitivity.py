@@ -97,6 +97,10 @@ class Probe:
                     return False
         return True
 
+    def reads_cell(self) -> bool:
+        responses = (self._response((LAST_C, layer)) for layer in range(len(self._sizes)))
+        return any(changed.any() for response in responses for changed in response)
+
     def _jacobian(self, which: Which, kept: np.ndarray) -> np.ndarray:
         size = self._sizes[which[1]]
         rows = np.zeros((size, len(kept)), np.float32)

@@ -65,6 +65,7 @@ class ImitationTask(BaseTask):
         self._require_enough_steps()
         self._rest = rest = _find_rest(source, config, self._model_name)
         self.output_layer, self.judges_outputs = rest.output_layer, rest.name != "h"
+        self.reads_cell = rest.reads_cell
         name = "relative error of the outputs" if self.judges_outputs else "relative error"
         self.metric = Metric(name, higher_is_better=False)
         self._divide_data()
