@@ -135,7 +135,7 @@ def compress_outputs() -> Preset:
     return compress() | {
         "train": {"steps": 0, "batch_size": 8, "unroll": 64, "clip": 1.0},
         "search": {
-            "plain": {"learning_rate": 0.008},
+            "plain": {"learning_rate": 0.004},
             "recovery": {"imitation": 0, "weighting": 0.8},
         },
     }

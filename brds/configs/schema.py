@@ -34,7 +34,9 @@ class Data:
         None, "Most steps that compress runs before held-out ones; unset, 16,384.", _WHOLE
     )
     perturbation: float | None = option(
-        None, "How far compress varies its inputs; unset, 0.3 for outputs at each step.", _SHARE
+        None,
+        "How far compress varies its inputs; unset, up to 0.3 for outputs at each step.",
+        _SHARE,
     )
 
 

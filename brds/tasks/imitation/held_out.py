@@ -15,7 +15,7 @@ from brds.tasks.protocol import Batch
 RUN_UP = 16_384
 _SHORTEST_STRETCH = 1024
 _ENOUGH_SEQUENCES, _LEAST_SEQUENCES = 10, 3
-_WANTED_DECISIONS, _WANTED_SEQUENCES, _MOST_SHARE = 30, 2, 0.25
+_WANTED_SAMPLES, _WANTED_SEQUENCES, _MOST_SHARE = 100, 2, 0.25
 _MOST_VALUES = 2**24  # Of h, in all that is run for one split.
 
 
@@ -82,7 +82,7 @@ def split(
                 f"the inputs have too little data: {count} of the model's samples; give at least "
                 f"{_LEAST_SEQUENCES}, and hundreds if you can"
             )
-        share = max(share, min(_MOST_SHARE, _WANTED_DECISIONS / count))
+        share = max(share, min(_MOST_SHARE, _WANTED_SAMPLES / count))
     whole = count >= (_ENOUGH_SEQUENCES if stepwise and run_up is not None else _LEAST_SEQUENCES)
     if whole:
         clips = [Stretch(clip, 0, 0, length) for clip, length in enumerate(lengths)]

@@ -103,7 +103,10 @@ class ImitationTask(BaseTask):
         self.steps_per_epoch = self._windows.steps_per_epoch
         if self.judges_outputs:
             steps = round(_PRODUCTS / self._windows.products, -2)
-            self.retraining_steps = int(np.clip(steps, *_RETRAINING_STEPS))
+            # Only varied inputs bear more steps, and a tolerance retrains several times.
+            has_time = self._windows.is_cheap and self._rest.stepwise
+            has_time &= not config.search.tolerance
+            self.retraining_steps = int(np.clip(steps, *_RETRAINING_STEPS)) * (1 + has_time)
             self.overfits = True
 
     def _facts(self) -> dict[str, Any]:

@@ -19,7 +19,8 @@ from brds.tasks.protocol import Batch
 _WINDOW = 1024  # The most steps that are run from one initial state.
 _LONGEST_UNROLL = 256
 _CHEAP_STEP = 2**24  # Products, under which a step's time is mostly overhead.
-_PERTURBATION = 0.3
+_PERTURBATION, _MILD_PERTURBATION = 0.3, 0.1
+_FEW_FEATURES = 4  # Up to so many, the given inputs already fill most of their space.
 _BLEND_OVER_SPREAD = 5 / 3  # A perturbation of 0.3 blends in up to a half.
 _OFFSET_OVER_SPREAD = 5 / 6
 
@@ -79,9 +80,12 @@ class Windows:
             cheap = min(longest, _LONGEST_UNROLL, _CHEAP_STEP // (weights * self._size))
             self.unroll *= 1 << max(0, (cheap // self.unroll).bit_length() - 1)
         self.products = weights * self.unroll * self._size  # Of one batch.
+        self.is_cheap = self.products <= _CHEAP_STEP
         self._spread = config.data.perturbation
         if self._spread is None:
-            self._spread = _PERTURBATION * (for_outputs and not to_the_end)
+            few = widths(teacher)[0][0] <= _FEW_FEATURES
+            usual = _MILD_PERTURBATION if few else _PERTURBATION
+            self._spread = usual * (for_outputs and not to_the_end)
         self._from_the_start = to_the_end or clips.starts is not None
         self._pieces = -(-min(longest, _WINDOW) // self.unroll)
         window = self._pieces * self.unroll * self._size
