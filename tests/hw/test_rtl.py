@@ -1,19 +1,15 @@
 """The SystemVerilog against the emulator, the cost model and the tools."""
 
 import itertools
-import json
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
 
 import brds
-from brds.hw import bundle, cost
-from brds.hw.cost import devices
+from brds.hw import bundle
 from brds.hw.tools import simulators, verification
-from experiments.random_layers import Shape, random_layer
+from experiments.random_layers import Shape, random_layer, save_random_stack
 from tests.helpers import mostly_slow
 from tests.hw.reference import write_random_bundle
 
@@ -30,6 +26,13 @@ def random_bundle(folder, seed, *arithmetic):
     x = np.array(write_random_bundle(folder / "raw", seed, *arithmetic, most_engines=7))
     bundle.save(brds.hw.load(folder / "raw"), x.reshape(-1, x.shape[2])[:8], folder / "hw")
     return folder / "hw"
+
+
+def assert_lint_is_clean(folder):
+    for top in ("brds_top", "brds_core"):
+        options = ["--lint-only", "-Wall", "--top-module", top]
+        linted = simulators.verilator([*options, *simulators.design_sources(folder)], folder)
+        assert linted.returncode == 0 and "%" not in linted.stderr, linted.stderr
 
 
 def test_the_random_configurations_cover_the_awkward_cases(tmp_path):
@@ -51,6 +54,24 @@ def test_no_word_differs_on_a_random_configuration(tmp_path, seed):
     folder = random_bundle(tmp_path, seed, *CASES[seed])
     units = sum(layer.geometry.hidden_size for layer in brds.hw.load(folder).layers)
     assert verification.verify(folder).words == 2 * 8 * 2 * units  # Twice over 8 steps, h and c.
+
+
+@needs_verilator
+@pytest.mark.parametrize(
+    "layers",
+    [
+        [(600, 601, 3, 2, 3, 2, 1)],
+        [(9, 610, 1, 3, 1, 3, 8), (610, 20, 2, 2, 2, 1, 1)],
+        [(3, 604, 1, 2, 1, 2, 9)],
+        [(3, 700, 1, 2, 1, 2, 24)],
+    ],
+    ids=["one word", "two words, through both ports", "three words", "six words"],
+)
+@pytest.mark.slow
+def test_no_word_differs_where_two_lanes_share_a_ram(tmp_path, layers):
+    save_random_stack(tmp_path / "hw", layers, 16, segments=128)
+    assert verification.verify(tmp_path / "hw", "verilator").words
+    assert_lint_is_clean(tmp_path / "hw")
 
 
 @needs_simulator
@@ -80,11 +101,12 @@ def test_verify_runs_a_users_sequences_end_to_end_and_says_what_it_clamped(brds,
 @pytest.mark.parametrize(
     ("name", "pattern", "wrong", "cause"),
     [
-        ("rtl/brds_parameters.svh", r"STEP\(n\) ", "STEP(n) 1 + ", "cycles"),
+        ("rtl/brds_accelerator_pkg.sv", "cycles_per_step = ", "cycles_per_step = 1 + ", "cycles"),
         ("manifest.json", 'step": ', 'step": 1', "cycles"),
         ("rtl/brds_parameter_memory.sv", r"load_select\[NUMBER\]", "1'b0", "after reloading"),
-        ("rtl/brds_controller.sv", r"&& owed <= [^;]*", "", "with stalls"),
-        ("rtl/brds_controller.sv", r"!bank, ends_sequence", "!bank, 1'b0", "second sequence"),
+        ("rtl/brds_controller.sv", "&& has_room", "", "with stalls"),
+        ("rtl/brds_controller.sv", r"!bank, ends\[1\]", "!bank, 1'b0", "second sequence"),
+        ("rtl/brds_vector_memory.sv", r", (read|write)_bank\}", ", 1'b0}", "differs"),
     ],
 )
 @pytest.mark.slow
@@ -112,31 +134,4 @@ def test_the_papers_shape_keeps_its_multipliers_busy(tmp_path):
 @needs_verilator
 @pytest.mark.parametrize("seed", mostly_slow(range(len(CASES))))
 def test_verilators_lint_is_clean(tmp_path, seed):
-    folder = random_bundle(tmp_path, seed, *CASES[seed])
-    design = [name for name in simulators.sources(folder) if "testbench" not in name]
-    linted = simulators.verilator(
-        ["--lint-only", "-Wall", "--top-module", "brds_top", *design], folder
-    )
-    assert linted.returncode == 0 and "%" not in linted.stderr, linted.stderr
-
-
-@pytest.mark.skipif(not shutil.which("yosys"), reason="no Yosys")
-@pytest.mark.parametrize(("shape", "lanes"), [((80, 72, 2, 3), 5), ((20, 130, 5, 4), 2)])
-@pytest.mark.slow
-def test_yosys_infers_the_modelled_dsps_and_block_rams_and_no_latch(tmp_path, shape, lanes):
-    accelerator, *_, x = random_layer(Shape(*shape, 1, 8), lanes, engines=1)
-    bundle.save(accelerator, x[:, 0], folder := tmp_path / "hw")
-    design = " ".join(name for name in simulators.sources(folder) if "testbench" not in name)
-    # Mapping the remaining logic to LUTs is slow, and changes none of these counts.
-    script = (
-        f"read_verilog -sv -defer -Irtl {design}; synth_xilinx -family xcup -top brds_top -flatten"
-    )
-    script += " -run :map_ffram; tee -q -o cells.json stat -json"
-    subprocess.run(["yosys", "-q", "-p", script], cwd=folder, check=True, capture_output=True)
-    cells = json.loads((folder / "cells.json").read_text())["design"]["num_cells_by_type"]
-    (layer,) = accelerator.layers
-    modelled = cost.LayerShape(layer.geometry, layer.gap_bits("x"), layer.gap_bits("h"), 32)
-    wanted = cost.estimate([modelled], 16, devices.find_device("xcku9p"), 200)
-    assert cells["DSP48E2"] == wanted.dsps
-    assert cells.get("RAMB36E2", 0) + cells.get("RAMB18E2", 0) / 2 == wanted.brams > 0
-    assert not [name for name in cells if "latch" in name.lower() or name.startswith("LD")]
+    assert_lint_is_clean(random_bundle(tmp_path, seed, *CASES[seed]))

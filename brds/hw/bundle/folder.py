@@ -41,7 +41,12 @@ def describe(layer: Layer, index: int) -> LayerDesign:
     )
 
 
-def save(accelerator: Accelerator, golden_x: Int[np.ndarray, "time X"], folder: Path) -> None:
+def save(
+    accelerator: Accelerator,
+    golden_x: Int[np.ndarray, "time X"],
+    folder: Path,
+    rtl_name: str = project.USUAL_NAME,
+) -> None:
     """Writes the bundle, whole or not at all. `golden_x` is a real input sequence, as words."""
     arithmetic, entries = accelerator.arithmetic, []
     x = golden_x[:, None]
@@ -73,7 +78,7 @@ def save(accelerator: Accelerator, golden_x: Int[np.ndarray, "time X"], folder: 
             "golden_steps": len(golden_x),
             "layers": entries,
         }
-        project.write(accelerator, len(golden_x), partial)
+        project.write(accelerator, len(golden_x), partial, rtl_name)
         files.write_json(partial / MANIFEST, manifest)
 
 
@@ -167,7 +172,8 @@ class _LayerReader:
         (wx, adx), (wh, adh) = self.matrix("x"), self.matrix("h")
         bias = self.engines("b", 4 * self.geometry.local_units, 1, self.bits)
         tables = {name: self.table(name) for name in FUNCTIONS}
-        return Layer(self.geometry, frac, wx, wh, adx, adh, bias, tables)
+        gap_bits = self.entry.get("gap_bits_x", int), self.entry.get("gap_bits_h", int)
+        return Layer(self.geometry, frac, wx, wh, adx, adh, bias, tables, gap_bits)
 
     def golden(self, name: str, steps: int | None) -> np.ndarray:
         width = self.geometry.width(name)

@@ -1,95 +1,132 @@
 """The RTL project in a bundle. Its sources are copied; only parameters and memories are made."""
 
-from collections.abc import Iterator
+import re
 from importlib import resources
 from pathlib import Path
 
-import numpy as np
-
-from brds.hw.arithmetic.activations import FUNCTIONS
-from brds.hw.bundle import memory_files
+from brds.hw.bundle import load_stream, memory_files
 from brds.hw.design import timing
 from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.circuit import circuit_of
 from brds.hw.design.memories import ceil_div
 from brds.support import files
+from brds.support.errors import BrdsError
 
 FOLDER = "rtl"
-_LOADER_NUMBERS = ("wx", "wh", "adx", "adh", "b", *FUNCTIONS)
+USUAL_NAME = "brds"
+_PACKAGE = "accelerator_pkg.sv"  # It sorts first, as tools that are given *.sv need.
+
+Values = dict[str, int]
 
 
-def _load_stream(accelerator: Accelerator) -> Iterator[str]:
-    """Every memory as 32-bit beats, in the form that brds_loader.sv describes."""
-    for index, layer in enumerate(accelerator.layers):
-        for name, words, bits in layer.memories(accelerator.bits):
-            kind, _, engine = name.partition("_q")
-            beats = ceil_div(words.shape[1] * bits, 32)
-            target = index << 24 | _LOADER_NUMBERS.index(kind) << 16 | int(engine or 0)
-            yield from (f"{value:08x}" for value in (target, len(words), beats))
-            for line in memory_files.to_hex(words, bits):
-                line = line.zfill(8 * beats)
-                yield from (line[start : start + 8] for start in range(8 * beats - 8, -1, -8))
-
-
-def _per_layer(accelerator: Accelerator) -> list[dict[str, int]]:
-    links, found = timing.words_a_beat([layer.geometry for layer in accelerator.layers]), []
-    for index, layer in enumerate(accelerator.layers):
-        frac, sizes = (
-            layer.frac,
-            ("input_size", "hidden_size", "lanes_x", "lanes_h", "engines", "passes"),
+def check_name(name: str) -> None:
+    if not re.fullmatch("[a-z][a-z0-9_]{0,31}", name):
+        raise BrdsError(
+            f"{name!r} cannot start a module's name; give up to 32 small letters, digits and _, "
+            "a letter first"
         )
-        values = {name: getattr(layer.geometry, name) for name in sizes}
-        values |= {f"gap_bits_{side}": layer.gap_bits(side) for side in "xh"}
-        values |= {"x_words": links[index], "h_words": links[index + 1]}
-        values |= {"shift_x": frac.x + frac.wx - frac.z, "shift_h": frac.h + frac.wh - frac.z}
-        values |= {f"frac_{name}": getattr(frac, name) for name in ("z", "gate", "c", "h")}
-        for name in FUNCTIONS:
-            values |= {
-                f"{name}_segments": len(layer.tables[name].a),
-                f"{name}_shift": layer.tables[name].shift,
-            }
-        found.append(values | {"cycles_per_step": timing.cycles_per_step(layer.geometry)})
-    return found
 
 
-def _parameters(accelerator: Accelerator, golden_steps: int, load_beats: int) -> str:
-    arithmetic, layers = accelerator.arithmetic, _per_layer(accelerator)
-    slot = max(8, 1 << (arithmetic.bits - 1).bit_length())
-    widest = max(
-        np.shape(words)[1] * bits
+def _parameters(
+    accelerator: Accelerator, golden_steps: int, load_beats: int
+) -> tuple[Values, list[Values]]:
+    circuit, bits = circuit_of(accelerator), accelerator.bits
+    cycles = [timing.cycles_per_step(layer.geometry) for layer in accelerator.layers]
+    slot = max(8, 1 << (bits - 1).bit_length())
+    shapes = [
+        (len(words), words.shape[1] * lane_bits)
         for layer in accelerator.layers
-        for _, words, bits in layer.memories(arithmetic.bits)
-    )
-    shared = {
-        "layers": len(layers),
-        "bits": arithmetic.bits,
-        "nearest": f"1'b{arithmetic.rounding == 'nearest':d}",
-        "wrap": f"1'b{arithmetic.overflow == 'wrap':d}",
+        for _, words, lane_bits in layer.memories(bits)
+    ]
+    deepest, widest = map(max, zip(*shapes, strict=True))
+    shared = circuit.shared | {
         "slot_bits": slot,
-        "in_bits": slot * layers[0]["x_words"],
-        "out_bits": slot * layers[-1]["h_words"],
+        "in_bits": slot * circuit.layers[0]["x_words"],
+        "out_bits": slot * circuit.layers[-1]["h_words"],
         "load_bits": 32 * ceil_div(widest, 32),
         "load_beats": load_beats,
+        "deepest": deepest,
         "golden_steps": golden_steps,
-        "slowest_cycles": max(layer["cycles_per_step"] for layer in layers),
+        "slowest_cycles": max(cycles),
+        "signature": circuit.signature,
     }
-    lines = [f"`define BRDS_{name.upper()} {value}" for name, value in shared.items()]
-    for name, last in layers[-1].items():
-        earlier = "".join(f"(n) == {n} ? {layer[name]} : " for n, layer in enumerate(layers[:-1]))
-        lines.append(f"`define BRDS_{name.upper()}(n) ({earlier}{last})")
-    guard = "`ifndef BRDS_PARAMETERS\n`define BRDS_PARAMETERS\n"
-    return (
-        f"// Written by brds export. Macros that take n are for layer n.\n{guard}"
-        + "\n".join(lines)
-        + "\n`endif\n"
-    )
+    pairs = zip(circuit.layers, cycles, strict=True)
+    return shared, [values | {"cycles_per_step": count} for values, count in pairs]
 
 
-def write(accelerator: Accelerator, golden_steps: int, bundle_folder: Path) -> None:
-    folder, stream = bundle_folder / FOLDER, list(_load_stream(accelerator))
+def _literal(name: str, value: int) -> tuple[str, str]:
+    """A shared parameter's type and value."""
+    if name == "signature":
+        return "logic [31:0]", f"32'h{value:08x}"
+    return ("bit", f"1'b{value}") if name in ("nearest", "wrap") else ("int", str(value))
+
+
+def _by_layer(layers: list[Values], name: str) -> str:
+    earlier = (f"(n) == {n} ? {layer[name]} : " for n, layer in enumerate(layers[:-1]))
+    return f"{''.join(earlier)}{layers[-1][name]}"
+
+
+def _package(shared: Values, layers: list[Values]) -> list[str]:
+    lines = ["// Written by brds export. The functions are for layer n."]
+    lines += ["/* verilator lint_off UNUSED */", "package brds_accelerator_pkg;"]
+    for name, value in shared.items():
+        kind, literal = _literal(name, value)
+        lines.append(f"  localparam {kind} {name.upper()} = {literal};")
+    for name in layers[0]:
+        lines += ["", f"  function automatic int {name}(input int n);"]
+        lines += [f"    {name} = {_by_layer(layers, name)};", "  endfunction"]
+    return [*lines, "endpackage", "/* verilator lint_on UNUSED */"]
+
+
+def _macros(shared: Values, layers: list[Values]) -> list[str]:
+    return [
+        "// Written by brds export: the package's values as macros, which the RTL does not use.",
+        "`ifndef BRDS_PARAMETERS",
+        "`define BRDS_PARAMETERS",
+        *(f"`define BRDS_{name.upper()} {_literal(name, shared[name])[1]}" for name in shared),
+        *(f"`define BRDS_{name.upper()}(n) ({_by_layer(layers, name)})" for name in layers[0]),
+        "`endif",
+    ]
+
+
+def _renamed(text: str, name: str) -> str:
+    return re.sub(r"\bBRDS_", f"{name.upper()}_", re.sub(r"\bbrds_", f"{name}_", text))
+
+
+def write(
+    accelerator: Accelerator, golden_steps: int, bundle_folder: Path, name: str = USUAL_NAME
+) -> None:
+    """`name` starts that of every module, package and macro."""
+    stream = load_stream.beats(accelerator)
+    parameters = _parameters(accelerator, golden_steps, len(stream))
+    made = {
+        f"brds_{_PACKAGE}": _package(*parameters),
+        "brds_parameters.svh": _macros(*parameters),
+        "load.mem": stream,
+        "memories.txt": [
+            f"layer{index}/{memory}.mem"
+            for index, layer in enumerate(accelerator.layers)
+            for memory, *_ in layer.memories(accelerator.bits)
+        ],
+    }
+    texts = {file: memory_files.mem_text(lines) for file, lines in made.items()}
     for source in (resources.files("brds.hw") / FOLDER).iterdir():
         if source.name.endswith((".sv", ".tcl")):
-            files.write_bytes(folder / source.name, source.read_bytes())
-    files.write_bytes(folder / "load.mem", memory_files.mem_text(stream).encode())
-    files.write_bytes(
-        folder / "brds_parameters.svh", _parameters(accelerator, golden_steps, len(stream)).encode()
-    )
+            texts[source.name] = source.read_text(encoding="utf-8")
+    for file, text in texts.items():
+        path = bundle_folder / FOLDER / _renamed(file, name)
+        files.write_bytes(path, _renamed(text, name).encode())
+
+
+def name_of(bundle_folder: Path) -> str:
+    """What the modules of a bundle's RTL start with."""
+    tops = sorted((bundle_folder / FOLDER).glob("*_top.sv"))
+    ours = [top for top in tops if top.with_stem(top.stem[:-3] + "controller").exists()]
+    name = ours[0].name.removesuffix("_top.sv") if ours else USUAL_NAME
+    check_name(name)
+    return name
+
+
+def is_current(bundle_folder: Path) -> bool:
+    """Bundles of commit 756c1bf have RTL with no core, and some have none at all."""
+    return (bundle_folder / FOLDER / f"{name_of(bundle_folder)}_{_PACKAGE}").exists()

@@ -54,9 +54,11 @@ class Layer(NamedTuple):
     adh: Memory
     b: Memory
     tables: dict[str, Table]
+    least_gap_bits: tuple[int, int] = (1, 1)  # Of x and of h.
 
     def gap_bits(self, side: str) -> int:
-        return max(1, int(getattr(self, f"ad{side}").max()).bit_length())
+        needed = int(getattr(self, f"ad{side}").max()).bit_length()
+        return max(int(self.least_gap_bits["xh".index(side)]), needed)
 
     def memories(self, bits: int) -> Iterator[tuple[str, np.ndarray, int]]:
         """Each memory's file name, its (depth, lanes) contents, and the bits of a lane."""
@@ -97,6 +99,7 @@ class Plan(NamedTuple):
     columns_x: Int32[np.ndarray, "4H keep_x"]
     columns_h: Int32[np.ndarray, "4H keep_h"]
     bias_offset: Float[np.ndarray, "4H"]
+    least_gap_bits: tuple[int, int] = (1, 1)
 
 
 def build_layer(arithmetic: Arithmetic, plan: Plan, weights: LayerWeights) -> Layer:
@@ -120,6 +123,7 @@ def build_layer(arithmetic: Arithmetic, plan: Plan, weights: LayerWeights) -> La
             arithmetic.to_words(weights.bias + plan.bias_offset, frac.z), geometry, 1, 1
         ),
         tables=plan.tables,
+        least_gap_bits=plan.least_gap_bits,
     )
 
 

@@ -1,7 +1,7 @@
 """How rows are laid out in the engines' memories (the paper's Fig. 8)."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,16 @@ from brds.support.errors import BrdsError
 
 def ceil_div(a: int, b: int) -> int:
     return -(-a // b)
+
+
+def index_bits(count: int) -> int:
+    return max(1, (count - 1).bit_length())
+
+
+class Parallelism(NamedTuple):
+    lanes_x: int
+    lanes_h: int
+    engines: int
 
 
 @jax.tree_util.register_static
@@ -46,6 +56,19 @@ class Geometry:
 
     def lanes(self, side: str) -> int:
         return self.lanes_x if side == "x" else self.lanes_h
+
+    @property
+    def parallelism(self) -> Parallelism:
+        return Parallelism(self.lanes_x, self.lanes_h, self.engines)
+
+    def at(self, parallelism: Parallelism) -> "Geometry":
+        return dataclasses.replace(self, **parallelism._asdict())
+
+    @property
+    def widest_gap_bits(self) -> tuple[int, int]:
+        """Of x and of h, for a gap that spans all of a row's pruned columns."""
+        x, h = (max(1, (self.width(side) - self.keep(side)).bit_length()) for side in "xh")
+        return x, h
 
     @property
     def passes(self) -> int:

@@ -7,8 +7,9 @@ from brds.hw.design.memories import Geometry, ceil_div
 
 # Registers from a row's address to its h, apart from the levels of the decoder and the tree.
 _STAGES = {
-    "gap memory": 1,
+    "gap memory": 2,
     "column": 1,
+    "row and place": 1,
     "vector memory": 2,
     "multiplier": 2,
     "accumulator and bias": 2,
@@ -17,6 +18,7 @@ _STAGES = {
     "tanh of the cell": 4,
     "output product": 2,
 }
+_OVERLAP = 2  # A step issues its first addresses while the one before stores its last words.
 
 
 def tree_levels(terms: int) -> int:
@@ -46,4 +48,4 @@ def cycles_per_step(geometry: Geometry) -> int:
     decoder = (max(geometry.lanes_x, geometry.lanes_h) - 1).bit_length()
     tree = tree_levels(geometry.lanes_x + geometry.lanes_h)
     storing = geometry.engines // h_words(geometry)
-    return geometry.depth + sum(_STAGES.values()) + decoder + tree + storing
+    return geometry.depth + sum(_STAGES.values()) + decoder + tree + storing - _OVERLAP

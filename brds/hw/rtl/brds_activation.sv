@@ -24,19 +24,19 @@ module brds_activation #(
   logic [BITS-1:0] operand, b;
   logic signed [BITS-1:0] clamped;
   logic signed [63:0] extended;
+  logic [INDEX-1:0] segment;
   logic [2*BITS-1:0] entry;
 
   brds_recovery #(.BITS(SPAN), .EXACT(BITS), .WRAP(1'b0)) clamp (.exact(v), .word(inside_span));
-  assign extended = {{(64 - BITS) {clamped[BITS-1]}}, clamped};
+  assign extended = {{(64 - SPAN) {inside_span[SPAN-1]}}, inside_span};
+  assign segment  = INDEX'(extended >>> SHIFT) ^ INDEX'(SEGMENTS / 2);
   brds_parameter_memory #(
       .WIDTH(2 * BITS), .DEPTH(SEGMENTS), .NUMBER(NUMBER), .LOAD_BITS(LOAD_BITS), .FILE(FILE)
   ) coefficients (
-      .clk, .load_select, .load_address, .load_data,
-      .address(INDEX'(extended >>> SHIFT) ^ INDEX'(SEGMENTS / 2)),
-      .data(entry)
+      .clk, .load_select, .load_address, .load_data, .address(segment), .data(entry)
   );
   always_ff @(posedge clk) begin
-    clamped <= BITS'({{BITS{inside_span[SPAN-1]}}, inside_span});
+    clamped <= extended[BITS-1:0];
     operand <= clamped;
     b       <= entry[0+:BITS];
   end

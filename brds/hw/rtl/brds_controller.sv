@@ -11,18 +11,21 @@ module brds_controller #(
 ) (
     input  logic                              clk,
     input  logic                              rst,
-    input  logic                              hold,
     input  logic                              x_valid,
-    input  logic                              x_last,
+    input  logic [                       1:0] x_ends,       // {sequence, packet}
     output logic                              x_ready,
     output logic                              x_bank,
     output logic [                X_BEAT-1:0] x_beat,
+    output logic                              x_last_beat,
     input  logic                              h_taken,
-    input  logic                              done,           // The step's last cycle.
-    output logic                              busy,
-    output logic                              bank,           // Holds this step's x and h_(t-1).
-    output logic                              fresh,          // The step starts from zero state.
-    output logic                              ends_sequence,
+    input  logic                              done,         // The step's last cycle.
+    input  logic                              forget,       // Go on from zero state.
+    input  logic                              resume,       // Go on from the state in memory.
+    output logic                              no_steps,     // None is waiting or under way.
+    output logic                              no_outputs,
+    output logic                              bank,         // Holds this step's x and h_(t-1).
+    output logic                              fresh,        // The step starts from zero state.
+    output logic [                       1:0] ends,
     output logic [$clog2(4*PASSES*UNITS)-1:0] address,
     output logic [                  UNIT-1:0] unit,
     output logic                              first_pass,
@@ -31,28 +34,35 @@ module brds_controller #(
   localparam int PASS = $clog2(PASSES + 1);
   localparam int OWED = $clog2(QUEUE_DEPTH + 1);
 
-  logic issuing, start, x_complete, last_pass;
-  logic [1:0] banks_full, bank_ends_sequence;
+  logic busy, issuing, start, started, has_room, x_complete, last_pass;
+  logic [1:0] banks_full, bank_0_ends, bank_1_ends;
   logic [PASS-1:0] pass;
   logic [OWED-1:0] owed;  // Beats of h that are promised and not yet taken.
 
-  assign x_ready = banks_full != 2'd2 && !rst;
-  assign x_complete = x_valid && x_ready && x_beat == X_BEAT'(X_BEATS - 1);
-  assign ends_sequence = bank_ends_sequence[bank];
-  assign first_pass = pass == '0;
-  assign last_pass = pass == PASS'(PASSES - 1);
+  assign x_ready = banks_full != 2'd2;
+  assign x_last_beat = x_beat == X_BEAT'(X_BEATS - 1);
+  assign x_complete = x_valid && x_ready && x_last_beat;
+  assign ends = bank ? bank_1_ends : bank_0_ends;
+  assign first_pass = PASSES == 1 || pass == '0;
+  assign last_pass = PASSES == 1 || pass == PASS'(PASSES - 1);
   assign unit_issued = issuing && last_pass && &address[1:0];
-  assign start = (!busy || done) && banks_full > 2'(done) && !hold
-      && owed <= OWED'(QUEUE_DEPTH - H_BEATS);
+  assign start = (!busy || done) && banks_full > 2'(done) && has_room;
+  assign no_steps = banks_full == '0;
+  assign no_outputs = owed == '0;
 
   always_ff @(posedge clk) begin
-    if (x_valid && x_ready) x_beat <= x_complete ? '0 : x_beat + 1'b1;
+    if (x_valid && x_ready) x_beat <= x_last_beat ? '0 : x_beat + 1'b1;
     if (x_complete) begin
-      bank_ends_sequence[x_bank] <= x_last;
+      if (x_bank) bank_1_ends <= x_ends;
+      else bank_0_ends <= x_ends;
       x_bank <= !x_bank;
     end
     banks_full <= banks_full + 2'(x_complete) - 2'(done);
-    owed <= owed + (start ? OWED'(H_BEATS) : '0) - OWED'(h_taken);
+
+    // These lag a start by two cycles, and no step is that short.
+    started <= start;
+    owed <= owed + (started ? OWED'(H_BEATS) : '0) - OWED'(h_taken);
+    has_room <= owed <= OWED'(QUEUE_DEPTH - H_BEATS);
 
     if (issuing) begin
       address <= address + 1'b1;
@@ -60,12 +70,12 @@ module brds_controller #(
       if (unit_issued) unit <= unit + 1'b1;
       if (unit_issued && unit == UNIT'(UNITS - 1)) {issuing, address, unit} <= '0;
     end
-    if (done) {busy, bank, fresh} <= {1'b0, !bank, ends_sequence};
+    if (done) {busy, bank, fresh} <= {1'b0, !bank, ends[1]};
     if (start) {busy, issuing} <= 2'b11;
+    if (resume) fresh <= 1'b0;
+    if (forget || rst) fresh <= 1'b1;
 
-    if (rst) begin
-      {x_beat, x_bank, banks_full, owed, issuing, address, pass, unit, busy, bank} <= '0;
-      fresh <= 1'b1;
-    end
+    if (rst)
+      {x_beat, x_bank, banks_full, started, owed, issuing, address, pass, unit, busy, bank} <= '0;
   end
 endmodule

@@ -12,7 +12,7 @@ module brds_layer #(
     parameter int GAP_BITS_X       = 1,
     parameter int GAP_BITS_H       = 1,
     parameter int X_WORDS          = 1,
-    parameter int H_WORDS          = 1,  // Divides ENGINES into at most 4 * PASSES beats.
+    parameter int H_WORDS          = 1,
     parameter int SHIFT_X          = 0,
     parameter int SHIFT_H          = 0,
     parameter int FRAC_Z           = 0,
@@ -30,20 +30,30 @@ module brds_layer #(
 ) (
     input  logic                    clk,
     input  logic                    rst,
-    input  logic                    hold,
-    output logic                    busy,
+    output logic                    no_steps,
+    output logic                    no_outputs,
     input  logic [             7:0] load_select,
     input  logic [            15:0] load_engine,
     input  logic [            31:0] load_address,
     input  logic [   LOAD_BITS-1:0] load_data,
     input  logic [X_WORDS*BITS-1:0] x_data,
-    input  logic                    x_last,
+    input  logic [             1:0] x_ends,        // {sequence, packet}, on a step's last beat.
     input  logic                    x_valid,
     output logic                    x_ready,
+    output logic                    x_last_beat,
     output logic [H_WORDS*BITS-1:0] h_data,
-    output logic                    h_last,
+    output logic [             1:0] h_ends,
     output logic                    h_valid,
-    input  logic                    h_ready
+    input  logic                    h_ready,
+    // The state, a unit's {c, h} at a time, while there are no steps.
+    input  logic                    state_open,
+    input  logic                    state_read,
+    input  logic                    state_write,
+    input  logic [      2*BITS-1:0] state_in,
+    output logic [      2*BITS-1:0] state_out,     // 3 cycles after state_read.
+    output logic                    state_last,
+    input  logic                    state_forget,
+    input  logic                    state_resume
 );
   function automatic int index_bits(input int count);
     index_bits = count > 1 ? $clog2(count) : 1;
@@ -62,142 +72,206 @@ module brds_layer #(
   localparam int QUEUE_DEPTH = 2 << $clog2(H_BEATS);
   localparam int ADDRESS = $clog2(DEPTH);
   localparam int UNIT = index_bits(UNITS);
+  localparam int ENGINE = index_bits(ENGINES);
   localparam int X_BEAT = index_bits(X_BEATS);
   localparam int H_BEAT = index_bits(H_BEATS);
-  localparam int DECODER_LEVELS = $clog2(LANES_X > LANES_H ? LANES_X : LANES_H);
+  localparam int H_PLACE = index_bits(H_WORDS);
+  localparam int X_COLUMN = index_bits(INPUT_SIZE);
+  localparam int H_COLUMN = index_bits(HIDDEN_SIZE);
   localparam int TREE_LEVELS = levels_of_three(LANES_X + LANES_H);
 
   // Cycles from issuing an address until each of its results.
-  localparam int AT_SUMS = DECODER_LEVELS + 1;
-  localparam int AT_OPERANDS = AT_SUMS + 3;
+  localparam int AT_OPERANDS = $clog2(LANES_X > LANES_H ? LANES_X : LANES_H) + 6;
   localparam int AT_TREE = AT_OPERANDS + 2 + TREE_LEVELS;
   localparam int AT_Z = AT_TREE + 2;
   localparam int AT_C = AT_Z + 7;
   localparam int AT_H = AT_Z + 13;
+  localparam int OVERLAP = 2;  // Of one step's last writes with the next one's first addresses.
 
-  logic x_bank, bank, fresh, ends_sequence, done, first_pass, unit_issued;
+  logic x_bank, bank, fresh, done, first_pass, unit_issued, none_to_issue;
+  logic [1:0] ends;
   logic [X_BEAT-1:0] x_beat;
-  logic [ADDRESS-1:0] address, weight_address;
+  logic [ADDRESS-1:0] address;
   logic [UNIT-1:0] unit, c_read_unit, c_write_unit;
 
   brds_controller #(
       .PASSES(PASSES), .UNITS(UNITS), .UNIT(UNIT), .X_BEATS(X_BEATS), .X_BEAT(X_BEAT),
       .H_BEATS(H_BEATS), .QUEUE_DEPTH(QUEUE_DEPTH)
   ) controller (
-      .clk, .rst, .hold, .x_valid, .x_last, .x_ready, .x_bank, .x_beat, .done, .busy, .bank, .fresh,
-      .ends_sequence, .address, .unit, .first_pass, .unit_issued, .h_taken(h_valid && h_ready)
+      .clk, .rst, .x_valid, .x_ends, .x_ready, .x_bank, .x_beat, .x_last_beat, .done, .bank, .fresh,
+      .ends, .address, .unit, .first_pass, .unit_issued, .h_taken(h_valid && h_ready),
+      .forget(state_forget), .resume(state_resume), .no_steps(none_to_issue), .no_outputs
   );
 
   // The engines run in step, so they share these delayed copies of what was issued.
-  logic decoding_first, summing_first, c_write, h_ready_in_engines;
+  logic summing_first, c_write, h_coming, h_bank, none_to_store;
+  logic [1:0] stored_ends;
   logic [UNIT+1:0] bias_row;
 
-  brds_delay #(.WIDTH(1), .CYCLES(AT_SUMS)) to_decoder (
-      .clk, .clear(1'b0), .early(first_pass), .late(decoding_first)
-  );
-  brds_delay #(.WIDTH(ADDRESS), .CYCLES(AT_OPERANDS - 1)) to_weights (
-      .clk, .clear(1'b0), .early(address), .late(weight_address)
-  );
-  brds_delay #(.WIDTH(UNIT + 3), .CYCLES(AT_TREE)) to_accumulator (
+  brds_delay #(.WIDTH(UNIT + 3), .CYCLES(AT_TREE - 1)) to_accumulator (
       .clk, .clear(1'b0), .early({first_pass, unit, address[1:0]}), .late({summing_first, bias_row})
   );
   brds_delay #(.WIDTH(UNIT), .CYCLES(AT_Z + 3 - AT_TREE)) to_c_read (
       .clk, .clear(1'b0), .early(bias_row[UNIT+1:2]), .late(c_read_unit)
   );
-  brds_delay #(.WIDTH(UNIT + 1), .CYCLES(AT_C)) to_c_write (
-      .clk, .clear(rst), .early({unit_issued, unit}), .late({c_write, c_write_unit})
+  brds_delay #(.WIDTH(UNIT), .CYCLES(AT_C - AT_Z - 2)) to_c_address (
+      .clk, .clear(1'b0), .early(c_read_unit), .late(c_write_unit)
   );
-  brds_delay #(.WIDTH(1), .CYCLES(AT_H - AT_C)) to_collector (
-      .clk, .clear(rst), .early(c_write), .late(h_ready_in_engines)
+  brds_delay #(.WIDTH(1), .CYCLES(AT_C)) to_c_write (
+      .clk, .clear(rst), .early(unit_issued), .late(c_write)
   );
+  brds_delay #(.WIDTH(1), .CYCLES(AT_H - AT_C - OVERLAP)) to_collector (
+      .clk, .clear(rst), .early(c_write), .late(h_coming)
+  );
+  brds_delay #(.WIDTH(4), .CYCLES(OVERLAP)) to_h_write (
+      .clk, .clear(1'b0), .early({!bank, ends, none_to_issue}),
+      .late({h_bank, stored_ends, none_to_store})
+  );
+  assign no_steps = none_to_issue && none_to_store;
 
-  logic h_write, h_last_beat;
-  logic [H_BEAT-1:0] h_beat;
-  logic [H_WORDS*BITS-1:0] h_words;
-  logic [ENGINES*BITS-1:0] h_results;
+  logic x_write, x_write_bank;
+  logic [X_BEAT-1:0] x_write_beat;
+  logic [X_WORDS*BITS-1:0] x_words;
+  always_ff @(posedge clk)
+    {x_write, x_write_bank, x_write_beat, x_words} <= {x_valid && x_ready, x_bank, x_beat, x_data};
 
-  for (genvar q = 0; q < ENGINES; q++) begin : g_engine
-    localparam int DIGITS = q > 999 ? 4 : q > 99 ? 3 : q > 9 ? 2 : 1;
-    localparam logic [8*DIGITS-1:0] NUMBER = (8 * DIGITS)'({
-      8'(48 + q / 1000), 8'(48 + q / 100 % 10), 8'(48 + q / 10 % 10), 8'(48 + q % 10)
-    });
+  logic h_write, h_last_beat, h_restore;
+  logic [H_BEAT-1:0] h_beat, state_beat, restored_beat;
+  logic [H_WORDS*BITS-1:0] h_words, restored_words;
+  logic [ENGINES*BITS-1:0] h_results, c_stored;
+  logic [H_COLUMN-1:0] state_column;
+  logic [ENGINE-1:0] state_engine, read_engine;
+  logic [UNIT-1:0] state_unit;
+  logic [H_PLACE-1:0] state_place;
 
-    logic [7:0] select;
-    logic [LANES_X*BITS-1:0] x_weights, x_operands;
-    logic [LANES_H*BITS-1:0] h_weights, h_operands;
-    logic [BITS-1:0] bias, z, c_stored, c;
+  genvar q, w;
+  generate
+    for (q = 0; q < ENGINES; q++) begin : g_engine
+      localparam int DIGITS = q > 999 ? 4 : q > 99 ? 3 : q > 9 ? 2 : 1;
+      localparam logic [8*DIGITS-1:0] NUMBER = (8 * DIGITS)'({
+        8'(48 + q / 1000), 8'(48 + q / 100 % 10), 8'(48 + q / 10 % 10), 8'(48 + q % 10)
+      });
 
-    // Every engine takes a table; the other memories are loaded engine by engine.
-    assign select = load_select & (load_engine == 16'(q) ? 8'hff : 8'he0);
+      logic [7:0] select;
+      logic [LANES_X*BITS-1:0] x_weights, x_operands;
+      logic [LANES_H*BITS-1:0] h_weights, h_operands;
+      logic [BITS-1:0] bias, z, c_read, c_before, c;
 
-    brds_embedded_memory #(
-        .BITS(BITS), .DEPTH(DEPTH), .DECODER_LEVELS(DECODER_LEVELS), .LOAD_BITS(LOAD_BITS),
-        .SIDE(0), .LANES(LANES_X), .GAP(GAP_BITS_X), .SIZE(INPUT_SIZE), .WORDS(X_WORDS),
-        .BEAT(X_BEAT),
-        .WEIGHT_FILE({FOLDER, "/wx_q", NUMBER, ".mem"}),
-        .GAP_FILE({FOLDER, "/adx_q", NUMBER, ".mem"})
-    ) x_side (
-        .clk, .load_select(select), .load_address, .load_data, .weight_address,
-        .gap_address(address), .first_pass(decoding_first), .read_bank(bank), .read_zero(1'b0),
-        .write(x_valid && x_ready), .write_bank(x_bank), .write_address(x_beat),
-        .write_data(x_data), .weights(x_weights), .operands(x_operands)
-    );
+      // Every engine takes a table; the other memories are loaded engine by engine.
+      assign select = load_select & (load_engine == 16'(q) ? 8'hff : 8'he0);
 
-    brds_embedded_memory #(
-        .BITS(BITS), .DEPTH(DEPTH), .DECODER_LEVELS(DECODER_LEVELS), .LOAD_BITS(LOAD_BITS),
-        .SIDE(1), .LANES(LANES_H), .GAP(GAP_BITS_H), .SIZE(HIDDEN_SIZE), .WORDS(H_WORDS),
-        .BEAT(H_BEAT),
-        .WEIGHT_FILE({FOLDER, "/wh_q", NUMBER, ".mem"}),
-        .GAP_FILE({FOLDER, "/adh_q", NUMBER, ".mem"})
-    ) h_side (
-        .clk, .load_select(select), .load_address, .load_data, .weight_address,
-        .gap_address(address), .first_pass(decoding_first), .read_bank(bank), .read_zero(fresh),
-        .write(h_write), .write_bank(!bank), .write_address(h_beat), .write_data(h_words),
-        .weights(h_weights), .operands(h_operands)
-    );
+      brds_embedded_memory #(
+          .BITS(BITS), .DEPTH(DEPTH), .ONE_PASS(PASSES == 1), .LATENCY(AT_OPERANDS),
+          .LOAD_BITS(LOAD_BITS), .SIDE(0), .LANES(LANES_X), .GAP(GAP_BITS_X), .SIZE(INPUT_SIZE),
+          .COLUMN(X_COLUMN), .WORDS(X_WORDS), .BEAT(X_BEAT),
+          .WEIGHT_FILE({FOLDER, "/wx_q", NUMBER, ".mem"}),
+          .GAP_FILE({FOLDER, "/adx_q", NUMBER, ".mem"})
+      ) x_side (
+          .clk, .load_select(select), .load_address, .load_data, .address, .first_pass,
+          .read_bank(bank), .read_zero(1'b0), .peek(1'b0), .peek_column({X_COLUMN{1'b0}}),
+          .write(x_write), .write_bank(x_write_bank), .write_beat(x_write_beat),
+          .write_data(x_words), .weights(x_weights), .operands(x_operands)
+      );
 
-    brds_parameter_memory #(
-        .WIDTH(BITS), .DEPTH(4 * UNITS), .NUMBER(4), .LOAD_BITS(LOAD_BITS),
-        .FILE({FOLDER, "/b_q", NUMBER, ".mem"})
-    ) bias_memory (
-        .clk, .load_select(select), .load_address, .load_data,
-        .address(bias_row[$clog2(4*UNITS)-1:0]), .data(bias)
-    );
+      brds_embedded_memory #(
+          .BITS(BITS), .DEPTH(DEPTH), .ONE_PASS(PASSES == 1), .LATENCY(AT_OPERANDS),
+          .LOAD_BITS(LOAD_BITS), .SIDE(1), .LANES(LANES_H), .GAP(GAP_BITS_H), .SIZE(HIDDEN_SIZE),
+          .COLUMN(H_COLUMN), .WORDS(H_WORDS), .BEAT(H_BEAT),
+          .WEIGHT_FILE({FOLDER, "/wh_q", NUMBER, ".mem"}),
+          .GAP_FILE({FOLDER, "/adh_q", NUMBER, ".mem"})
+      ) h_side (
+          .clk, .load_select(select), .load_address, .load_data, .address, .first_pass,
+          .read_bank(bank), .read_zero(fresh), .peek(q == 0 && state_open),
+          .peek_column(state_column), .write(h_write || h_restore),
+          .write_bank(h_restore ? bank : h_bank), .write_beat(h_restore ? restored_beat : h_beat),
+          .write_data(h_restore ? restored_words : h_words), .weights(h_weights),
+          .operands(h_operands)
+      );
 
-    brds_ram #(.WIDTH(BITS), .DEPTH(UNITS), .ADDRESS(UNIT)) c_memory (
-        .clk, .write(c_write), .write_address(c_write_unit), .write_data(c),
-        .read(1'b1), .read_address(c_read_unit), .read_data(c_stored)
-    );
+      brds_parameter_memory #(
+          .WIDTH(BITS), .DEPTH(4 * UNITS), .NUMBER(4), .LOAD_BITS(LOAD_BITS),
+          .FILE({FOLDER, "/b_q", NUMBER, ".mem"})
+      ) bias_memory (
+          .clk, .load_select(select), .load_address, .load_data,
+          .address(bias_row[$clog2(4*UNITS)-1:0]), .data(bias)
+      );
 
-    brds_gate #(
-        .BITS(BITS), .NEAREST(NEAREST), .WRAP(WRAP), .LANES_X(LANES_X), .LANES_H(LANES_H),
-        .SHIFT_X(SHIFT_X), .SHIFT_H(SHIFT_H), .TREE_LEVELS(TREE_LEVELS)
-    ) gate (
-        .clk, .weights({h_weights, x_weights}), .operands({h_operands, x_operands}),
-        .first_pass(summing_first), .bias, .z
-    );
+      brds_ram #(.WIDTH(BITS), .DEPTH(UNITS), .ADDRESS(UNIT)) c_memory (
+          .clk, .write(c_write || state_write && state_engine == ENGINE'(q)),
+          .write_address(state_open ? state_unit : c_write_unit),
+          .write_data(state_open ? state_in[BITS+:BITS] : c),
+          .read(1'b1), .read_address(state_open ? state_unit : c_read_unit), .read_data(c_read)
+      );
+      always_ff @(posedge clk) c_before <= fresh ? '0 : c_read;
+      assign c_stored[q*BITS+:BITS] = c_before;
 
-    brds_function #(
-        .BITS(BITS), .NEAREST(NEAREST), .WRAP(WRAP), .LOAD_BITS(LOAD_BITS), .FOLDER(FOLDER),
-        .FRAC_Z(FRAC_Z), .FRAC_GATE(FRAC_GATE), .FRAC_C(FRAC_C), .FRAC_H(FRAC_H),
-        .SIGMOID_SEGMENTS(SIGMOID_SEGMENTS), .SIGMOID_SHIFT(SIGMOID_SHIFT),
-        .TANH_Z_SEGMENTS(TANH_Z_SEGMENTS), .TANH_Z_SHIFT(TANH_Z_SHIFT),
-        .TANH_C_SEGMENTS(TANH_C_SEGMENTS), .TANH_C_SHIFT(TANH_C_SHIFT)
-    ) pointwise (
-        .clk, .load_select(select), .load_address, .load_data, .z,
-        .c_before(fresh ? {BITS{1'b0}} : c_stored), .c, .h(h_results[q*BITS+:BITS])
-    );
-  end
+      brds_gate #(
+          .BITS(BITS), .NEAREST(NEAREST), .WRAP(WRAP), .LANES_X(LANES_X), .LANES_H(LANES_H),
+          .SHIFT_X(SHIFT_X), .SHIFT_H(SHIFT_H), .TREE_LEVELS(TREE_LEVELS)
+      ) gate (
+          .clk, .weights({h_weights, x_weights}), .operands({h_operands, x_operands}),
+          .first_pass(PASSES == 1 || summing_first), .bias, .z
+      );
+
+      brds_function #(
+          .BITS(BITS), .NEAREST(NEAREST), .WRAP(WRAP), .LOAD_BITS(LOAD_BITS), .FOLDER(FOLDER),
+          .FRAC_Z(FRAC_Z), .FRAC_GATE(FRAC_GATE), .FRAC_C(FRAC_C), .FRAC_H(FRAC_H),
+          .SIGMOID_SEGMENTS(SIGMOID_SEGMENTS), .SIGMOID_SHIFT(SIGMOID_SHIFT),
+          .TANH_Z_SEGMENTS(TANH_Z_SEGMENTS), .TANH_Z_SHIFT(TANH_Z_SHIFT),
+          .TANH_C_SEGMENTS(TANH_C_SEGMENTS), .TANH_C_SHIFT(TANH_C_SHIFT)
+      ) pointwise (
+          .clk, .load_select(select), .load_address, .load_data, .z, .c_before, .c,
+          .h(h_results[q*BITS+:BITS])
+      );
+    end
+
+    // A restored h joins the earlier words of its beat, and the whole beat is written again.
+    for (w = 0; w < H_WORDS; w++) begin : g_restored
+      /* verilator lint_off CMPCONST */
+      always_ff @(posedge clk)
+        if (state_write && state_place <= H_PLACE'(w))
+          restored_words[w*BITS+:BITS] <= state_in[0+:BITS];
+      /* verilator lint_on CMPCONST */
+    end
+  endgenerate
+  always_ff @(posedge clk) {h_restore, restored_beat} <= {state_write, state_beat};
+
+  brds_state_walker #(
+      .SIZE(HIDDEN_SIZE), .ENGINES(ENGINES), .WORDS(H_WORDS), .COLUMN(H_COLUMN), .ENGINE(ENGINE),
+      .UNIT(UNIT), .BEAT(H_BEAT), .PLACE(H_PLACE)
+  ) walker (
+      .clk, .rewind(!state_open), .advance(state_read || state_write), .last(state_last),
+      .column(state_column), .engine(state_engine), .unit(state_unit), .beat(state_beat),
+      .place(state_place)
+  );
+  brds_delay #(.WIDTH(ENGINE), .CYCLES(2)) to_c_choice (
+      .clk, .clear(1'b0), .early(state_engine), .late(read_engine)
+  );
+  brds_selector #(.BITS(BITS), .WORDS(ENGINES), .PLACE(ENGINE)) saved_c (
+      .clk, .clear(1'b0), .words(c_stored), .place(read_engine), .word(state_out[BITS+:BITS])
+  );
+  brds_delay #(.WIDTH(BITS), .CYCLES((H_WORDS & (H_WORDS - 1)) == 0 ? 1 : 0)) saved_h (
+      .clk, .clear(1'b0), .early(g_engine[0].h_operands[0+:BITS]), .late(state_out[0+:BITS])
+  );
 
   brds_collector #(
-      .BITS(BITS), .SIZE(HIDDEN_SIZE), .ENGINES(ENGINES), .WORDS(H_WORDS), .BEAT(H_BEAT)
+      .BITS(BITS), .SIZE(HIDDEN_SIZE), .ENGINES(ENGINES), .WORDS(H_WORDS), .BEAT(H_BEAT),
+      .LEAD(OVERLAP)
   ) collector (
-      .clk, .rst, .take(h_ready_in_engines), .results(h_results), .write(h_write), .beat(h_beat),
+      .clk, .rst, .coming(h_coming), .results(h_results), .write(h_write), .beat(h_beat),
       .words(h_words), .last_beat(h_last_beat), .done
   );
 
-  brds_queue #(.WIDTH(H_WORDS * BITS + 1), .DEPTH(QUEUE_DEPTH)) queue (
-      .clk, .rst, .push(h_write), .pushed({h_last_beat && ends_sequence, h_words}),
-      .valid(h_valid), .ready(h_ready), .data({h_last, h_data})
+  brds_queue #(.WIDTH(H_WORDS * BITS + 2), .DEPTH(QUEUE_DEPTH)) queue (
+      .clk, .rst, .push(h_write), .pushed({stored_ends & {2{h_last_beat}}, h_words}),
+      .valid(h_valid), .ready(h_ready), .data({h_ends, h_data})
   );
+
+`ifndef SYNTHESIS
+  // synthesis translate_off
+  initial
+    if (ENGINES % H_WORDS != 0 || ENGINES / H_WORDS > 4 * PASSES)
+      $fatal(1, "H_WORDS must divide ENGINES into at most 4 * PASSES beats");
+  // synthesis translate_on
+`endif
 endmodule

@@ -1,4 +1,5 @@
 // A memory that starts from its file, and that the loader rewrites when it selects NUMBER.
+// Data follows its address by 2 cycles.
 module brds_parameter_memory #(
     parameter int WIDTH     = 1,
     parameter int DEPTH     = 1,
@@ -17,13 +18,23 @@ module brds_parameter_memory #(
     input  logic [  ADDRESS-1:0] address,
     output logic [    WIDTH-1:0] data
 );
-  brds_ram #(.WIDTH(WIDTH), .DEPTH(DEPTH), .ADDRESS(ADDRESS), .HAS_FILE(1'b1), .FILE(FILE)) ram (
-      .clk,
-      .write(load_select[NUMBER]),
-      .write_address(load_address[ADDRESS-1:0]),
-      .write_data(load_data[WIDTH-1:0]),
-      .read(1'b1),
-      .read_address(address),
-      .read_data(data)
+  localparam bit IN_BLOCK = DEPTH > 64;
+
+  logic [ADDRESS-1:0] read_address;
+  logic [  WIDTH-1:0] read_data;
+
+  // A block RAM's data comes late in its cycle. In LUTs, the narrower address takes the register.
+  brds_delay #(.WIDTH(ADDRESS), .CYCLES(IN_BLOCK ? 0 : 1)) before_luts (
+      .clk, .clear(1'b0), .early(address), .late(read_address)
+  );
+  brds_ram #(
+      .WIDTH(WIDTH), .DEPTH(DEPTH), .ADDRESS(ADDRESS), .IN_BLOCK(IN_BLOCK), .HAS_FILE(1'b1),
+      .FILE(FILE)
+  ) ram (
+      .clk, .write(load_select[NUMBER]), .write_address(load_address[ADDRESS-1:0]),
+      .write_data(load_data[WIDTH-1:0]), .read(1'b1), .read_address, .read_data
+  );
+  brds_delay #(.WIDTH(WIDTH), .CYCLES(IN_BLOCK ? 1 : 0)) after_block (
+      .clk, .clear(1'b0), .early(read_data), .late(data)
   );
 endmodule

@@ -2,26 +2,27 @@
 // Run it in the bundle's folder. Its last line is PASS or FAIL.
 //   +stall=N  holds each stream back in N% of cycles
 //   +reload   first sends rtl/load.mem through the load port
-`include "brds_parameters.svh"
-
+// With BRDS_NETLIST defined it looks only at the ports, as it must for a synthesised design.
 module brds_testbench;
-  localparam int LAYERS = `BRDS_LAYERS;
-  localparam int BITS = `BRDS_BITS;
-  localparam int SLOT = `BRDS_SLOT_BITS;
-  localparam int STEPS = `BRDS_GOLDEN_STEPS;
+  localparam int LAYERS = brds_accelerator_pkg::LAYERS;
+  localparam int BITS = brds_accelerator_pkg::BITS;
+  localparam int SLOT = brds_accelerator_pkg::SLOT_BITS;
+  localparam int STEPS = brds_accelerator_pkg::GOLDEN_STEPS;
+  localparam int SLOWEST = brds_accelerator_pkg::SLOWEST_CYCLES;
+  localparam int LOAD_BEATS = brds_accelerator_pkg::LOAD_BEATS;
   localparam int SEQUENCES = 2;
-  localparam int X_SIZE = `BRDS_INPUT_SIZE(0);
-  localparam int X_WORDS = `BRDS_X_WORDS(0);
+  localparam int X_SIZE = brds_accelerator_pkg::input_size(0);
+  localparam int X_WORDS = brds_accelerator_pkg::x_words(0);
   localparam int X_BEATS = (X_SIZE + X_WORDS - 1) / X_WORDS;
-  localparam int H_SIZE = `BRDS_HIDDEN_SIZE(LAYERS - 1);
-  localparam int H_WORDS = `BRDS_H_WORDS(LAYERS - 1);
+  localparam int H_SIZE = brds_accelerator_pkg::hidden_size(LAYERS - 1);
+  localparam int H_WORDS = brds_accelerator_pkg::h_words(LAYERS - 1);
   localparam int H_BEATS = (H_SIZE + H_WORDS - 1) / H_WORDS;
-  localparam int JAM = 12 * `BRDS_SLOWEST_CYCLES;  // With stalls, the first h waits this long.
-  localparam int PATIENCE = 1000 + JAM + 4 * LAYERS * `BRDS_SLOWEST_CYCLES;  // With no beat at all.
+  localparam int JAM = 12 * SLOWEST;  // With stalls, the first h waits this long.
+  localparam int PATIENCE = 1000 + JAM + 4 * LAYERS * SLOWEST;  // With no beat at all.
 
   logic clk = 0, resetn = 0;
-  logic [`BRDS_IN_BITS-1:0] x_data = 0;
-  logic [`BRDS_OUT_BITS-1:0] h_data;
+  logic [brds_accelerator_pkg::IN_BITS-1:0] x_data = 0;
+  logic [brds_accelerator_pkg::OUT_BITS-1:0] h_data;
   logic [31:0] load_data = 0;
   logic x_last = 0, x_valid = 0, x_ready, h_last, h_valid, h_ready = 0, load_valid = 0, load_ready;
 
@@ -37,14 +38,14 @@ module brds_testbench;
 
   logic [BITS-1:0] x_golden[0:STEPS*X_SIZE-1];
   logic [BITS-1:0] output_golden[0:STEPS*H_SIZE-1];
-  logic [31:0] load_stream[0:`BRDS_LOAD_BEATS-1];
+  logic [31:0] load_stream[0:LOAD_BEATS-1];
   int stall, to_load;
   int cycle = 0, quiet = 0, faults = 0, compared = 0;
   int loaded = 0, sent = 0, received = 0, step_ended = 0, period = 0, jammed = 0;
 
   initial begin
     if (!$value$plusargs("stall=%d", stall)) stall = 0;
-    to_load = $test$plusargs("reload") ? `BRDS_LOAD_BEATS : 0;
+    to_load = $test$plusargs("reload") ? LOAD_BEATS : 0;
     if (to_load > 0) $readmemh("rtl/load.mem", load_stream);
     $readmemh("layer0/x.mem", x_golden);
     $readmemh($sformatf("layer%0d/h.mem", LAYERS - 1), output_golden);
@@ -56,7 +57,7 @@ module brds_testbench;
   logic input_paused = 0, output_paused = 0;
   always @(posedge clk) begin
     noise <= noise * 32'd1664525 + 32'd1013904223;
-    if (cycle % (3 * `BRDS_SLOWEST_CYCLES / 2) == 0) begin
+    if (cycle % (3 * SLOWEST / 2) == 0) begin
       input_paused  <= !input_paused && noise[31:24] % 100 < stall;
       output_paused <= !output_paused && noise[23:16] % 100 < stall;
     end
@@ -72,27 +73,30 @@ module brds_testbench;
     end
   endtask
 
-  for (genvar n = 0; n < LAYERS; n++) begin : g_layer
-    localparam int SIZE = `BRDS_HIDDEN_SIZE(n);
-    localparam int WORDS = `BRDS_H_WORDS(n);
-    localparam int ENGINES = `BRDS_ENGINES(n);
+`ifndef BRDS_NETLIST
+  genvar n, q;
+  for (n = 0; n < LAYERS; n++) begin : g_layer
+    localparam int CYCLES = brds_accelerator_pkg::cycles_per_step(n);
+    localparam int SIZE = brds_accelerator_pkg::hidden_size(n);
+    localparam int WORDS = brds_accelerator_pkg::h_words(n);
+    localparam int ENGINES = brds_accelerator_pkg::engines(n);
 
     logic [BITS-1:0] h_golden[0:STEPS*SIZE-1];
     logic [BITS-1:0] c_golden[0:STEPS*SIZE-1];
-    int step = 0, cycles = 0;
+    int step = 0, stored = 0, cycles = 0;  // A step's last h is stored after it is done.
 
     initial begin
       $readmemh($sformatf("layer%0d/h.mem", n), h_golden);
       $readmemh($sformatf("layer%0d/c.mem", n), c_golden);
     end
 
-    for (genvar q = 0; q < ENGINES; q++) begin : g_engine
+    for (q = 0; q < ENGINES; q++) begin : g_engine
       int unit;
       always @(posedge clk)
-        if (resetn && dut.g_layer[n].layer.c_write) begin
-          unit = dut.g_layer[n].layer.c_write_unit * ENGINES + q;
+        if (resetn && dut.core.g_layer[n].layer.c_write) begin
+          unit = dut.core.g_layer[n].layer.c_write_unit * ENGINES + q;
           if (unit < SIZE)
-            compare("c", n, step, unit, dut.g_layer[n].layer.g_engine[q].c,
+            compare("c", n, step, unit, dut.core.g_layer[n].layer.g_engine[q].c,
                     c_golden[step%STEPS*SIZE+unit]);
         end
     end
@@ -100,17 +104,17 @@ module brds_testbench;
     int first;
     always @(posedge clk)
       if (resetn) begin
-        first = dut.g_layer[n].layer.h_beat * WORDS;
-        if (dut.g_layer[n].layer.h_write)
+        first = dut.core.g_layer[n].layer.h_beat * WORDS;
+        if (dut.core.g_layer[n].layer.h_write)
           for (int w = 0; w < WORDS && first + w < SIZE; w++)
-            compare("h", n, step, first + w, dut.g_layer[n].layer.h_words[w*BITS+:BITS],
-                    h_golden[step%STEPS*SIZE+first+w]);
-        if (dut.g_layer[n].layer.busy) cycles = cycles + 1;
-        if (dut.g_layer[n].layer.done) begin
+            compare("h", n, stored, first + w, dut.core.g_layer[n].layer.h_words[w*BITS+:BITS],
+                    h_golden[stored%STEPS*SIZE+first+w]);
+        if (dut.core.g_layer[n].layer.h_write && first + WORDS >= SIZE) stored <= stored + 1;
+        if (dut.core.g_layer[n].layer.controller.busy) cycles = cycles + 1;
+        if (dut.core.g_layer[n].layer.done) begin
           if (step == 0) $display("CYCLES layer %0d: %0d", n, cycles);
-          if (cycles != `BRDS_CYCLES_PER_STEP(n)) begin
-            $display("ERROR layer %0d step %0d took %0d cycles, not %0d", n, step, cycles,
-                     `BRDS_CYCLES_PER_STEP(n));
+          if (cycles != CYCLES) begin
+            $display("ERROR layer %0d step %0d took %0d cycles, not %0d", n, step, cycles, CYCLES);
             faults++;
           end
           step <= step + 1;
@@ -118,6 +122,7 @@ module brds_testbench;
         end
       end
   end
+`endif
 
   int place, out_step;
   logic [BITS-1:0] wanted;
@@ -153,6 +158,9 @@ module brds_testbench;
       for (int w = 0; w < H_WORDS; w++) begin
         place  = received % H_BEATS * H_WORDS + w;
         wanted = place < H_SIZE ? output_golden[out_step%STEPS*H_SIZE+place] : '0;
+`ifdef BRDS_NETLIST
+        compared += place < H_SIZE;
+`endif
         if (h_data[w*SLOT+:SLOT] !== SLOT'({{SLOT{wanted[BITS-1]}}, wanted})) begin
           $display("DIFFERS layer %0d step %0d unit %0d output: %h, not %h", LAYERS - 1, out_step,
                    place, h_data[w*SLOT+:SLOT], wanted);
@@ -172,8 +180,8 @@ module brds_testbench;
         $display("ERROR the streams stopped at cycle %0d", cycle);
         faults++;
       end
-      if (faults == 0 && stall == 0 && period != `BRDS_SLOWEST_CYCLES) begin
-        $display("ERROR steps came %0d cycles apart, not %0d", period, `BRDS_SLOWEST_CYCLES);
+      if (faults == 0 && stall == 0 && period != SLOWEST) begin
+        $display("ERROR steps came %0d cycles apart, not %0d", period, SLOWEST);
         faults++;
       end
       if (faults == 0) $display("PASS %0d words", compared);

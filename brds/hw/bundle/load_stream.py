@@ -1,0 +1,43 @@
+"""A model's memories as the 32-bit beats that brds_loader.sv reads."""
+
+from collections.abc import Iterator
+
+from brds.hw.arithmetic.activations import FUNCTIONS
+from brds.hw.bundle import memory_files
+from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.circuit import circuit_of
+from brds.hw.design.memories import ceil_div
+
+_MEMORY_NUMBERS = ("wx", "wh", "adx", "adh", "b", *FUNCTIONS)
+_OPENING, _CLOSING = 0xFFFF_B4D5, 0xFFFE_B4D5
+
+
+def _record(target: int, words: list[str], width: int) -> Iterator[str]:
+    beats = ceil_div(width, 32)
+    yield from (f"{value:08x}" for value in (target, len(words), beats))
+    for word in words:
+        word = word.zfill(8 * beats)
+        yield from (word[start : start + 8] for start in range(8 * beats - 8, -1, -8))
+
+
+def _memories(accelerator: Accelerator) -> Iterator[str]:
+    for index, layer in enumerate(accelerator.layers):
+        for name, words, bits in layer.memories(accelerator.bits):
+            kind, _, engine = name.partition("_q")
+            target = index << 24 | _MEMORY_NUMBERS.index(kind) << 16 | int(engine or 0)
+            yield from _record(target, memory_files.to_hex(words, bits), words.shape[1] * bits)
+
+
+def _checksum(beats: list[str]) -> str:
+    """The rotation makes a lost 0 count."""
+    total = 0
+    for beat in beats:
+        total = ((total << 1 | total >> 31) + int(beat, 16)) % 2**32
+    return f"{total:08x}"
+
+
+def beats(accelerator: Accelerator) -> list[str]:
+    """In hexadecimal."""
+    opening = _record(_OPENING, [f"{circuit_of(accelerator).signature:08x}"], 32)
+    *checked, _ = *_memories(accelerator), *_record(_CLOSING, ["0"], 32)
+    return [*opening, *checked, _checksum(checked)]

@@ -1,0 +1,236 @@
+// The accelerator: a chain of layers between two AXI4-Streams, with streams for new weights and for
+// the state. A beat holds several words, each in a slot of whole bytes. docs/rtl.md has the rules.
+module brds_core #(
+    parameter     FOLDER       = ".",  // The bundle, from where the tool runs.
+    parameter bit STATE_PORTS  = 1,
+    parameter bit BARE_RECORDS = 0,
+    parameter int IN_BITS      = brds_accelerator_pkg::IN_BITS,   // These three are not to be set.
+    parameter int OUT_BITS     = brds_accelerator_pkg::OUT_BITS,
+    parameter int SLOT         = brds_accelerator_pkg::SLOT_BITS
+) (
+    input  logic                aclk,
+    input  logic                aresetn,
+    // The bits of a slot above the word are ignored.
+    /* verilator lint_off UNUSEDSIGNAL */
+    input  logic [ IN_BITS-1:0] s_axis_x_tdata,
+    /* verilator lint_on UNUSEDSIGNAL */
+    input  logic                s_axis_x_tlast,  // Ends a packet.
+    input  logic                s_axis_x_tuser,  // Ends a sequence.
+    input  logic                s_axis_x_tvalid,
+    output logic                s_axis_x_tready,
+    output logic [OUT_BITS-1:0] m_axis_h_tdata,
+    output logic                m_axis_h_tlast,
+    output logic                m_axis_h_tuser,
+    output logic                m_axis_h_tvalid,
+    input  logic                m_axis_h_tready,
+    input  logic [        31:0] s_axis_load_tdata,
+    input  logic                s_axis_load_tlast,
+    input  logic                s_axis_load_tvalid,
+    output logic                s_axis_load_tready,
+    input  logic                save_valid,
+    output logic                save_ready,
+    output logic [  2*SLOT-1:0] m_axis_state_tdata,
+    output logic                m_axis_state_tlast,
+    output logic                m_axis_state_tvalid,
+    input  logic                m_axis_state_tready,
+    /* verilator lint_off UNUSEDSIGNAL */
+    input  logic [  2*SLOT-1:0] s_axis_state_tdata,
+    /* verilator lint_on UNUSEDSIGNAL */
+    input  logic                s_axis_state_tlast,
+    input  logic                s_axis_state_tvalid,
+    output logic                s_axis_state_tready,
+    output logic                weights_whole,
+    output logic [         3:0] errors,  // {bad state, damaged load, refused load, short x}
+    input  logic                clear_errors
+);
+  localparam int LAYERS = brds_accelerator_pkg::LAYERS;
+  localparam int BITS = brds_accelerator_pkg::BITS;
+  localparam int LOAD_BITS = brds_accelerator_pkg::LOAD_BITS;
+  localparam int IN_WORDS = IN_BITS / SLOT;
+  localparam logic [LAYERS-1:0] MAY_WAIT = 1 << (LAYERS - 1);  // The last layer's h, in its queue.
+
+  function automatic logic [SLOT-1:0] in_slot(input logic [BITS-1:0] word);
+    in_slot = SLOT'({{SLOT{word[BITS-1]}}, word});
+  endfunction
+
+  logic clk, rst;
+  assign clk = aclk;
+  assign rst = !aresetn;
+
+  // A load, a save or a restore holds x back at once, and waits for the steps that are already in.
+  typedef enum logic [1:0] {
+    StRunning,
+    StLoading,
+    StSaving,
+    StRestoring
+  } state_e;
+  state_e state;
+
+  logic wants_save, wants_restore, saving, restoring, state_moved, loading, filling, drained, hold;
+  logic [LAYERS-1:0] no_steps, no_outputs;
+
+  assign wants_save = STATE_PORTS && save_valid;
+  assign wants_restore = STATE_PORTS && s_axis_state_tvalid;
+  assign saving = STATE_PORTS && state == StSaving;
+  assign restoring = STATE_PORTS && state == StRestoring;
+  assign drained = !filling && &no_steps && &(no_outputs | MAY_WAIT);
+  assign hold = rst || state != StRunning || !weights_whole
+      || s_axis_load_tvalid || wants_save || wants_restore;
+  assign save_ready = wants_save && state == StRunning && drained && !rst;
+  assign s_axis_load_tready = state == StLoading && !rst;
+  assign s_axis_state_tready = restoring && !rst;
+
+  always_ff @(posedge clk) begin
+    case (state)
+      StRunning:
+      if (drained) begin
+        if (wants_save) state <= StSaving;
+        else if (wants_restore) state <= StRestoring;
+        else if (s_axis_load_tvalid) state <= StLoading;
+      end
+      StLoading: if (!loading && !s_axis_load_tvalid) state <= StRunning;
+      default:   if (state_moved) state <= StRunning;
+    endcase
+    if (rst) state <= StRunning;
+  end
+
+  logic load_refused, load_damaged;
+  logic [7:0] load_layer, load_select;
+  logic [15:0] load_engine;
+  logic [31:0] load_address;
+  logic [LOAD_BITS-1:0] load_data;
+
+  brds_loader #(
+      .LAYERS(LAYERS), .LOAD_BITS(LOAD_BITS), .DEEPEST(brds_accelerator_pkg::DEEPEST),
+      .SIGNATURE(brds_accelerator_pkg::SIGNATURE), .BARE_RECORDS(BARE_RECORDS)
+  ) loader (
+      .clk, .rst, .beat_taken(s_axis_load_tvalid && s_axis_load_tready), .beat(s_axis_load_tdata),
+      .beat_last(s_axis_load_tlast), .active(loading), .whole(weights_whole),
+      .refused(load_refused), .damaged(load_damaged), .layer(load_layer), .select(load_select),
+      .engine(load_engine), .address(load_address), .data(load_data)
+  );
+
+  logic state_resume, state_forget, saved_valid;
+  logic [LAYERS-1:0] state_read, state_write, state_last;
+  logic [LAYERS*2*BITS-1:0] state_out;
+  logic [2*BITS-1:0] saved;
+
+  brds_state_port #(.BITS(BITS), .LAYERS(LAYERS)) state_port (
+      .clk, .rst, .saving, .restoring, .finished(state_moved), .in_valid(s_axis_state_tvalid),
+      .in_last(s_axis_state_tlast), .out_data(saved), .out_last(m_axis_state_tlast),
+      .out_valid(saved_valid), .out_ready(m_axis_state_tready), .read(state_read),
+      .write(state_write), .last_unit(state_last), .read_data(state_out), .resume(state_resume),
+      .forget(state_forget)
+  );
+  assign m_axis_state_tdata  = {in_slot(saved[BITS+:BITS]), in_slot(saved[0+:BITS])};
+  assign m_axis_state_tvalid = saved_valid && !rst;
+
+  always_ff @(posedge clk)
+    errors <= rst ? '0
+        : errors & {4{!clear_errors}} | {state_forget, load_damaged, load_refused, filling};
+
+  // Link n feeds layer n.
+  logic [LAYERS:0] valid, ready;
+  logic [2*LAYERS+1:0] ends;
+  /* verilator lint_off UNUSEDSIGNAL */
+  logic [LAYERS-1:0] last_beat;
+  /* verilator lint_on UNUSEDSIGNAL */
+  logic [IN_WORDS*BITS-1:0] x_words, x_framed;
+
+  brds_framer #(.WIDTH(IN_WORDS * BITS)) framer (
+      .clk, .rst, .hold, .in_data(x_words), .in_ends({s_axis_x_tuser, s_axis_x_tlast}),
+      .in_valid(s_axis_x_tvalid), .in_ready(s_axis_x_tready), .out_data(x_framed),
+      .out_ends(ends[1:0]), .out_valid(valid[0]), .out_ready(ready[0]), .last_beat(last_beat[0]),
+      .filling
+  );
+  assign {m_axis_h_tuser, m_axis_h_tlast} = ends[2*LAYERS+:2];
+  assign m_axis_h_tvalid = valid[LAYERS] && !rst;
+  assign ready[LAYERS] = m_axis_h_tready;
+
+  genvar n, w;
+  generate
+    for (w = 0; w < IN_WORDS; w++) begin : g_input
+      assign x_words[w*BITS+:BITS] = s_axis_x_tdata[w*SLOT+:BITS];
+    end
+
+    for (n = 0; n < LAYERS; n++) begin : g_layer
+      localparam int X_WORDS = brds_accelerator_pkg::x_words(n);
+      localparam int H_WORDS = brds_accelerator_pkg::h_words(n);
+      localparam int DIGITS = n > 9 ? 2 : 1;
+      localparam logic [8*DIGITS-1:0] NUMBER = (8 * DIGITS)'({8'(48 + n / 10), 8'(48 + n % 10)});
+
+      logic [X_WORDS*BITS-1:0] x_data;
+      logic [H_WORDS*BITS-1:0] h_data;
+
+      if (n > 0) begin : g_stacked
+        assign x_data = g_layer[n-1].h_data;
+      end else begin : g_first
+        assign x_data = x_framed;
+      end
+      for (w = 0; w < (n == LAYERS - 1 ? H_WORDS : 0); w++) begin : g_output
+        assign m_axis_h_tdata[w*SLOT+:SLOT] = in_slot(h_data[w*BITS+:BITS]);
+      end
+
+      brds_layer #(
+          .BITS(BITS),
+          .NEAREST(brds_accelerator_pkg::NEAREST),
+          .WRAP(brds_accelerator_pkg::WRAP),
+          .X_WORDS(X_WORDS),
+          .H_WORDS(H_WORDS),
+          .INPUT_SIZE(brds_accelerator_pkg::input_size(n)),
+          .HIDDEN_SIZE(brds_accelerator_pkg::hidden_size(n)),
+          .LANES_X(brds_accelerator_pkg::lanes_x(n)),
+          .LANES_H(brds_accelerator_pkg::lanes_h(n)),
+          .ENGINES(brds_accelerator_pkg::engines(n)),
+          .PASSES(brds_accelerator_pkg::passes(n)),
+          .GAP_BITS_X(brds_accelerator_pkg::gap_bits_x(n)),
+          .GAP_BITS_H(brds_accelerator_pkg::gap_bits_h(n)),
+          .SHIFT_X(brds_accelerator_pkg::shift_x(n)),
+          .SHIFT_H(brds_accelerator_pkg::shift_h(n)),
+          .FRAC_Z(brds_accelerator_pkg::frac_z(n)),
+          .FRAC_GATE(brds_accelerator_pkg::frac_gate(n)),
+          .FRAC_C(brds_accelerator_pkg::frac_c(n)),
+          .FRAC_H(brds_accelerator_pkg::frac_h(n)),
+          .SIGMOID_SEGMENTS(brds_accelerator_pkg::sigmoid_segments(n)),
+          .SIGMOID_SHIFT(brds_accelerator_pkg::sigmoid_shift(n)),
+          .TANH_Z_SEGMENTS(brds_accelerator_pkg::tanh_z_segments(n)),
+          .TANH_Z_SHIFT(brds_accelerator_pkg::tanh_z_shift(n)),
+          .TANH_C_SEGMENTS(brds_accelerator_pkg::tanh_c_segments(n)),
+          .TANH_C_SHIFT(brds_accelerator_pkg::tanh_c_shift(n)),
+          .LOAD_BITS(LOAD_BITS),
+          .FOLDER({FOLDER, "/layer", NUMBER})
+      ) layer (
+          .clk, .rst, .no_steps(no_steps[n]), .no_outputs(no_outputs[n]),
+          .load_select(load_layer == 8'(n) ? load_select : 8'd0),
+          .load_engine, .load_address, .load_data,
+          .x_data, .x_ends(ends[2*n+:2]), .x_valid(valid[n]), .x_ready(ready[n]),
+          .x_last_beat(last_beat[n]),
+          .h_data, .h_ends(ends[2*n+2+:2]), .h_valid(valid[n+1]), .h_ready(ready[n+1]),
+          .state_open(saving || restoring), .state_read(state_read[n]),
+          .state_write(state_write[n]), .state_last(state_last[n]), .state_forget, .state_resume,
+          .state_in({s_axis_state_tdata[SLOT+:BITS], s_axis_state_tdata[0+:BITS]}),
+          .state_out(state_out[n*2*BITS+:2*BITS])
+      );
+    end
+  endgenerate
+
+`ifndef SYNTHESIS
+  // synthesis translate_off
+  brds_stream_check #(.WIDTH(IN_WORDS * BITS + 2)) x_check (
+      .clk, .rst, .valid(s_axis_x_tvalid), .ready(s_axis_x_tready),
+      .data({s_axis_x_tuser, s_axis_x_tlast, x_words})
+  );
+  brds_stream_check #(.WIDTH(32)) load_check (
+      .clk, .rst, .valid(s_axis_load_tvalid), .ready(s_axis_load_tready), .data(s_axis_load_tdata)
+  );
+  brds_stream_check #(.WIDTH(OUT_BITS + 2), .OURS(1'b1)) h_check (
+      .clk, .rst, .valid(m_axis_h_tvalid), .ready(m_axis_h_tready),
+      .data({m_axis_h_tuser, m_axis_h_tlast, m_axis_h_tdata})
+  );
+  brds_stream_check #(.WIDTH(2 * SLOT + 1), .OURS(1'b1)) state_check (
+      .clk, .rst, .valid(m_axis_state_tvalid), .ready(m_axis_state_tready),
+      .data({m_axis_state_tlast, m_axis_state_tdata})
+  );
+  // synthesis translate_on
+`endif
+endmodule
