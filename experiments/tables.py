@@ -32,6 +32,8 @@ flags.adopt_module_key_flags(study)
 
 _HW = Hardware()  # Its defaults are the paper's: 16 bits, 200 MHz and the XCKU9P.
 _READINGS = {"336 multipliers": 4, "1,344 multipliers": 16}  # Engines of 84 lanes.
+_FASTEST = "fastest that fits"
+_SIMULATED = ("336 multipliers", _FASTEST)  # The other reading does not fit, and is slow to build.
 _KEPT = 1 - sizes.HEADLINE  # The paper's effective GOPS are GOPS over this.
 _SPEECH = "our speech model"
 _COLOURS = {"published": study.GREY, "modelled": study.SKY, "simulated": study.BLUE}
@@ -43,7 +45,7 @@ def jobs() -> list[Job]:
 
 
 def _designs() -> dict[str, cost.LayerShape]:
-    """The two readings of "R = 336, Q = 4", and the best that our model finds for that FPGA."""
+    """The two readings of "R = 336, Q = 4", and our model's advice."""
     layer = sizes.chosen().layer
     lanes = memories.choose_lanes(*layer[2:], _HW.multipliers)
     designs = {
@@ -52,7 +54,7 @@ def _designs() -> dict[str, cost.LayerShape]:
     }
     shape = next(iter(designs.values()))
     if fastest := cost.fastest([shape], _HW.bits, devices.find_device(_HW.device)):
-        designs["fastest that fits"] = cost.with_parallelism(shape, *fastest)
+        designs[_FASTEST] = cost.with_parallelism(shape, *fastest)
     return designs
 
 
@@ -70,7 +72,7 @@ def _simulated_cycles(geometry: memories.Geometry) -> int:
     return int(files.read_json(saved)["cycles_per_step"][0])
 
 
-def _ours(shape: cost.LayerShape) -> Iterator[tuple[str, dict[str, Any]]]:
+def _ours(shape: cost.LayerShape, simulate: bool) -> Iterator[tuple[str, dict[str, Any]]]:
     modelled = cost.estimate([shape], _HW.bits, devices.find_device(_HW.device), _HW.mhz)
     geometry, (layer,) = shape.geometry, modelled.layers
     yield (
@@ -87,11 +89,14 @@ def _ours(shape: cost.LayerShape) -> Iterator[tuple[str, dict[str, Any]]]:
             "Effective GOPS/DSP": modelled.gops / _KEPT / modelled.dsps,
             "DSPs": modelled.dsps,
             "BRAMs": modelled.brams,
+            "LUTs": modelled.luts,
+            "Flip-flops": modelled.flip_flops,
         },
     )
-    cycles = _simulated_cycles(geometry)
-    gops = modelled.gops * modelled.cycles_per_step / cycles
-    yield "simulated", {"Cycles a step": cycles, "GOPS": gops}
+    if simulate:
+        cycles = _simulated_cycles(geometry)
+        gops = modelled.gops * modelled.cycles_per_step / cycles
+        yield "simulated", {"Cycles a step": cycles, "GOPS": gops}
 
 
 def measure(finished: study.Finished) -> Iterator[Row]:
@@ -100,7 +105,7 @@ def measure(finished: study.Finished) -> Iterator[Row]:
     ]
     groups += [(design, "published", figures) for design, figures in published.TABLE_2.items()]
     for design, shape in _designs().items():
-        groups += [(design, source, figures) for source, figures in _ours(shape)]
+        groups += [(design, *group) for group in _ours(shape, design in _SIMULATED)]
     for _, results in finished:
         assert isinstance(results, Emulated) and results.dense_control
         tests = {
@@ -123,9 +128,9 @@ def _accelerators(rows: list[Row]) -> list[str]:
 
 
 def draw(figure: Figure, rows: list[Row]) -> None:
-    figure.set_size_inches(9.2, 2.9)
+    figure.set_size_inches(11.5, 3.1)
     device = devices.find_device(_HW.device)
-    limits = {"GOPS": None, "DSPs": device.dsps, "BRAMs": device.brams}
+    limits = {"GOPS": None, "DSPs": device.dsps, "BRAMs": device.brams, "LUTs": device.luts}
     panels = figure.subplots(1, len(limits), sharey=True)
     for axes, (name, limit) in zip(panels, limits.items(), strict=True):
         # The last row of a figure is the simulated one, where there is one.
@@ -143,6 +148,10 @@ def draw(figure: Figure, rows: list[Row]) -> None:
     figure.legend(handles=handles, loc="outside upper center", ncols=len(handles))
 
 
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1e4 else f"{value:,.{5 if value >= 1e3 else 4}g}"
+
+
 def _table(rows: list[Row], designs: list[str]) -> str:
     """A row for each figure and source, so that every cell is marked."""
     rows = [row for row in rows if row["design"] in designs]
@@ -151,7 +160,7 @@ def _table(rows: list[Row], designs: list[str]) -> str:
 
     def cell(design: str, figure: str, source: str) -> str:
         found = where(rows, design=design, figure=figure, source=source)
-        return "".join(f"{row['value']:,.{5 if row['value'] >= 1e3 else 4}g}" for row in found)
+        return "".join(_number(row["value"]) for row in found)
 
     return study.markdown(
         ["", "Source", *designs],

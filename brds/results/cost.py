@@ -2,12 +2,37 @@
 
 from brds.results.records import record
 
+RESOURCE_LABELS = {
+    "luts": "LUTs",
+    "memory_luts": "LUTs as memory",
+    "flip_flops": "flip-flops",
+    "dsps": "DSPs",
+    "brams": "BRAMs",
+}
+
 
 @record
-class Device:
-    name: str
+class Resources:
+    """What a design takes, or what a device has."""
+
+    luts: int
+    memory_luts: int  # Those of `luts` that are, or can be, memory.
+    flip_flops: int
     dsps: int
-    brams: int | float  # In 36 Kb blocks.
+    brams: int | float  # In 36 Kb blocks, or on an ECP5 in 18 Kb ones.
+
+    def lacking_on(self, device: "Device") -> list[str]:
+        return [
+            f"{used:,.10g} {label} where it has {there:,.10g}"
+            for name, label in RESOURCE_LABELS.items()
+            if (used := getattr(self, name)) > (there := getattr(device, name))
+        ]
+
+
+@record
+class Device(Resources):
+    name: str
+    family: str  # "xc7", "xcu", "xcup" or "ecp5".
     dsp_ports: tuple[int, int]
 
 
@@ -19,10 +44,11 @@ class MemoryCost:
     read_ports: int
     bits: int
     brams: int | float
+    luts: int
 
 
 @record
-class LayerCost:
+class LayerCost(Resources):
     lanes_x: int
     lanes_h: int
     engines: int
@@ -32,13 +58,11 @@ class LayerCost:
     weights: int
     dense_weights: int
     multipliers: int
-    dsps: int
-    brams: int | float
     memories: dict[str, MemoryCost]
 
 
 @record
-class Cost:
+class Cost(Resources):
     bits: int
     mhz: float
     issue_cycles: int
@@ -54,8 +78,6 @@ class Cost:
     gops_per_watt: float | None
     effective_gops_per_watt: float | None
     memory_bits: int
-    dsps: int
-    brams: int | float
     device: Device
     fits: bool
     layers: tuple[LayerCost, ...]
@@ -64,3 +86,5 @@ class Cost:
 @record
 class AdvisedCost(Cost):
     fastest: Cost | None  # None if nothing fits.
+    smallest: Cost | None  # None if nothing that fits keeps up.
+    wanted_steps_per_second: float | None

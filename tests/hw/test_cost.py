@@ -1,3 +1,4 @@
+import csv
 import itertools
 import json
 
@@ -6,6 +7,8 @@ import pytest
 from brds.hw import cost
 from brds.hw.cost import devices
 from brds.hw.design.memories import Geometry
+from experiments import logic
+from tests.helpers import results
 
 PAPER = ["--input_size=153", "--hidden_size=1024", "--keep_x=20", "--keep_h=64"]
 
@@ -39,18 +42,89 @@ def test_wide_words_take_several_dsps(bits, each):
     assert cost.estimate([shape], bits, devices.find_device("xcku9p"), 200).dsps == 10 * each
 
 
-@pytest.mark.parametrize(("dsps", "brams"), [(8, 90), (30, 90), (100, 90), (100, 12), (400, 30)])
-def test_the_advised_design_is_as_fast_as_any_that_fits(dsps, brams):
+def advisable(design):
+    return design.fits and design.luts <= 0.7 * design.device.luts
+
+
+@pytest.mark.parametrize(
+    "budget", [(8, 90), (30, 90), (100, 90), (100, 12), (400, 30), (400, 90, 20_000)]
+)
+def test_the_advised_design_is_as_fast_as_any_that_fits(budget):
     shape = cost.LayerShape.worst_case(Geometry(70, 90, 5, 11, 1, 1, 1), 32)
-    device = devices.find_device("mine", dsps, brams)
+    device = devices.find_device("mine", *budget)
 
     def estimate(*design):
         return cost.estimate([cost.with_parallelism(shape, *design)], 16, device, 200)
 
     every = itertools.starmap(estimate, itertools.product(range(1, 7), range(1, 13), range(1, 51)))
     advised = estimate(*cost.fastest([shape], 16, device))
-    assert advised.fits
-    assert advised.cycles_per_step == min(e.cycles_per_step for e in every if e.fits)
+    assert advisable(advised)
+    assert advised.cycles_per_step == min(e.cycles_per_step for e in every if advisable(e))
+
+
+@pytest.mark.parametrize("cycles", [100, 300, 1000, 5000])
+def test_the_smallest_design_is_as_small_as_any_that_keeps_up(cycles):
+    shape = cost.LayerShape.worst_case(Geometry(70, 90, 5, 11, 1, 1, 1), 32)
+    device = devices.find_device("xc7z020")
+
+    def size(design):
+        found = cost.estimate(design, 16, device, 200)
+        assert found.cycles_per_step <= cycles
+        return found.luts / device.luts + found.dsps / device.dsps + found.brams / device.brams
+
+    counts = itertools.product(range(1, 7), range(1, 13), range(1, 31))
+    every = [[cost.with_parallelism(shape, *design)] for design in counts]
+    quick = [d for d in every if cost.estimate(d, 16, device, 200).cycles_per_step <= cycles]
+    assert size(cost.smallest([shape], 16, device, cycles)) == pytest.approx(min(map(size, quick)))
+
+
+@pytest.mark.parametrize("device", devices.DEVICES)
+def test_advice_leaves_luts_to_spare(brds, device):
+    shape = "--input_size=128", "--hidden_size=128", f"--device={device}"
+    found = json.loads(brds("estimate", *shape, "--steps_per_second=16000", "--json").out)
+    assert found["luts"] == found["smallest"]["luts"] and found["steps_per_second"] >= 16_000
+    assert found["mhz"] == (90 if device.startswith("lfe") else 200)
+    for advised in (found["smallest"], found["fastest"]):
+        assert advised["fits"] and advised["luts"] <= 0.7 * found["device"]["luts"]
+
+
+def test_memories_hidden_in_luts_do_not_fit(brds):
+    design = "--lanes_x=4", "--lanes_h=13", "--engines=103"
+    found = json.loads(brds("estimate", *PAPER, *design, "--json").out)
+    assert found["dsps"] <= 2520 and found["brams"] <= 912
+    assert found["luts"] > 1e6 and not found["fits"]
+
+
+def test_the_papers_shape_beats_the_published_design(brds):
+    found = json.loads(brds("estimate", *PAPER, "--engines=8", "--json").out)
+    assert found["brams"] <= 600 and found["dsps"] <= 720 and found["cycles_per_step"] <= 560
+    assert found["fits"]
+
+
+def test_the_model_is_within_a_fifth_of_yosys_on_designs_that_it_was_not_fitted_to():
+    with logic.TABLE.open(encoding="utf-8") as file:
+        rows = {(row["design"], row["family"]): row for row in csv.DictReader(file)}
+    for design, family in itertools.product(logic.HELD_OUT, logic.PARTS):
+        for name in ("luts", "flip_flops", "dsps", "brams"):
+            wanted = pytest.approx(float(rows[design.name, family][name]), rel=0.2)
+            assert getattr(design.modelled(family), name) == wanted, (design, family, name)
+
+
+@pytest.mark.slow
+def test_a_run_builds_the_smallest_design_for_its_rate(brds, workdir):
+    run = "run", f"--workdir={workdir}", "--config.hw.widths="
+    before = results(workdir)["hardware"]["cost"]
+    brds(*run, "--steps_per_second=500000").assert_ok()
+    built = results(workdir)["hardware"]["cost"]
+    assert built["steps_per_second"] >= 500_000 and built["dsps"] < before["dsps"] / 2
+    assert built["layers"] == built["smallest"]["layers"]
+
+    failed = brds(*run, "--steps_per_second=1e9")
+    assert failed.status == 1 and "the fastest does" in failed.err.splitlines()[-1]
+    assert results(workdir)["hardware"]["cost"] == built
+    brds(*run, "--steps_per_second=9", "--config.hw.engines=2").assert_refused("only one")
+    brds(*run, "--config.hw.engines=3").assert_ok()
+    assert [layer["engines"] for layer in results(workdir)["hardware"]["layers"]] == [3, 3]
 
 
 def test_a_budget_that_nothing_fits_is_said_so(brds):

@@ -1,11 +1,15 @@
 """What a design takes of time and of an FPGA, by a model."""
 
-from brds.hw.cost.estimates import (
-    LayerShape,
-    estimate,
-    estimate_with_advice,
-    fastest,
-    with_parallelism,
-)
+from brds.hw.cost.advice import estimate_with_advice, fastest, smallest
+from brds.hw.cost.estimates import estimate
+from brds.hw.cost.shapes import LayerShape, shapes_of, with_parallelism
 
-__all__ = ["LayerShape", "estimate", "estimate_with_advice", "fastest", "with_parallelism"]
+__all__ = [
+    "LayerShape",
+    "estimate",
+    "estimate_with_advice",
+    "fastest",
+    "shapes_of",
+    "smallest",
+    "with_parallelism",
+]

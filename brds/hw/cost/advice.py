@@ -1,0 +1,116 @@
+"""Choosing lanes and engines: the fastest design that fits, or the smallest that keeps up."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+
+from brds.hw.cost import logic
+from brds.hw.cost.estimates import estimate, layer_cost
+from brds.hw.cost.shapes import LayerShape, with_parallelism
+from brds.hw.design import timing
+from brds.hw.design.memories import Parallelism, ceil_div
+from brds.results.cost import AdvisedCost, Cost, Device, Resources
+from brds.results.records import joined
+
+_MOST_LUTS = (
+    0.7  # Of the device's. The rest is for routing, the model's error and the user's logic.
+)
+_MOST_LANES = 1024
+_SHARED = ("luts", "dsps", "brams")
+_EMPHASES = (4, 64)  # On a resource that the smallest design overruns.
+
+
+def _is_advisable(cost: Cost) -> bool:
+    return cost.fits and cost.luts <= _MOST_LUTS * cost.device.luts
+
+
+def _options(shapes: Sequence[LayerShape], device: Device) -> Iterator[Parallelism]:
+    """The counts at which some layer saves a pass or a unit, or has its h in a power of two."""
+    geometries = [shape.geometry for shape in shapes]
+    most = [max(g.keep(side) for g in geometries) for side in "xh"]
+    lanes = {(ceil_div(most[0], n), ceil_div(most[1], n)) for n in range(1, max(most) + 1)}
+    fewest = {ceil_div(g.hidden_size, n) for g in geometries for n in range(1, g.hidden_size + 1)}
+    engines = {ceil_div(count, 2**n) * 2**n for count in fewest for n in range(count.bit_length())}
+    for (lanes_x, lanes_h), count in itertools.product(sorted(lanes), sorted(engines)):
+        products = len(shapes) * count * (lanes_x + lanes_h + logic.FUNCTION_MULTIPLIERS)
+        if products <= device.dsps and max(lanes_x, lanes_h) <= _MOST_LANES:
+            yield Parallelism(lanes_x, lanes_h, count)
+
+
+def _size(used: Resources, device: Device, emphasis: Mapping[str, float]) -> float:
+    """The sum of its shares of the device."""
+    return sum(
+        emphasis.get(name, 1) * getattr(used, name) / max(1, getattr(device, name))
+        for name in _SHARED
+    )
+
+
+def fastest(shapes: Sequence[LayerShape], bits: int, device: Device) -> Parallelism | None:
+    """The same for every layer. Of those with the fewest cycles, it is the smallest."""
+    fitting = []
+    for option in _options(shapes, device):
+        cost = estimate([with_parallelism(shape, *option) for shape in shapes], bits, device, 1)
+        if _is_advisable(cost):
+            fitting.append((cost.cycles_per_step, _size(cost, device, {}), option))
+    return min(fitting)[2] if fitting else None
+
+
+def _smallest_layers(
+    choices: Sequence[Sequence[LayerShape]],
+    bits: int,
+    device: Device,
+    emphasis: Mapping[str, float],
+) -> list[LayerShape]:
+    """Layer by layer, since each sets the width of the next one's input."""
+    chosen: list[LayerShape] = []
+
+    def size(shape: LayerShape) -> float:
+        x_words = timing.words_a_beat([layer.geometry for layer in (*chosen, shape)])[-2]
+        return _size(layer_cost(shape, x_words, bits, device), device, emphasis)
+
+    for options in choices:
+        chosen.append(min(options, key=size))
+    return chosen
+
+
+def smallest(
+    shapes: Sequence[LayerShape], bits: int, device: Device, most_cycles: float
+) -> list[LayerShape] | None:
+    """Each layer gets its own lanes and engines. None if no design that fits is quick enough."""
+    choices = []
+    for shape in shapes:
+        options = (with_parallelism(shape, *option) for option in _options([shape], device))
+        choices.append([o for o in options if timing.cycles_per_step(o.geometry) <= most_cycles])
+    if not all(choices):
+        return None
+    for emphasis in ({}, *({name: weight} for weight in _EMPHASES for name in _SHARED)):
+        design = _smallest_layers(choices, bits, device, emphasis)
+        if _is_advisable(estimate(design, bits, device, 1)):
+            return design
+    alike = fastest(shapes, bits, device)
+    design = [with_parallelism(shape, *alike) for shape in shapes] if alike else []
+    return (
+        design
+        if design and estimate(design, bits, device, 1).cycles_per_step <= most_cycles
+        else None
+    )
+
+
+def estimate_with_advice(
+    shapes: Sequence[LayerShape],
+    bits: int,
+    device: Device,
+    mhz: float,
+    watts: float | None,
+    steps_per_second: float | None = None,
+) -> AdvisedCost:
+    """`estimate`, with the advised designs beside it. With no rate given, any keeps up."""
+    best = fastest(shapes, bits, device)
+    quickest = [with_parallelism(shape, *best) for shape in shapes] if best else None
+    least = smallest(shapes, bits, device, mhz * 1e6 / (steps_per_second or 1e-9))
+    return joined(
+        AdvisedCost,
+        estimate(shapes, bits, device, mhz, watts),
+        fastest=estimate(quickest, bits, device, mhz) if quickest else None,
+        smallest=estimate(least, bits, device, mhz) if least else None,
+        wanted_steps_per_second=steps_per_second,
+    )

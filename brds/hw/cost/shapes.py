@@ -1,0 +1,41 @@
+"""All that a layer's cost depends on, beside the word width."""
+
+from typing import NamedTuple
+
+from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.memories import Geometry, Parallelism
+
+
+class LayerShape(NamedTuple):
+    geometry: Geometry
+    gap_bits_x: int
+    gap_bits_h: int
+    segments: int
+    rounding: str = "floor"
+    overflow: str = "saturate"
+
+    @classmethod
+    def worst_case(cls, geometry: Geometry, segments: int, *modes: str) -> "LayerShape":
+        """For when there are no weights to look at."""
+        return cls(geometry, *geometry.widest_gap_bits, segments, *modes)
+
+    def gap_bits(self, side: str) -> int:
+        return self.gap_bits_x if side == "x" else self.gap_bits_h
+
+
+def shapes_of(accelerator: Accelerator) -> list[LayerShape]:
+    modes = accelerator.arithmetic.rounding, accelerator.arithmetic.overflow
+    return [
+        LayerShape(
+            layer.geometry,
+            layer.gap_bits("x"),
+            layer.gap_bits("h"),
+            max(len(table.a) for table in layer.tables.values()),
+            *modes,
+        )
+        for layer in accelerator.layers
+    ]
+
+
+def with_parallelism(shape: LayerShape, lanes_x: int, lanes_h: int, engines: int) -> LayerShape:
+    return shape._replace(geometry=shape.geometry.at(Parallelism(lanes_x, lanes_h, engines)))

@@ -1,0 +1,104 @@
+"""A layer's memories, and the block RAMs or LUTs that hold them, by the RTL's own rules."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from brds.hw.cost.devices import ECP5
+from brds.hw.cost.shapes import LayerShape
+from brds.hw.design import timing
+from brds.hw.design.memories import ceil_div
+
+_LUT_RAM_DEPTH = 64  # Memories no deeper than this go into LUTs.
+_BLOCK_BITS = 18 * 1024
+_BLOCK_SHAPES = ((16384, 1), (8192, 2), (4096, 4), (2048, 9), (1024, 18))
+_ONE_READ_PORT_SHAPE = (512, 36)
+_BYTE = 9  # Each has its own write enable, so one block can hold parts of several depths.
+# What Yosys weighs when it tiles a memory: one block, a Xilinx part's pair, and a choice of a bit.
+_BLOCK_WEIGHTS, _CHOICE_WEIGHT = {1: 129, 2: 257}, 0.5
+# Each family's cells of LUT memory with one read port: depth, width and LUTs.
+_ULTRASCALE_CELLS = ((32, 14, 8), (64, 7, 8))
+_LUT_CELLS = {
+    "xc7": ((32, 6, 4), (64, 3, 4)),
+    "xcu": _ULTRASCALE_CELLS,
+    "xcup": _ULTRASCALE_CELLS,
+    ECP5: ((16, 4, 6),),
+}
+
+
+class Memory(NamedTuple):
+    width: int
+    depth: int
+    copies: int
+    in_block: bool
+    read_ports: int = 1
+    words_read: int = 1  # Of which a lane takes one.
+
+    @property
+    def bits(self) -> int:
+        return self.width * self.depth * self.copies
+
+    def _in_blocks(self, family: str) -> Iterator[tuple[float, int, int]]:
+        shapes = [*_BLOCK_SHAPES, *[_ONE_READ_PORT_SHAPE] * (self.read_ports == 1)]
+        pairs = [(32768, 1), *((depth, max(2 * w, _BYTE * (w == 4))) for depth, w in shapes)]
+        cells = [(*shape, 1) for shape in shapes] + [(*pair, 2) for pair in pairs if family != ECP5]
+        for depth, width, each in cells:
+            deep, unit = ceil_div(self.depth, depth), min(width, _BYTE)
+            count = ceil_div(deep * ceil_div(self.width, unit), width // unit)
+            choices = self.read_ports * self.width * (deep - 1)
+            yield count * _BLOCK_WEIGHTS[each] + choices * _CHOICE_WEIGHT, count * each, deep
+
+    def _tiling(self, family: str) -> tuple[int, int]:
+        """The 18 Kb blocks or the LUTs of one copy, and how many cells deep that is."""
+        if self.in_block:
+            return min(self._in_blocks(family))[1:]
+        return min(
+            (ceil_div(self.depth, d) * ceil_div(self.width, w) * each, ceil_div(self.depth, d))
+            for d, w, each in _LUT_CELLS[family]
+        )
+
+    def brams(self, family: str) -> float:
+        blocks = self.copies * self._tiling(family)[0] * self.in_block
+        return blocks if family == ECP5 else blocks / 2
+
+    def luts(self, family: str) -> int:
+        return 0 if self.in_block else self.copies * self._tiling(family)[0]
+
+    def joins(self, family: str) -> int:
+        """The choices of one bit that join cells into a deeper memory."""
+        choices = self._tiling(family)[1] - 1
+        if self.in_block and family != ECP5:  # A LUT6 chooses among four.
+            choices = ceil_div(choices, 3)
+        return self.copies * self.read_ports * self.width * choices
+
+
+def _plain(width: int, depth: int, copies: int) -> Memory:
+    return Memory(width, depth, copies, depth > _LUT_RAM_DEPTH)
+
+
+def _vector(size: int, words: int, lanes: int, engines: int, bits: int) -> Memory:
+    """Two banks, as brds_vector_memory.sv lays them out."""
+    beats = ceil_div(size, words)
+    in_block = beats > _LUT_RAM_DEPTH
+    if not (in_block and lanes > 1 and 2 * size * bits > _BLOCK_BITS):
+        return Memory(words * bits, 2 * beats, engines * lanes, in_block, words_read=words)
+    row = words if words % 2 else words // 2
+    copies = 2 * engines * ceil_div(lanes, 2)
+    return Memory(row * bits, beats * words // row, copies, True, 2, words_read=2 * row)
+
+
+def memories(shape: LayerShape, bits: int, x_words: int) -> dict[str, Memory]:
+    g, h_words = shape.geometry, timing.h_words(shape.geometry)
+    return {
+        "M_WX": _plain(g.lanes_x * bits, g.depth, g.engines),
+        "M_WH": _plain(g.lanes_h * bits, g.depth, g.engines),
+        "M_AdX": _plain(g.lanes_x * shape.gap_bits_x, g.depth, g.engines * (g.input_size > 1)),
+        "M_AdH": _plain(g.lanes_h * shape.gap_bits_h, g.depth, g.engines),
+        "M_B": _plain(bits, 4 * g.local_units, g.engines),
+        "M_X": _vector(g.input_size, x_words, g.lanes_x, g.engines, bits),
+        "M_H": _vector(g.hidden_size, h_words, g.lanes_h, g.engines, bits),
+        "M_C": _plain(bits, g.local_units, g.engines),
+        "tables": _plain(2 * bits, shape.segments, 3 * g.engines),
+        "queue": _plain(
+            h_words * bits + 2, 2 << (ceil_div(g.hidden_size, h_words) - 1).bit_length(), 1
+        ),
+    }
