@@ -17,7 +17,7 @@ from brds.cli.arguments import COMMANDS
 from brds.configs import loading, parsing
 from brds.configs.presets import PRESETS
 from brds.configs.schema import Config
-from brds.hw.tools import simulators
+from brds.hw.tools import simulators, yowasp
 from brds.search import masks
 from brds.stages.pipeline import Pipeline
 from brds.support import hosts
@@ -90,7 +90,7 @@ def users_folder(finished_run, tmp_path, monkeypatch):
 @pytest.mark.parametrize("command", commands("brds "))
 @pytest.mark.slow
 def test_a_brds_command(brds, users_folder, monkeypatch, command):
-    """One that would train a model of real size stops once its flags and config are accepted."""
+    """One that would train or synthesise at real size stops once its flags are accepted."""
     words, accepted = shlex.split(command)[1:], []
     if words[0] == "verify" and not set(simulators.NAMES) <= set(simulators.available()):
         pytest.skip("needs both simulators; see docs/rtl.md")
@@ -104,6 +104,9 @@ def test_a_brds_command(brds, users_folder, monkeypatch, command):
         monkeypatch.setattr(Pipeline, "run", stop)
         monkeypatch.setattr(hosts, "join", lambda *place: None)
         assert brds(*words).status == 130 and accepted
+    elif words[0] == "synth":
+        monkeypatch.setattr(yowasp, "is_installed", lambda tool: False)
+        brds(*words).assert_refused("[synth]")
     else:
         assert brds(*words).assert_ok().out
 

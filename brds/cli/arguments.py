@@ -20,11 +20,12 @@ class Command(NamedTuple):
 _STAGE = ("workdir", "config")
 _HOSTS = ("distributed", "coordinator", "num_processes", "process_id")
 _GOALS = {"sparsity": "search.sparsity", "tolerance": "search.tolerance", "bits": "hw.bits"}
+_GOALS |= {name: f"hw.{name}" for name in ("device", "mhz", "steps_per_second")}
 _JUDGING = {name: f"model.{name}" for name in ("scope", "head", "metric")} | {
     "labels": "data.labels"
 }
 _DESIGN = ("bits", "lanes_x", "lanes_h", "multipliers", "engines", "segments")
-_TARGET = ("device", "dsps", "brams", "mhz", "watts")
+_TARGET = ("device", "dsps", "brams", "luts", "mhz", "watts", "steps_per_second")
 COMMANDS = {
     "run": Command(
         "Every stage; run it again to resume.", (*_STAGE, "dense_from", *_HOSTS), _GOALS
@@ -38,6 +39,11 @@ COMMANDS = {
     "export": Command("Write the memory images and the RTL to WORKDIR/hw.", _STAGE),
     "verify": Command(
         "Simulate the RTL against the emulator.", ("workdir", "bundle", "inputs", "simulator")
+    ),
+    "synth": Command(
+        "Synthesise the RTL; for an ECP5, place and route it to a bitstream.",
+        ("workdir", "bundle", "lpf", "package", "speed", "seed"),
+        {"device": "hw.device", "mhz": "hw.mhz"},
     ),
     "report": Command("Write WORKDIR/report.html from results.json.", ("workdir",)),
     "data": Command("Read a data set and print its sizes as JSON.", _STAGE),
@@ -75,6 +81,10 @@ FLAGS: dict[str, tuple[type, str]] = {
     "trace_step": (int, "The step to trace, from 0; of the golden vectors if there are no inputs."),
     "trace_sequence": (int, "The sequence of the inputs to trace, from 0."),
     "simulator": (str, "icarus or verilator; by default, the quicker of those installed."),
+    "lpf": (str, "Your board's pins, as an LPF file; by default, the placer chooses them."),
+    "package": (str, "The ECP5's package; by default, CABGA381."),
+    "speed": (int, "Its speed grade: 6, the default and slowest, 7 or 8."),
+    "seed": (int, "The placer's seed; by default, 0."),
     "input_size": (int, "X of the first layer."),
     "keep_x": (int, "Stored weights in a row of W_x; by default, what the sparsity leaves."),
     "keep_h": (int, "Stored weights in a row of W_h; by default, what the sparsity leaves."),

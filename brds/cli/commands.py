@@ -1,13 +1,14 @@
 """One function for each command. Heavy modules load only once the arguments are known good."""
 
+import contextlib
 import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from brds.configs import loading
+from brds.configs import loading, overriding
 from brds.configs.schema import Config
-from brds.report import summary
+from brds.report import hardware, summary
 from brds.results.records import to_plain
 from brds.results.run import Trained
 from brds.stages.workdir import STAGES, Workdir
@@ -37,9 +38,9 @@ def _config(
 ) -> Config:
     """`source`, or else the config saved in `workdir`, or else that of `lender`."""
     if source is not None:
-        return loading.resolve({**loading.read(source), **overrides})
+        return loading.resolve(overriding.overlaid(loading.read(source), overrides))
     if saved := (workdir and workdir.saved_config()) or (lender and lender.lent_config()):
-        return loading.resolve({**loading.as_values(saved), **overrides})
+        return loading.resolve(overriding.overlaid(loading.as_values(saved), overrides))
     last = lender or workdir
     where = f"{last.path} holds no run; check the path, or " if last else ""
     raise BrdsError(f"{where}give --config, such as --config=quickstart")
@@ -57,6 +58,7 @@ def _stages(
     process_id: int | None = None,
 ) -> None:
     source = Workdir(dense_from) if dense_from else None
+    overriding.refuse_rivals(overrides)
     if "search.sparsity" in overrides:
         if "search.tolerance" in overrides:
             raise BrdsError("a tolerance chooses the sparsity; give only one of the two")
@@ -129,6 +131,37 @@ def verify(
     print(replay.verify(folder, inputs, simulator))
 
 
+def _pins(lpf: str | None) -> bytes | None:
+    return None if lpf is None else Path(lpf).expanduser().read_bytes()
+
+
+def synth(
+    overrides: Overrides,
+    workdir: str | None = None,
+    bundle: str | None = None,
+    lpf: str | None = None,
+    **placing: Any,
+) -> None:
+    folder, source = _workdir(workdir), _bundle(bundle, workdir)
+    saved, results = folder.saved_config(), folder.results()
+    if saved and source.resolve() != folder.bundle.resolve():
+        raise BrdsError(f"{folder.path} holds a run of its own; give --bundle a new --workdir")
+    values = overriding.overlaid(loading.as_values(saved) if saved else {}, overrides)
+    hw = loading.resolve(values).hw
+    from brds.stages import synth as stage
+
+    placement = stage.Placement(pins=_pins(lpf), **placing)
+    with folder.locked() if source.is_dir() else contextlib.nullcontext():
+        found = stage.synthesise(source, folder, hw.device, hw.mhz, placement)
+        if isinstance(results, Trained):
+            from brds.report import page
+
+            page.write(results, found, folder.report_file)
+    if found.failure:
+        raise BrdsError(found.failure)
+    print(hardware.of_synthesis(found, hw.steps_per_second, folder.synth))
+
+
 def report(workdir: str | None = None) -> None:
     folder = _workdir(workdir)
     if not isinstance(results := folder.results(), Trained):
@@ -136,7 +169,7 @@ def report(workdir: str | None = None) -> None:
     from brds.report import page
 
     with folder.locked():
-        page.write(results, folder.report_file)
+        page.write(results, folder.synthesis(), folder.report_file)
     print(summary.of_run(results, folder.outputs(), folder.path))
 
 
@@ -157,8 +190,12 @@ def estimate(
 ) -> None:
     if config is None and (input_size is None or "model.hidden_size" not in overrides):
         raise BrdsError("give --input_size and --hidden_size, or a --config to take them from")
-    resolved = loading.resolve(overrides) if config is None else _config(config, overrides)
+    resolved = loading.resolve(
+        overriding.overlaid(loading.read(config) if config else {}, overrides)
+    )
     from brds.stages import sizing
 
-    cost = sizing.estimate(resolved, input_size, keep_x, keep_h)
-    print(files.to_json(to_plain(cost)).rstrip() if json else summary.of_cost(cost))
+    cost = sizing.estimate(
+        resolved, input_size, keep_x, keep_h, overriding.sizes_by_hand(overrides)
+    )
+    print(files.to_json(to_plain(cost)).rstrip() if json else hardware.of_cost(cost))

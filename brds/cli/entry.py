@@ -47,7 +47,7 @@ def _call(command: str, operands: Sequence[str], given: dict[str, Any]) -> None:
             overrides[aliases.get(name, name.removeprefix("config."))] = value
         else:
             arguments[name] = value
-    if "config" in COMMANDS[command].flags:
+    if aliases or "config" in COMMANDS[command].flags:
         arguments["overrides"] = overrides
     process.reuse_freed_memory()
     process.cache_compilations()

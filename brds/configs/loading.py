@@ -59,7 +59,13 @@ def resolve(values: Mapping[str, Any]) -> Config:
         raise BrdsError(f"config.hw.segments is {config.hw.segments}; give a power of two")
     if config.search.recipe == "full" and recipes.is_the_papers(config.search):
         raise BrdsError("the full recipe needs a sweep by refit; give --config.search.recipe=auto")
-    model, data = config.model, config.data
+    model, data, search = config.model, config.data, config.search
+    searches = search.tolerance or search.spar_x or search.recovery.per_layer
+    if (search.keep_x or search.keep_h) and (searches or search.method != "sweep"):
+        raise BrdsError(
+            "config.search.keep_x settles the counts; give no tolerance, spar_x, per_layer or "
+            "method with it"
+        )
     if model.head and model.scope == "model":
         raise BrdsError("--scope=model runs the model's own head; give only one of it and --head")
     if data.labels and not model.metric:
@@ -67,8 +73,13 @@ def resolve(values: Mapping[str, Any]) -> Config:
     pinned = any(pin not in (None, ()) for pin in dataclasses.astuple(config.hw.frac))
     if pinned and config.search.tolerance:
         raise BrdsError("pinned formats suit one word width; drop config.hw.frac or the tolerance")
+    if config.hw.like and (pinned or config.search.tolerance or config.hw.steps_per_second):
+        raise BrdsError(
+            "config.hw.like settles the design; give no pins, tolerance or rate with it"
+        )
     return dataclasses.replace(
         config,
+        hw=dataclasses.replace(config.hw, like=_absolute(config.hw.like)),
         task=_absolute_plugin(config.task),
         data=dataclasses.replace(data, path=_absolute(data.path), labels=_absolute(data.labels)),
         model=dataclasses.replace(

@@ -142,6 +142,8 @@ class Search:
     )
     candidates: int = option(7, "Pairs in the sweep, the uniform one included.", "[1, 1024]")
     spar_x: tuple[float, ...] = option((), "Spar_x values to sweep instead.", _FRACTION)
+    keep_x: tuple[int, ...] = option((), "Each layer's W_x weights a row, for no sweep.", _COUNT)
+    keep_h: tuple[int, ...] = option((), "The same for W_h; give both or neither.", _COUNT)
     halving: bool = option(True, "Drop the worse pairs early; off, all are retrained to the end.")
     steps: int | None = option(
         None,
@@ -213,9 +215,18 @@ class Hardware:
     widths: tuple[int, ...] = option((8, 10, 12, 16), "Other word widths to score.", "[4, 32]")
     device: str = option("xcku9p", "The FPGA that the cost is held against.")
     dsps: int | None = option(None, "Your own DSP budget, in place of the device's.", _WHOLE)
-    brams: float | None = option(None, "Your own budget of 36 Kb block RAMs.", _WHOLE)
-    mhz: float = option(200.0, "The clock.", _POSITIVE)
+    brams: float | None = option(
+        None, "Your own budget of block RAMs, of the device's size.", _WHOLE
+    )
+    mhz: float = option(200.0, "The clock; naming an ECP5 as the device makes it 90.", _POSITIVE)
     watts: float | None = option(None, "Power from your vendor's tools, for GOPS/W.", _POSITIVE)
+    luts: int | None = option(None, "Your own budget of LUTs.", _WHOLE)
+    steps_per_second: float | None = option(
+        None, "Build the smallest design that does so many; it sets lanes and engines.", _POSITIVE
+    )
+    like: str | None = option(None, "A bundle whose circuit this model must be able to load into.")
+    any_gap: bool = option(False, "Size addresses for any gap, so that a retrained model suits.")
+    name: str = option("brds", "What the names of the RTL's modules start with.")
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ _LOOKED_AT = 256
 
 
 def described(sequences: Sequence[np.ndarray]) -> str:
-    lengths = sorted({min(map(len, sequences)), max(map(len, sequences))})
+    lengths = sorted({end(map(len, sequences), default=0) for end in (min, max)})
     steps = " to ".join(f"{length:,}" for length in lengths)
     return f"{len(sequences):,} sequence{'s' * (len(sequences) > 1)} of {steps} steps"
 

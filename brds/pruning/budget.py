@@ -70,6 +70,20 @@ def _pair_of(widths: Widths, keep_x: Sequence[int], keep_h: Sequence[int]) -> Pa
     return Pair(ratio(keep_x, full_x), ratio(keep_h, full_h), tuple(keep_x), tuple(keep_h))
 
 
+def given_pair(widths: Widths, keep_x: Sequence[int], keep_h: Sequence[int]) -> Pair:
+    for side, keep, full in zip("xh", (keep_x, keep_h), zip(*widths, strict=True), strict=True):
+        if len(keep) != len(full) or any(k > most for k, most in zip(keep, full, strict=True)):
+            raise BrdsError(
+                f"config.search.keep_{side} is {list(keep)}; give a count for each layer, "
+                f"up to {list(full)}"
+            )
+    return _pair_of(widths, keep_x, keep_h)
+
+
+def overall_sparsity(widths: Widths, pair: Pair) -> float:
+    return 1 - weight_count(widths, pair) / weight_count(widths, pair_at(widths, 0, 0))
+
+
 def _fill(widths: Widths, keep: Sequence[int], full: Sequence[int], budget: int) -> list[int]:
     """Grows rows, the sparsest first, until no further weight a row fits in `budget`."""
     keep = list(keep)

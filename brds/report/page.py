@@ -5,12 +5,13 @@ from pathlib import Path
 
 import jinja2
 
-from brds.report import plots, summary, verdict
+from brds.report import hardware, plots, summary, verdict
 from brds.results.run import Trained
+from brds.results.synthesis import Synthesis
 from brds.support import files, progress
 
 
-def render(results: Trained) -> str:
+def render(results: Trained, synthesis: Synthesis | None = None) -> str:
     def plot(name: str) -> str:
         image = plots.svg(getattr(plots, name), results)
         return f"data:image/svg+xml;base64,{base64.b64encode(image).decode()}"
@@ -33,11 +34,13 @@ def render(results: Trained) -> str:
     return environment.get_template("report.html").render(
         r=results,
         summary=summary,
+        hardware=hardware,
+        synthesis=synthesis,
         plot=plot,
         verdict=verdict.lines(results, Path("WORKDIR")),
         curve=verdict.curve_rows(results),
     )
 
 
-def write(results: Trained, path: Path) -> None:
-    files.write_bytes(path, render(results).encode(errors="replace"))
+def write(results: Trained, synthesis: Synthesis | None, path: Path) -> None:
+    files.write_bytes(path, render(results, synthesis).encode(errors="replace"))

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from brds.report import verdict
-from brds.results.cost import AdvisedCost, Cost
+from brds.results.cost import Cost
 from brds.results.hardware import FixedPoint
 from brds.results.run import Dense, Emulated, Searched, Trained
 from brds.results.search import UNTESTED, Candidate, Control
@@ -117,12 +117,31 @@ def tolerance(results: Trained) -> str | None:
     return f"Within the tolerated loss of {allowed:.2%}: {design} {loses} {loss:.2%} on validation."
 
 
-def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(len(row[n]) for row in rows) for n in range(len(rows[0]))]
     return [
         "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in rows
     ]
+
+
+def design(cost: Cost) -> str:
+    per_layer = [(layer.lanes_x, layer.lanes_h, layer.engines) for layer in cost.layers]
+    lanes_x, lanes_h, engines = map(counts, zip(*per_layer, strict=True))
+    return f"R_x = {lanes_x}, R_h = {lanes_h}, Q = {engines}"
+
+
+def fit(cost: Cost) -> str:
+    if cost.fits:
+        return f"fits {cost.device.name}"
+    return f"does not fit {cost.device.name}, with {' and '.join(cost.lacking_on(cost.device))}"
+
+
+def _accelerator(cost: Cost) -> str:
+    return (
+        f"Accelerator, modelled: {design(cost)} does {cost.steps_per_second:,.0f} steps a second "
+        f"at {cost.mhz:g} MHz, and {fit(cost)}"
+    )
 
 
 def of_run(results: Trained, outputs: Mapping[str, Path], workdir: Path) -> str:
@@ -135,7 +154,7 @@ def of_run(results: Trained, outputs: Mapping[str, Path], workdir: Path) -> str:
         headline(results),
         f"Data: {source}",
         "",
-        *_table([header, *qualities(results)]),
+        *table([header, *qualities(results)]),
         "",
     ]
     lines += filter(None, [tolerance(results)])
@@ -147,67 +166,13 @@ def of_run(results: Trained, outputs: Mapping[str, Path], workdir: Path) -> str:
         if search.stopped:
             lines += [f"There are no hardware stages: {search.stopped}.", ""]
     if isinstance(results, Emulated):
-        lines += [f"LSTM memory: {memory(results)}", ""]
+        lines += [f"LSTM memory: {memory(results)}", _accelerator(results.hardware.cost), ""]
     lines += [f"{label + ':':<16}{path}" for label, path in outputs.items()]
     if curve := verdict.curve_rows(results):
-        lines += ["", "By refit alone, before retraining, on validation data:", *_table(curve)]
+        lines += ["", "By refit alone, before retraining, on validation data:", *table(curve)]
     if judged := verdict.lines(results, workdir):
         lines += ["", *judged]
     return "\n".join(lines)
-
-
-def design(cost: Cost) -> str:
-    per_layer = [(layer.lanes_x, layer.lanes_h, layer.engines) for layer in cost.layers]
-    lanes_x, lanes_h, engines = map(counts, zip(*per_layer, strict=True))
-    return f"R_x = {lanes_x}, R_h = {lanes_h}, Q = {engines}"
-
-
-def cost_rows(cost: AdvisedCost) -> dict[str, str]:
-    device, best = cost.device, cost.fastest
-    verdict = "fits" if cost.fits else "does not fit"
-    rows = {
-        "Design": f"{design(cost)}, {cost.bits}-bit words, {cost.mhz:g} MHz",
-        "Cycles per step": f"{cost.cycles_per_step:,} ({cost.issue_cycles:,} issue cycles + "
-        f"{cost.cycles_per_step - cost.issue_cycles} in the pipeline)",
-        "Latency": f"{cost.latency_us:.2f} us a step; {cost.steps_per_second:,.0f} steps a second",
-        "Multipliers": f"{cost.multipliers:,}, busy {percent(cost.multiplier_use)} of a step",
-        "Throughput": f"{cost.gops:,.1f} GOPS (peak {cost.peak_gops:,.1f}); "
-        f"{cost.effective_gops:,.1f} effective GOPS",
-    }
-    if cost.watts:
-        rows["Efficiency"] = (
-            f"{cost.gops_per_watt:,.1f} GOPS/W; "
-            f"{cost.effective_gops_per_watt:,.1f} effective, at the {cost.watts:g} W given"
-        )
-    return rows | {
-        "Resources": f"{cost.dsps:,} of {device.dsps:,} DSPs, {cost.brams:,g} of "
-        f"{device.brams:,g} BRAMs: {verdict} {device.name}",
-        "Fastest that fits": f"{design(best)}: {best.cycles_per_step:,} cycles, "
-        f"{best.dsps:,} DSPs, {best.brams:,g} BRAMs"
-        if best
-        else "none; prune further, narrow the words or choose a larger device",
-    }
-
-
-MEMORY_COLUMNS = ("Memory", "width", "depth", "copies", "bits", "BRAMs")
-
-
-def memory_rows(cost: Cost) -> list[list[str]]:
-    return [
-        [
-            f"layer {index} {name}" if cost.layers[1:] else name,
-            *(f"{count:,}" for count in (part.width, part.depth, part.copies, part.bits)),
-            f"{part.brams:,g}",
-        ]
-        for index, layer in enumerate(cost.layers)
-        for name, part in layer.memories.items()
-    ]
-
-
-def of_cost(cost: AdvisedCost) -> str:
-    lines = [f"{label + ':':<19}{text}" for label, text in cost_rows(cost).items()]
-    note = "Modelled, not measured. With no weights to read, addresses are sized for the worst gap."
-    return "\n".join([*lines, "", *_table([MEMORY_COLUMNS, *memory_rows(cost)]), "", note])
 
 
 def of_layers(layers: Sequence[Any], stacks: Sequence[Sequence[Any]], advice: str | None) -> str:
@@ -219,8 +184,8 @@ def of_layers(layers: Sequence[Any], stacks: Sequence[Sequence[Any]], advice: st
     verdicts = [
         f"not supported: {layer.problem}" if layer.problem else "supported" for layer in layers
     ]
-    table = zip(_table([("Layer", "X", "H"), *rows]), ["", *verdicts], strict=True)
-    lines = [f"{row}  {verdict}".rstrip() for row, verdict in table]
+    judged = zip(table([("Layer", "X", "H"), *rows]), ["", *verdicts], strict=True)
+    lines = [f"{row}  {verdict}".rstrip() for row, verdict in judged]
     usable = [stack for stack in stacks if not any(layer.problem for layer in stack)]
     lines += [""] + [
         f"Stack: --layers={','.join(layer.name for layer in stack)}" for stack in usable

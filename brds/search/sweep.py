@@ -24,7 +24,9 @@ Rates = Callable[[str], float]  # Each candidate's, by its name.
 
 
 def candidate_pairs(shapes: budget.Widths, search: Search) -> list[budget.Pair]:
-    """The uniform pair comes first."""
+    """The uniform pair comes first, unless given counts take its place."""
+    if search.keep_x or search.keep_h:
+        return [budget.given_pair(shapes, search.keep_x, search.keep_h)]
     if not search.spar_x:
         return budget.spread_pairs(shapes, search.sparsity, search.candidates)
     pairs = {x: budget.fit_pair(shapes, search.sparsity, x) for x in search.spar_x}

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import safetensors.numpy
 
-from brds.configs import loading
+from brds.configs import loading, overriding
 from brds.interop import found, models, pytorch, torch_modules
 from brds.report import verdict
 from brds.results.run import Trained
@@ -103,7 +103,10 @@ def _torch_in_a_file(model: Any, given: _Given) -> tuple[Path, Callable[[Workdir
 
 
 def _run(folder: Workdir, values: Mapping[str, Any], given: _Given, in_memory: InMemory) -> None:
-    config = loading.resolve({**loading.read(loading.compress_preset(values)), **values})
+    overriding.refuse_rivals(values)
+    config = loading.resolve(
+        overriding.overlaid(loading.read(loading.compress_preset(values)), values)
+    )
     folder.check(config)
     new = {path: content for path, content in given.contents.items() if not path.exists()}
     for path, content in new.items():

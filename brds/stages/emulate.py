@@ -1,23 +1,18 @@
 """The hardware stage: calibrate a pruned model, and measure its task through the emulator."""
 
 import dataclasses
-import hashlib
 import math
-from collections.abc import Sequence
 from pathlib import Path
 
 import jax
 import numpy as np
 
-from brds.configs.schema import Hardware
 from brds.hw import bundle, calibration, cost
 from brds.hw.arithmetic.fixed_point import MIN_BITS, Arithmetic
 from brds.hw.calibration import diagnostics
-from brds.hw.cost import devices
 from brds.hw.design.accelerator import Accelerator, Plan, build
 from brds.interop import pytorch
 from brds.nn import recurrence
-from brds.results.cost import AdvisedCost
 from brds.results.hardware import (
     Finetuned,
     FixedPoint,
@@ -29,10 +24,9 @@ from brds.results.hardware import (
 )
 from brds.results.records import joined
 from brds.results.verdict import Judgement
-from brds.stages import tolerance, verdict
+from brds.stages import designing, sizing, tolerance, verdict
 from brds.stages.runner import EmulatedRunner
-from brds.support import files, hosts, progress
-from brds.support.errors import BrdsError
+from brds.support import hosts, progress
 from brds.training import finetuning, parallel
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Trainer
@@ -41,38 +35,6 @@ from brds.training.scoring import Evaluator, badness
 
 HOST_WEIGHTS = "host.safetensors"
 _GOLDEN_STEPS = (8, 32)  # At least, and at most.
-_REPORT_ONLY = ("widths", "device", "dsps", "brams", "mhz", "watts")
-
-
-def settings_for(hw: Hardware, layers: int) -> calibration.Settings:
-    """Also refuses, before any long work, what can be seen to be wrong without a model."""
-    devices.find_device(hw.device, hw.dsps, hw.brams)
-    pins: tuple[dict[str, int], ...] = tuple({} for _ in range(layers))
-    for name, given in dataclasses.asdict(hw.frac).items():
-        if name == "x":
-            given = (given, *[None] * (layers - 1))
-        if len(given) not in (0, 1, layers):
-            raise BrdsError(f"config.hw.frac.{name} has {len(given)} values; give 1 or {layers}")
-        for layer_pins, value in zip(pins, given * layers, strict=False):
-            if value is not None:
-                layer_pins[name] = value
-    calibration.check_pins(pins)
-    return calibration.Settings(
-        Arithmetic.of(hw.bits, hw.rounding, hw.overflow),
-        segments=hw.segments,
-        multipliers=hw.multipliers,
-        lanes_x=hw.lanes_x,
-        lanes_h=hw.lanes_h,
-        engines=hw.engines,
-        bias_correction=hw.bias_correction,
-        pins=pins,
-    )
-
-
-def design_name(hw: Hardware) -> str:
-    """The same for settings that give the same bits, so that they share their checkpoints."""
-    fields = {k: v for k, v in dataclasses.asdict(hw).items() if k not in _REPORT_ONLY}
-    return hashlib.sha256(files.to_json(fields).encode()).hexdigest()[:12]
 
 
 def _golden_inputs(x: np.ndarray, valid: np.ndarray) -> np.ndarray:
@@ -86,8 +48,10 @@ def _golden_inputs(x: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 
 @hosts.by_leader
-def _save(accelerator: Accelerator, golden_x: np.ndarray, model: Model, folder: Path) -> None:
-    bundle.save(accelerator, accelerator.to_words(golden_x), folder)
+def _save(
+    accelerator: Accelerator, golden_x: np.ndarray, model: Model, folder: Path, name: str
+) -> None:
+    bundle.save(accelerator, accelerator.to_words(golden_x), folder, name)
     pytorch.save(folder / HOST_WEIGHTS, model.outer)
 
 
@@ -108,15 +72,6 @@ def _storage(accelerator: Accelerator) -> Storage:
     )
 
 
-def _cost(accelerator: Accelerator, hw: Hardware) -> AdvisedCost:
-    shapes = [
-        cost.LayerShape(layer.geometry, layer.gap_bits("x"), layer.gap_bits("h"), hw.segments)
-        for layer in accelerator.layers
-    ]
-    device = devices.find_device(hw.device, hw.dsps, hw.brams)
-    return cost.estimate_with_advice(shapes, accelerator.bits, device, hw.mhz, hw.watts)
-
-
 class Emulation:
     def __init__(
         self, trainer: Trainer, evaluator: Evaluator, pruned: Pruned, checkpoints: Checkpoints
@@ -126,7 +81,6 @@ class Emulation:
         self._checkpoints, self._metric = checkpoints, evaluator.task.metric
         self._calibrated: dict[int, tuple[Plan, ...]] = {}
         self._by_width: dict[int, float] = {}
-        self._settings = settings_for(config.hw, len(pruned.model.lstm))
         self._sample = evaluator.sample(pruned.model.outer, "train", config.hw.calibration_size)
         self._signals = recurrence.record_signals(pruned.model.lstm, *self._sample)
 
@@ -140,27 +94,21 @@ class Emulation:
     def _score(self, model: Model, accelerator: Accelerator, split: str) -> float:
         return self._evaluator.score(model, split, EmulatedRunner(accelerator))
 
-    def _settings_at(self, bits: int) -> calibration.Settings:
-        """Pins suit one word width only."""
-        hw = self._config.hw
-        if bits == hw.bits:
-            return self._settings
-        return self._settings._replace(
-            arithmetic=Arithmetic.of(bits, hw.rounding, hw.overflow), pins=()
-        )
+    def _arithmetic(self, bits: int) -> Arithmetic:
+        return Arithmetic.of(bits, self._config.hw.rounding, self._config.hw.overflow)
 
     def _plans(self, bits: int) -> tuple[Plan, ...]:
         if bits not in self._calibrated:
-            self._calibrated[bits] = self._calibrate(self._settings_at(bits))
+            settings = designing.settings_at(bits, self._config.hw, self._pruned.masks)
+            self._calibrated[bits] = self._calibrate(settings)
         return self._calibrated[bits]
 
-    def _calibrate_side_by_side(self, widths: Sequence[int]) -> None:
+    def _unscored_widths(self) -> list[int]:
         scored = self._checkpoints.journal()
-        waiting = [bits for bits in dict.fromkeys(widths) if f"{bits} bits" not in scored]
-        parallel.in_lanes(self._plans, waiting)
+        return [bits for bits in self._config.hw.widths if f"{bits} bits" not in scored]
 
     def _build(self, model: Model, bits: int) -> Accelerator:
-        return build(self._settings_at(bits).arithmetic, self._plans(bits), model.lstm)
+        return build(self._arithmetic(bits), self._plans(bits), model.lstm)
 
     def score_width(self, bits: int) -> float:
         """The validation score without fine-tuning."""
@@ -192,7 +140,7 @@ class Emulation:
         return tolerance.furthest(range(widest, MIN_BITS - 1, -1), meets)
 
     def _finetune(self, bits: int, offset: int) -> tuple[Model, float]:
-        design = self._settings_at(bits).arithmetic, self._plans(bits)
+        design = self._arithmetic(bits), self._plans(bits)
         model = finetuning.finetune(self._trainer, self._pruned, *design, self._checkpoints, offset)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
             return model, math.nan
@@ -205,22 +153,27 @@ class Emulation:
         hw, model, finetuned = self._config.hw, self._pruned.model, None
         with progress.bar("Emulating", 3 + len(hw.widths)) as bar:
             bits = self._choose_bits(dense_score)
-            self._calibrate_side_by_side([bits, *hw.widths])
-            valid = self.score_width(bits)
-            bar.update()
-            if hw.finetune_steps:
-                tuned, after = self._finetune(bits, steps_so_far)
-                kept = badness(self._metric, after) < badness(self._metric, valid)
-                finetuned = Finetuned(steps=hw.finetune_steps, before=valid, after=after, kept=kept)
-                if kept:
-                    model, valid = tuned, after
-            accelerator = self._build(model, bits)
-            runner = EmulatedRunner(accelerator)
-            judged = verdict.judge(self._evaluator, model, "test", runner)
-            test = judged.error if judged else self._score(model, accelerator, "test")
-            bar.update()
-            layers = self._inspect_and_save(model, accelerator, bundle_folder)
-            bar.update()
+            sizing.require_the_rate(designing.unsized_shapes(hw, self._pruned.masks), bits, hw)
+            designing.require_the_circuit(self._build(model, bits), hw)
+            # The block mostly compiles, which leaves a core free.
+            with parallel.meanwhile(self._plans, self._unscored_widths()):
+                valid = self.score_width(bits)
+                bar.update()
+                if hw.finetune_steps:
+                    tuned, after = self._finetune(bits, steps_so_far)
+                    kept = badness(self._metric, after) < badness(self._metric, valid)
+                    finetuned = Finetuned(
+                        steps=hw.finetune_steps, before=valid, after=after, kept=kept
+                    )
+                    if kept:
+                        model, valid = tuned, after
+                accelerator = self._build(model, bits)
+                runner = EmulatedRunner(accelerator)
+                judged = verdict.judge(self._evaluator, model, "test", runner)
+                test = judged.error if judged else self._score(model, accelerator, "test")
+                bar.update()
+                layers = self._inspect_and_save(model, accelerator, bundle_folder)
+                bar.update()
             for other in hw.widths:
                 self.score_width(other)
                 bar.update()
@@ -234,11 +187,11 @@ class Emulation:
             ),
             hardware=HardwareFacts(
                 settings=dataclasses.asdict(hw),
-                design=design_name(hw),
+                design=designing.design_name(hw),
                 storage_bits=_storage(accelerator),
                 widths=tuple(WidthScore(bits=width, valid=score) for width, score in by_width),
                 layers=layers,
-                cost=_cost(accelerator, hw),
+                cost=sizing.cost_of(cost.shapes_of(accelerator), bits, hw),
             ),
         )
         return results, judged
@@ -251,7 +204,7 @@ class Emulation:
         x, valid, start = self._evaluator.sample(model.outer, "valid", size)
         signals = recurrence.record_signals(model.lstm, x, valid, start)
         reports = diagnostics.diagnose(accelerator, model.lstm, signals, valid, start)
-        _save(accelerator, _golden_inputs(x, valid), model, folder)
+        _save(accelerator, _golden_inputs(x, valid), model, folder, self._config.hw.name)
         return tuple(
             joined(LayerReport, bundle.describe(layer, index), report)
             for index, (layer, report) in enumerate(zip(accelerator.layers, reports, strict=True))

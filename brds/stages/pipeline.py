@@ -11,6 +11,7 @@ from pathlib import Path
 from brds.configs import recipes
 from brds.configs.schema import Config
 from brds.hw import bundle
+from brds.hw.bundle import project
 from brds.interop import pytorch
 from brds.nn.weights import widths
 from brds.results.records import joined
@@ -18,7 +19,7 @@ from brds.results.run import Begun, Emulated, LayerSize, Searched, Trained
 from brds.results.search import SearchResults
 from brds.results.verdict import OutputError
 from brds.search.sweep import candidate_pairs
-from brds.stages import emulate, search, verdict
+from brds.stages import designing, emulate, search, verdict
 from brds.stages.train import train_dense
 from brds.stages.workdir import DENSE_FIELDS, Workdir, differences
 from brds.support import files, hosts
@@ -39,9 +40,12 @@ _SPARE_BYTES = 2_000_000  # The report, the results and the bundle's small files
 
 @hosts.by_leader
 def _copy_bundle(source: Path, target: Path) -> None:
-    bundle.load(source)
+    accelerator = bundle.load(source)
     with files.replacing_folder(target) as folder:
         shutil.copytree(source, folder, dirs_exist_ok=True)
+        if not project.is_current(folder):
+            shutil.rmtree(folder / project.FOLDER, ignore_errors=True)
+            project.write(accelerator, len(bundle.golden_inputs(source)), folder)
 
 
 class Pipeline:
@@ -107,13 +111,14 @@ class Pipeline:
 
     def _check_new_work(self, stages: Sequence[str], data_hash: str | None) -> None:
         state = self._trainer.outline
-        emulate.settings_for(self.config.hw, len(state.model.lstm))
+        designing.settings_for(self.config.hw, len(state.model.lstm))
         maps.check_layers(self._task, state.model)
         if self._dense_from:
             self._check_source(self._dense_from, data_hash)
         # A state is on disk twice while it is replaced.
         states = 0 if self._reached(Trained) else 3
         if "search" in stages and not self._reached(Searched):
+            designing.require_the_counts(self.config)
             pairs = len(candidate_pairs(widths(state.model.lstm), self.config.search))
             states += pairs + 3
             if recipes.settled(self.config.search).recipe == "full":
@@ -224,7 +229,7 @@ class Pipeline:
     def _emulate(self) -> None:
         workdir, designs = self.workdir, self._checkpoints.under("hardware")
         if not self._emulated():
-            name = emulate.design_name(self.config.hw)
+            name = designing.design_name(self.config.hw)
             design = designs.under(name)
             known = workdir.results_at(Searched)
             steps = dense_steps(self._task, self.config) + known.best.steps
@@ -235,6 +240,9 @@ class Pipeline:
             # Outputs of other settings must never stand beside these results.
             exported, reported = workdir.bundle.exists(), workdir.report_file.exists()
             workdir.remove_hardware_outputs()
+            before = workdir.results()
+            if not (isinstance(before, Emulated) and before.hardware.design == name):
+                workdir.remove_synthesis()
             workdir.save_config(self.config)
             found = known.verdict and dataclasses.replace(known.verdict, emulated=judged)
             is_output = found is not None and found.basis.judged != "h"
@@ -257,4 +265,5 @@ class Pipeline:
     def _report(self) -> None:
         from brds.report import page  # Matplotlib is slow to import, and only this needs it.
 
-        page.write(self.workdir.results_at(Trained), self.workdir.report_file)
+        workdir = self.workdir
+        page.write(workdir.results_at(Trained), workdir.synthesis(), workdir.report_file)

@@ -25,7 +25,8 @@ from brds.search.recovery import RecoveringSweep
 from brds.search.sequential import Sequential
 from brds.search.sweep import Sweep
 from brds.stages import tolerance, verdict
-from brds.stages.emulate import Emulation, design_name
+from brds.stages.designing import design_name
+from brds.stages.emulate import Emulation
 from brds.support import progress
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Trainer
@@ -60,6 +61,13 @@ class SearchStage:
 
     def run(self) -> tuple[Pruned, SearchResults]:
         search = recipes.settled(self.trainer.config.search)
+        if search.keep_x:
+            shapes = widths(self.dense.lstm)
+            pair = budget.given_pair(shapes, search.keep_x, search.keep_h)
+            sparsity = budget.overall_sparsity(shapes, pair)
+            search = dataclasses.replace(
+                search, sparsity=sparsity, candidates=1, uniform_baseline=False
+            )
         if search.tolerance:
             outcome, results = self._within(search, search.tolerance)
         else:

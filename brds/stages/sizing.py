@@ -1,20 +1,60 @@
-"""`brds estimate`: the cost of a shape that has no weights yet."""
+"""From the hardware settings to a design's lanes, engines and cost."""
 
-from brds.configs.schema import Config
+from collections.abc import Sequence
+
+from brds.configs.schema import Config, Hardware
 from brds.datasets.speech_features import FEATURES
 from brds.hw import cost
-from brds.hw.cost import devices
+from brds.hw.cost import LayerShape, devices
 from brds.hw.design import memories
+from brds.hw.design.memories import Geometry
 from brds.pruning.budget import keep_count
-from brds.results.cost import AdvisedCost
+from brds.results.cost import AdvisedCost, Device
+from brds.results.hardware import LayerDesign
 from brds.support.errors import BrdsError
 
 _MAX_INPUT_SIZE = 65_536
 
 
+def device_of(hw: Hardware) -> Device:
+    return devices.find_device(hw.device, hw.dsps, hw.brams, hw.luts)
+
+
+def cost_of(shapes: Sequence[LayerShape], bits: int, hw: Hardware) -> AdvisedCost:
+    return cost.estimate_with_advice(
+        shapes, bits, device_of(hw), hw.mhz, hw.watts, hw.steps_per_second
+    )
+
+
+def shape_of(design: LayerDesign, hw: Hardware) -> LayerShape:
+    sizes = design.input_size, design.hidden_size, design.keep_x, design.keep_h
+    geometry = Geometry(*sizes, design.lanes_x, design.lanes_h, design.engines)
+    gaps = design.gap_bits_x, design.gap_bits_h
+    return LayerShape(geometry, *gaps, hw.segments, hw.rounding, hw.overflow)
+
+
+def at_the_rate(shapes: Sequence[LayerShape], bits: int, hw: Hardware) -> list[LayerShape] | None:
+    """The smallest design that keeps up; None if there is none, or no rate."""
+    if hw.steps_per_second is None:
+        return None
+    return cost.smallest(shapes, bits, device_of(hw), hw.mhz * 1e6 / hw.steps_per_second)
+
+
+def require_the_rate(shapes: Sequence[LayerShape], bits: int, hw: Hardware) -> None:
+    if hw.steps_per_second is None or at_the_rate(shapes, bits, hw):
+        return
+    best = cost_of(shapes, bits, hw).fastest
+    most = f"the fastest does {best.steps_per_second:,.0f}" if best else "none fits at all"
+    raise BrdsError(
+        f"no design on {device_of(hw).name} does {hw.steps_per_second:,.10g} steps a second at "
+        f"{hw.mhz:g} MHz ({most}); ask for fewer, narrow the words or choose a larger device"
+    )
+
+
 def estimate(
-    config: Config, input_size: int | None, keep_x: int | None, keep_h: int | None
+    config: Config, input_size: int | None, keep_x: int | None, keep_h: int | None, is_sized: bool
 ) -> AdvisedCost:
+    """`brds estimate`, for a shape with no weights. Unless it `is_sized`, a rate sizes it."""
     hw, hidden, sparsity = config.hw, config.model.hidden_size, config.search.sparsity
     of_task = FEATURES if config.task == "speech" else config.model.embedding_size
     first = of_task if input_size is None else input_size
@@ -25,7 +65,8 @@ def estimate(
     for width in [first] + [hidden] * (config.model.layers - 1):
         keep = keep_x or keep_count(width, sparsity), keep_h or keep_count(hidden, sparsity)
         lanes = memories.choose_lanes(*keep, hw.multipliers, hw.lanes_x, hw.lanes_h)
-        geometry = memories.Geometry(width, hidden, *keep, *lanes, hw.engines)
-        shapes.append(cost.LayerShape.worst_case(geometry, hw.segments))
-    device = devices.find_device(hw.device, hw.dsps, hw.brams)
-    return cost.estimate_with_advice(shapes, hw.bits, device, hw.mhz, hw.watts)
+        geometry = Geometry(width, hidden, *keep, *lanes, hw.engines)
+        shapes.append(LayerShape.worst_case(geometry, hw.segments, hw.rounding, hw.overflow))
+    if not is_sized:
+        shapes = at_the_rate(shapes, hw.bits, hw) or shapes
+    return cost_of(shapes, hw.bits, hw)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import json
 import shutil
 import time
 from collections.abc import Iterator
@@ -13,15 +14,17 @@ import filelock
 from brds.configs import loading, parsing, recipes
 from brds.configs.schema import Config
 from brds.results import run
-from brds.results.records import joined, to_plain
+from brds.results.hardware import LayerDesign
+from brds.results.records import from_plain, joined, to_plain
 from brds.results.run import Begun, Searched
+from brds.results.synthesis import Synthesis
 from brds.support import files, hosts
 from brds.support.errors import BrdsError, first_line
 
 Stage = TypeVar("Stage", bound=Begun)
 
 FORMAT = 2  # Of config.json, and so of the checkpoints that it explains.
-_RESULTS_FORMAT = 1
+_RESULTS_FORMAT = _SYNTHESIS_FORMAT = 1
 STAGES = ("train", "search", "emulate", "export", "report")
 
 # These change no result. The data's hash, not its place, says whether it is the same.
@@ -66,6 +69,20 @@ def differences(old: Config, new: Config, prefixes: tuple[str, ...]) -> str:
     )
 
 
+def _with_todays_cost(plain: dict[str, Any]) -> dict[str, Any]:
+    """Commit 756c1bf counted no LUTs, and so gave advice that does not fit."""
+    hardware = plain.get("hardware")
+    if hardware is None or "luts" in hardware["cost"]:
+        return plain
+    from brds.stages import sizing  # It loads JAX, which most readers of results do without.
+
+    hw = parsing.build(Config, parsing.flatten({"hw": hardware["settings"]})).hw
+    shapes = [sizing.shape_of(from_plain(layer, LayerDesign), hw) for layer in hardware["layers"]]
+    cost = sizing.cost_of(shapes, plain["fixed_point"]["bits"], hw)
+    settings = json.loads(files.to_json(dataclasses.asdict(hw)))
+    return plain | {"hardware": hardware | {"cost": to_plain(cost), "settings": settings}}
+
+
 class Workdir:
     def __init__(self, path: str | Path) -> None:
         if "://" in str(path):
@@ -77,6 +94,8 @@ class Workdir:
         self.pruned_file = self.path / "pruned.safetensors"
         self.bundle = self.path / "hw"
         self.report_file = self.path / "report.html"
+        self.synth = self.path / "synth"
+        self._synth_report, self._bitstream = self.synth / "report.json", self.synth / "design.bit"
         self._clock: tuple[str, float] | None = None
 
     def outputs(self) -> dict[str, Path]:
@@ -86,6 +105,7 @@ class Workdir:
             "Results": self.results_file,
             "Pruned weights": self.pruned_file,
             "Memory images": self.bundle,
+            "Bitstream": self._bitstream,
         }
         if (results := self.results()) and (copy := results.data.get("copy")):
             paths["Pruned model"] = self.path / copy
@@ -130,7 +150,7 @@ class Workdir:
             return None
         plain = files.read_versioned(self.results_file, _RESULTS_FORMAT)
         try:
-            return run.parse(plain)
+            return run.parse(_with_todays_cost(plain))
         except (KeyError, TypeError, ValueError) as error:
             raise BrdsError(
                 f"{self.results_file} is damaged ({first_line(repr(error), 60)}); "
@@ -150,6 +170,28 @@ class Workdir:
     def add_results(self, kind: type[Begun], *parts: Any, **more: Any) -> None:
         """Brings the saved results up to `kind`, with the fields of `parts` and `more`."""
         self.save_results(joined(kind, self.results_at(Begun), *parts, **more))
+
+    def synthesis(self) -> Synthesis | None:
+        if not self._synth_report.is_file():
+            return None
+        try:
+            return from_plain(
+                files.read_versioned(self._synth_report, _SYNTHESIS_FORMAT), Synthesis
+            )
+        except (KeyError, TypeError) as error:
+            raise BrdsError(f"{self._synth_report} is damaged; use brds synth again") from error
+
+    def save_synthesis(self, found: Synthesis, bitstream: bytes | None) -> None:
+        self.remove_synthesis()
+        if bitstream:
+            files.write_bytes(self._bitstream, bitstream)
+        files.write_json(self._synth_report, {"format": _SYNTHESIS_FORMAT, **to_plain(found)})
+
+    @hosts.by_leader
+    def remove_synthesis(self) -> None:
+        """The folder may hold the user's own files too."""
+        for path in (self._synth_report, self._bitstream):
+            path.unlink(missing_ok=True)
 
     def check(self, config: Config, data_hash: str | None = None) -> None:
         """Refuses a run that would mix its work with another's. Changes nothing."""

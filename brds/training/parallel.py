@@ -4,10 +4,11 @@ A group of several is split by candidate. A group of one is copied to every devi
 is split instead.
 """
 
+import contextlib
 import json
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -156,6 +157,18 @@ def in_lanes(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return list(map(work, items))
     with ThreadPoolExecutor(lanes()) as pool:
         return list(pool.map(work, items))
+
+
+@contextlib.contextmanager
+def meanwhile(work: Callable[[T], object], items: Sequence[T]) -> Iterator[None]:
+    """Works through `items` beside the caller's block, or after it if there is only one lane."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        results = pool.map(work, items) if lanes() > 1 else map(work, items)
+        yield
+        list(results)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def chunks(items: Sequence[T], size: int) -> list[Sequence[T]]:

@@ -5,6 +5,7 @@ import pytest
 
 from brds.results import run
 from brds.results.records import to_plain
+from brds.stages.workdir import Workdir
 from tests.helpers import FIXTURES, results
 
 
@@ -13,13 +14,27 @@ def rewritten(plain):
 
 
 @pytest.fixture
-def released(tmp_path):
+def old(tmp_path):
     shutil.unpack_archive(FIXTURES / "format_1.tar.gz", tmp_path, filter="data")
-    return results(tmp_path / "format_1")
+    return tmp_path / "format_1"
 
 
-def test_released_results_are_written_back_as_they_were(released):
-    assert json.dumps(rewritten(released), sort_keys=True) == json.dumps(released, sort_keys=True)
+@pytest.fixture
+def released(old):
+    """As today's brds saves it again."""
+    workdir = Workdir(old)
+    workdir.save_results(workdir.results())
+    return results(old)
+
+
+def test_released_results_are_written_back_as_they_were_with_todays_cost(old, request):
+    before, after = results(old), request.getfixturevalue("released")
+    assert rewritten(after) == after
+    cost, new_cost = (found["hardware"].pop("cost") for found in (before, after))
+    settings, new_settings = (found["hardware"].pop("settings") for found in (before, after))
+    assert json.dumps(after, sort_keys=True) == json.dumps(before, sort_keys=True)
+    assert settings.items() <= new_settings.items()
+    assert cost.keys() < new_cost.keys() and cost["dsps"] == new_cost["dsps"]
 
 
 def test_a_diverged_test_score_is_not_taken_for_a_missing_one(released):

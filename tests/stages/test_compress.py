@@ -42,7 +42,8 @@ def test_a_model_without_biases_is_pruned_into_a_copy(compress, tmp_path):
     unequal = [sequence[: 40 - n].astype(np.float16) for n, sequence in enumerate(INPUTS)]
     printed = compress(unequal, "--sparsity=0.5").assert_ok().out
     assert "pruned_m.safetensors" in printed and "12 sequences of 29 to 40 steps" in printed
-    assert "h was judged" in printed.splitlines()[-1]
+    *_, judged, warning = printed.splitlines()
+    assert "h was judged" in judged and "data is thin" in warning
     assert (tmp_path / "m.safetensors").read_bytes() == original
     copy, found = tmp_path / "w/pruned_m.safetensors", results(tmp_path / "w")
     assert safetensors.numpy.load_file(copy)["head"].tolist() == [0, 1, 2, 3, 4]

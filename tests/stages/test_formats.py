@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from brds import hw
+from brds.hw.tools import simulators
 from tests.helpers import FIXTURES, results
 from tests.hw.reference import Reference
 
@@ -24,6 +25,21 @@ def test_a_bundle_of_format_1_gives_its_golden_words(old):
     x, h = (np.ravel(reference.memory(layer, name)) for name in "xh")
     found = hw.run(hw.load(old / "hw"), x.reshape(-1, 1, layer["input_size"])).h
     np.testing.assert_array_equal(np.ravel(found), h)
+
+
+@pytest.mark.skipif(not simulators.available(), reason="no simulator; see docs/rtl.md")
+@pytest.mark.slow
+def test_a_bundle_of_format_1_verifies_with_its_own_rtl_and_with_todays(brds, old):
+    brds("verify", f"--workdir={old}").assert_ok()
+    (old / "text.txt").unlink()
+    brds("export", f"--workdir={old}").assert_ok()
+    assert (old / "hw/rtl/brds_core.sv").exists()
+    brds("verify", f"--workdir={old}").assert_ok()
+
+
+def test_the_advice_of_format_1_is_worked_out_again(brds, old):
+    brds("report", f"--workdir={old}").assert_ok()
+    assert "of 274,080 LUTs" in (old / "report.html").read_text()
 
 
 @pytest.mark.slow

@@ -1,5 +1,5 @@
 """Choosing the number formats, and seeing how well they do."""
 
-from brds.hw.calibration.formats import Settings, calibrate, check_pins
+from brds.hw.calibration.formats import Fixed, Settings, calibrate, check_pins
 
-__all__ = ["Settings", "calibrate", "check_pins"]
+__all__ = ["Fixed", "Settings", "calibrate", "check_pins"]

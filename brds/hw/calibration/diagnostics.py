@@ -24,6 +24,19 @@ _INNER = re.compile("product|tree|accumulator|_times_|_input")
 _ERROR_GRID = 2**16
 
 
+def _tally(word: Array, overflowed: Array, live: Array) -> tuple[Array, Array, Array]:
+    """The least and greatest word and the overflows, in one reduction, which compiles sooner."""
+    none = np.int32(2**31 - 1), np.int32(-(2**31)), np.int32(0)
+    real, parts = jnp.broadcast_to(live, word.shape), (word, word, overflowed.astype(jnp.int32))
+    low, high, overflows = jax.lax.reduce(
+        tuple(jnp.where(real, part, empty) for part, empty in zip(parts, none, strict=True)),
+        none,
+        lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1]), a[2] + b[2]),
+        range(word.ndim),
+    )
+    return low, high, overflows
+
+
 @jax.jit
 def _watch(
     arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array, start: LayerState | None
@@ -34,13 +47,7 @@ def _watch(
         tallies = {}
         for name, (word, overflowed) in signals.items():
             if name in _COMPARED or _INNER.search(name):
-                real = jnp.broadcast_to(live, word.shape)
-                tallies[name] = (
-                    word.min(where=real, initial=2**31 - 1),
-                    word.max(where=real, initial=-(2**31)),
-                    (overflowed & real).sum(dtype=jnp.int32),
-                    jnp.int32(word[..., 0].size),
-                )
+                tallies[name] = (*_tally(word, overflowed, live), jnp.int32(word[..., 0].size))
         return tallies, datapath.words(*_COMPARED)(signals, live)
 
     state = emulator.first_layer_state(arithmetic, layer, x.shape[1], start)

@@ -18,7 +18,7 @@ from brds.hw.arithmetic.activations import FUNCTIONS, INPUT_FORMATS, Table, fit_
 from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
 from brds.hw.design import memories
 from brds.hw.design.accelerator import Formats, Layer, Plan, build_layer
-from brds.hw.design.memories import Geometry
+from brds.hw.design.memories import Geometry, Parallelism
 from brds.hw.emulator import datapath, first_layer_state
 from brds.nn.weights import LayerMask, Layers, LayerSignals, LayerState, LayerWeights, Masks, State
 from brds.support.errors import BrdsError
@@ -36,6 +36,14 @@ _TABLE_SAMPLES = 8192
 _RARE = 8  # Shrinks the correction of a row that is seldom unsaturated.
 
 
+class Fixed(NamedTuple):
+    """What is settled of a layer's circuit before calibration, beside its formats."""
+
+    parallelism: Parallelism | None = None
+    table_shifts: Mapping[str, int] = {}
+    least_gap_bits: tuple[int, int] = (1, 1)
+
+
 class Settings(NamedTuple):
     arithmetic: Arithmetic
     segments: int = 32
@@ -45,6 +53,8 @@ class Settings(NamedTuple):
     engines: int = 4
     bias_correction: bool = True
     pins: tuple[Mapping[str, int], ...] = ()  # For each layer, the formats the user has fixed.
+    fixed: tuple[Fixed, ...] = ()  # For each layer.
+    any_gap: bool = False
 
 
 class _Measurement(NamedTuple):
@@ -130,17 +140,20 @@ class _LayerCalibrator:
         x: np.ndarray,
         start: LayerState | None,
         pins: Mapping[str, int],
+        fixed: Fixed,
     ) -> None:
         """`x` is this layer's real input: what the fixed-point layer below gave, if any."""
         self.settings, self.arithmetic = settings, settings.arithmetic
-        self.weights, self.x, self.pins = weights, x, pins
+        self.weights, self.x, self.pins, self.fixed = weights, x, pins, fixed
         self.columns = [memories.stored_columns(np.asarray(part)) for part in mask]
         keep_x, keep_h = (columns.shape[1] for columns in self.columns)
         lanes = memories.choose_lanes(
             keep_x, keep_h, settings.multipliers, settings.lanes_x, settings.lanes_h
         )
         sizes = weights.w_x.shape[1], weights.w_h.shape[1]
-        self.geometry = Geometry(*sizes, keep_x, keep_h, *lanes, settings.engines)
+        self.geometry = Geometry(
+            *sizes, keep_x, keep_h, *(fixed.parallelism or (*lanes, settings.engines))
+        )
         wanted = signals.z.swapaxes(1, 2), signals.h.swapaxes(1, 2)
         self.reference = jax.device_put((start, valid, *wanted))
         self.seen = seen = LayerSignals(*(np.asarray(signal)[valid] for signal in signals))
@@ -166,6 +179,7 @@ class _LayerCalibrator:
         segments = self.settings.segments
         index_bits = segments.bit_length() - 1
         shift = max(0, min(reach + frac_in + 1, self.arithmetic.bits) - index_bits)
+        shift = self.fixed.table_shifts.get(name, shift)
         return fit_table(
             self.arithmetic, name, self.samples[name], segments, shift, frac_in, frac_out
         )
@@ -204,7 +218,12 @@ class _LayerCalibrator:
         if self.corrects_floor:
             offset += self._truncation_loss(frac)
         columns_x, columns_h = self.columns
-        return Plan(self.geometry, frac, tables, columns_x, columns_h, offset.astype(np.float32))
+        gap_bits = (
+            self.geometry.widest_gap_bits if self.settings.any_gap else self.fixed.least_gap_bits
+        )
+        return Plan(
+            self.geometry, frac, tables, columns_x, columns_h, offset.astype(np.float32), gap_bits
+        )
 
     def trial(self, plan: Plan) -> tuple[Any, ...]:
         layer = build_layer(self.arithmetic, plan, self.weights)
@@ -315,6 +334,8 @@ def calibrate(
         if plans:
             pins["x"] = plans[-1].frac.h
         first = start[index] if start else None
-        plan, x = _LayerCalibrator(settings, weights, mask, seen, valid, x, first, pins).calibrate()
+        fixed = settings.fixed[index] if settings.fixed else Fixed()
+        calibrator = _LayerCalibrator(settings, weights, mask, seen, valid, x, first, pins, fixed)
+        plan, x = calibrator.calibrate()
         plans.append(plan)
     return tuple(plans)

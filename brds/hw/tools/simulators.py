@@ -6,10 +6,10 @@ import shutil
 import subprocess
 from pathlib import Path
 
+from brds.hw.bundle import project
 from brds.support.errors import BrdsError, installing
 
 NAMES = ("icarus", "verilator")
-_TOP = "brds_testbench"
 _WAYS_OUT = (
     "install Icarus Verilog 11 or Verilator 5 (apt install iverilog, or brew install verilator), "
     f"or {installing('rtl')}, for a Verilator that needs make and a C++20 compiler"
@@ -49,6 +49,10 @@ def sources(folder: Path) -> list[str]:
     return sorted(f"rtl/{path.name}" for path in folder.glob("rtl/*.sv"))
 
 
+def design_sources(folder: Path) -> list[str]:
+    return [name for name in sources(folder) if not name.endswith("_testbench.sv")]
+
+
 def verilator(arguments: list[str], folder: Path) -> subprocess.CompletedProcess[str]:
     program, environment = "verilator", dict(os.environ)
     if root := _wheel_root():
@@ -60,15 +64,16 @@ def verilator(arguments: list[str], folder: Path) -> subprocess.CompletedProcess
 
 def build(name: str, folder: Path) -> list[str]:
     """Builds inside `folder`, a scratch copy of a bundle. Returns the command that simulates."""
+    top = f"{project.name_of(folder)}_testbench"
     if name == "icarus":
-        command = ["iverilog", "-g2012", "-Irtl", "-s", _TOP, "-o", "simulation", *sources(folder)]
+        command = ["iverilog", "-g2012", "-Irtl", "-s", top, "-o", "simulation", *sources(folder)]
         built = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         simulate = ["vvp", "-n", "simulation"]
     else:
-        options = ["--binary", "-j", "0", "-Wno-fatal", "-Wno-lint", "--top-module", _TOP]
+        options = ["--binary", "-j", "0", "-Wno-fatal", "-Wno-lint", "--top-module", top]
         quickly = ["-MAKEFLAGS", "OPT_FAST=-O1 OPT_GLOBAL=-O0"]
         built = verilator([*options, *quickly, *sources(folder)], folder)
-        simulate = [str(folder.absolute() / "obj_dir" / f"V{_TOP}")]
+        simulate = [str(folder.absolute() / "obj_dir" / f"V{top}")]
     if built.returncode:
         lines = (built.stderr + built.stdout).splitlines() or ["no message"]
         cause = next((line for line in lines if "error" in line.lower()), lines[0])

@@ -1,0 +1,114 @@
+"""A design's cost and its synthesis in words and rows, shared by the terminal and the page."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from brds.report.summary import design, fit, percent, table
+from brds.results.cost import RESOURCE_LABELS, AdvisedCost, Cost, Resources
+from brds.results.synthesis import Synthesis
+
+_SHOWN = {name: label for name, label in RESOURCE_LABELS.items() if name != "memory_luts"}
+_FAST_FOR_AN_ECP5 = 130  # MHz.
+_NOTHING_FITS = "none; prune further, narrow the words or choose a larger device"
+
+
+def _resources(used: Resources, available: Resources | None = None) -> str:
+    def amount(name: str) -> str:
+        of = f" of {getattr(available, name):,.10g}" if available else ""
+        return f"{getattr(used, name):,.10g}{of}"
+
+    return ", ".join(f"{amount(name)} {label}" for name, label in _SHOWN.items())
+
+
+def _advice(cost: Cost | None) -> str:
+    if cost is None:
+        return _NOTHING_FITS
+    speed = f"{cost.cycles_per_step:,} cycles, {cost.steps_per_second:,.0f} steps a second"
+    return f"{design(cost)}: {speed}; {_resources(cost)}"
+
+
+def cost_rows(cost: AdvisedCost) -> dict[str, str]:
+    doubt = ", which an ECP5 will not reach" * (
+        cost.device.family == "ecp5" and cost.mhz > _FAST_FOR_AN_ECP5
+    )
+    rows = {
+        "Design": f"{design(cost)}, {cost.bits}-bit words, {cost.mhz:g} MHz{doubt}",
+        "Cycles per step": f"{cost.cycles_per_step:,} ({cost.issue_cycles:,} issue cycles + "
+        f"{cost.cycles_per_step - cost.issue_cycles} in the pipeline)",
+        "Latency": f"{cost.latency_us:.2f} us a step; {cost.steps_per_second:,.0f} steps a second",
+        "Multipliers": f"{cost.multipliers:,}, busy {percent(cost.multiplier_use)} of a step",
+        "Throughput": f"{cost.gops:,.1f} GOPS (peak {cost.peak_gops:,.1f}); "
+        f"{cost.effective_gops:,.1f} effective GOPS",
+    }
+    if cost.watts:
+        rows["Efficiency"] = (
+            f"{cost.gops_per_watt:,.1f} GOPS/W; "
+            f"{cost.effective_gops_per_watt:,.1f} effective, at the {cost.watts:g} W given"
+        )
+    rate = cost.wanted_steps_per_second
+    smallest = f"Smallest for {rate:,.10g}/s" if rate else "Smallest that fits"
+    return rows | {
+        "Resources": f"{_resources(cost, cost.device)}: {fit(cost)}",
+        "Fastest that fits": _advice(cost.fastest),
+        smallest: _advice(cost.smallest),
+    }
+
+
+MEMORY_COLUMNS = ("Memory", "width", "depth", "copies", "bits", "BRAMs", "LUTs")
+
+
+def memory_rows(cost: Cost) -> list[list[str]]:
+    return [
+        [
+            f"layer {index} {name}" if cost.layers[1:] else name,
+            *(f"{count:,}" for count in (part.width, part.depth, part.copies, part.bits)),
+            f"{part.brams:,g}",
+            f"{part.luts:,}",
+        ]
+        for index, layer in enumerate(cost.layers)
+        for name, part in layer.memories.items()
+    ]
+
+
+def _lines(rows: Mapping[str, str]) -> list[str]:
+    width = max(map(len, rows)) + 2
+    return [f"{label + ':':<{width}}{text}" for label, text in rows.items()]
+
+
+def of_cost(cost: AdvisedCost) -> str:
+    lines = _lines(cost_rows(cost))
+    note = "Modelled, not measured. With no weights to read, addresses are sized for the worst gap."
+    return "\n".join([*lines, "", *table([MEMORY_COLUMNS, *memory_rows(cost)]), "", note])
+
+
+def synthesis_rows(found: Synthesis, wanted_rate: float | None) -> dict[str, str]:
+    rows = {
+        "Device": ", ".join(filter(None, [found.device.upper(), found.part])),
+        "Routed" if found.placed else "Synthesised": _resources(found, found.available),
+    }
+    if found.fmax_mhz and (path := found.slowest_path):
+        rate = found.target_mhz * 1e6 / found.cycles_per_step
+        short = (
+            f", short of the {wanted_rate:,.10g} wanted"
+            if wanted_rate and rate < wanted_rate
+            else ""
+        )
+        rows |= {
+            "Clock": f"up to {found.fmax_mhz:g} MHz, for a target of {found.target_mhz:g}",
+            "Steps a second": f"up to {found.steps_per_second:,.0f}; "
+            f"{rate:,.0f} at the target{short}",
+            "Slowest path": f"{path.ns:g} ns, from {path.start} to {path.end}",
+        }
+    else:
+        rows["Clock"] = "unknown: these are Yosys's counts, and nothing was placed or routed"
+    if found.failure:
+        rows["Failed"] = found.failure
+    elif found.placed and not found.pins_given:
+        rows["Pins"] = "chosen by the placer; give --lpf before you load this on a board"
+    return rows | {"Tools": ", ".join(found.tools)}
+
+
+def of_synthesis(found: Synthesis, wanted_rate: float | None, folder: Path) -> str:
+    written = {"Bitstream": str(folder / "design.bit")} if found.placed else {}
+    written["Figures"] = str(folder / "report.json")
+    return "\n".join(_lines(synthesis_rows(found, wanted_rate) | written))

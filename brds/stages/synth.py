@@ -1,0 +1,125 @@
+"""`brds synth`: from a bundle to a bitstream, its clock and its resources."""
+
+import dataclasses
+import shutil
+import tempfile
+from pathlib import Path
+
+from brds.hw import bundle, cost
+from brds.hw.bundle import project
+from brds.hw.cost import devices
+from brds.hw.tools import nextpnr, yosys, yowasp
+from brds.hw.tools.nextpnr import Placement
+from brds.results.cost import Cost, Device, Resources
+from brds.results.records import joined
+from brds.results.synthesis import Synthesis
+from brds.stages.workdir import Workdir
+from brds.support import files, progress
+from brds.support.errors import BrdsError
+
+_HOPELESS = 1.5  # Times the device, by the cost model.
+
+
+def _too_large(device: Device, lacking: list[str], basis: str) -> str:
+    return (
+        f"the design is too large for {device.name}: {basis} {' and '.join(lacking)}; size it with "
+        f"brds run --device={device.name.lower()} --steps_per_second=N, or give a larger --device"
+    )
+
+
+def _refuse_the_hopeless(modelled: Cost) -> None:
+    least = {name: used / _HOPELESS for name, used in vars(joined(Resources, modelled)).items()}
+    if Resources(**least).lacking_on(modelled.device):
+        lacking = modelled.lacking_on(modelled.device)
+        raise BrdsError(_too_large(modelled.device, lacking, "by the cost model it needs"))
+
+
+def _routed(found: Synthesis, folder: Path, device: Device, placement: Placement) -> Synthesis:
+    fmax, luts, path = nextpnr.route(folder, device, found.target_mhz, placement)
+    failure = None
+    if fmax < found.target_mhz:
+        failure = (
+            f"the design misses its clock: it reaches {fmax:g} MHz, not {found.target_mhz:g}, as "
+            f"the path from {path.start} to {path.end} takes {path.ns:g} ns; "
+            f"give --mhz={int(fmax)}, or try another --seed or a higher --speed"
+        )
+    else:
+        nextpnr.pack(folder)
+    return dataclasses.replace(
+        found,
+        luts=luts,
+        placed=True,
+        fmax_mhz=fmax,
+        steps_per_second=fmax * 1e6 / found.cycles_per_step,
+        slowest_path=path,
+        part=f"{placement.package}, speed grade {placement.speed}",
+        failure=failure,
+    )
+
+
+def _build(folder: Path, modelled: Cost, placement: Placement) -> Synthesis:
+    device, is_ecp5 = modelled.device, modelled.device.family == devices.ECP5
+    used = yosys.resources(yosys.synthesise(folder, device.family))
+    found = joined(
+        Synthesis,
+        used,
+        device=device.name.lower(),
+        available=joined(Resources, device),
+        placed=False,
+        target_mhz=modelled.mhz,
+        fmax_mhz=None,
+        cycles_per_step=modelled.cycles_per_step,
+        steps_per_second=None,
+        slowest_path=None,
+        part=None,
+        pins_given=placement.pins is not None,
+        seed=placement.seed,
+        tools=(yowasp.YOSYS.version, *([yowasp.NEXTPNR.version] if is_ecp5 else [])),
+        failure=None,
+    )
+    if lacking := used.lacking_on(device):
+        return dataclasses.replace(found, failure=_too_large(device, lacking, "it needs"))
+    try:
+        return _routed(found, folder, device, placement) if is_ecp5 else found
+    except BrdsError as error:
+        return dataclasses.replace(found, failure=str(error))
+
+
+def _check_target(name: str, placement: Placement) -> Device:
+    if name.lower() not in devices.DEVICES:
+        raise BrdsError(f"there is no device {name!r}; choose from {', '.join(devices.DEVICES)}")
+    device = devices.find_device(name)
+    if device.family == devices.ECP5:
+        nextpnr.check(placement, device)
+    elif placement._replace(seed=0) != Placement():
+        raise BrdsError(
+            f"nothing is placed on {device.name}; leave out --lpf, --package and --speed"
+        )
+    return device
+
+
+def synthesise(
+    source: Path, workdir: Workdir, name: str, mhz: float, placement: Placement
+) -> Synthesis:
+    """Writes the workdir's synth folder. A design that fails gets a report, and no bitstream."""
+    placement = placement._replace(package=placement.package.upper())
+    device, accelerator = _check_target(name, placement), bundle.load(source)
+    modelled = cost.estimate(cost.shapes_of(accelerator), accelerator.bits, device, mhz)
+    _refuse_the_hopeless(modelled)
+    is_ecp5 = device.family == devices.ECP5
+    yowasp.prepare(yowasp.YOSYS, *([yowasp.NEXTPNR, yowasp.ECPPACK] if is_ecp5 else []))
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch, "bundle")
+        if project.is_current(source):
+            shutil.copytree(source, folder, ignore=shutil.ignore_patterns("*.bit", "*.log"))
+        else:
+            progress.note(f"{source} has no RTL of this release, so it is written afresh.")
+            bundle.save(accelerator, bundle.golden_inputs(source), folder)
+        try:
+            found = _build(folder, modelled, placement)
+        finally:
+            for log in folder.glob("*.log"):
+                files.write_bytes(workdir.synth / log.name, log.read_bytes())
+        bitstream = folder / nextpnr.BITSTREAM
+        workdir.save_synthesis(found, bitstream.read_bytes() if bitstream.exists() else None)
+    return found
