@@ -74,6 +74,8 @@ def ours(shape: Shape, precision: str) -> Callable[[], float]:
     batch = Batch(inputs, targets, np.ones(targets.shape, bool), continues=True)
     task: Any = types.SimpleNamespace(
         biasless=(),
+        initial_state=lambda batch: None,
+        read=lambda activity: activity.outputs[-1],
         train_batch=lambda step: batch,
         encode=lambda params, b: params["embedding.weight"][b.inputs] if shape.embeds else b.inputs,
         loss=lambda params, h, b: layers.cross_entropy(params, h, b.targets).sum() / shape.batch,

@@ -106,7 +106,7 @@ def test_diagnostics_count_the_overflows_that_traces_show(model):
         assert rows[name].overflows == sum(trace[name].overflowed.sum() for trace in traces)
         assert rows[name].words == sum(trace[name].word.size for trace in traces)
     assert rows["c"].overflows > 0
-    assert rows["c"].max == 127 / 64 < rows["c"].float_max
+    assert rows["c"].min == -128 / 64 > rows["c"].float_min
 
 
 @pytest.mark.slow

@@ -118,7 +118,7 @@ def test_a_whole_classifier_with_its_owners_metric(brds, compress, classifier, t
     judged = found["verdict"]["emulated"]
     assert found["output"]["test"] == judged["error"] == pytest.approx(true, rel=0.35)
     assert judged["dense_metric"] == 1 > judged["metric"] == pytest.approx(judged["decisions_kept"])
-    assert "The classifier keeps" in printed and "held-out data is thin" in printed
+    assert "The classifier keeps" in printed and "on 50 held-out samples" in printed
     (advice,) = (line for line in printed.splitlines() if "large loss" in line)
     brds(*shlex.split(advice.partition("try brds ")[2])).assert_ok()
     gentler = results(tmp_path / "w_0.02")
