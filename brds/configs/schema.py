@@ -65,6 +65,18 @@ class Model:
     classifier: bool | None = option(
         None, "Whether the outputs are decisions to count; unset, their values tell."
     )
+    cell: str = option(
+        "lstm", "The cell of a new model.", choices=("lstm", "gru", "gru_reset_before")
+    )
+    bidirectional: bool = option(False, "Each layer also reads its sequences from their ends.")
+    projection: int | None = option(
+        None, "The width that an LSTM's h is projected to.", "[1, 8192]"
+    )
+
+    @property
+    def output_size(self) -> int:
+        """The width of the h that a new model gives its task."""
+        return (self.projection or self.hidden_size) * (1 + self.bidirectional)
 
 
 @dataclass(frozen=True)
@@ -227,6 +239,11 @@ class Hardware:
     like: str | None = option(None, "A bundle whose circuit this model must be able to load into.")
     any_gap: bool = option(False, "Size addresses for any gap, so that a retrained model suits.")
     name: str = option("brds", "What the names of the RTL's modules start with.")
+    max_steps: int | None = option(
+        None,
+        "The longest sequence that a backward layer's buffers hold; unset, the data's.",
+        "[8, 1048576]",
+    )
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,30 @@
 """The masked, stacked LSTM as a Flax NNX module."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Bool, Float
 
-from brds.nn import recurrence
-from brds.nn.weights import LayerMask, Layers, LayerWeights, State, apply_masks
+from brds.nn import layouts, recurrence
+from brds.nn.weights import Layers, Mask, State, Weights, apply_masks, weights_of
 from brds.support.errors import BrdsError
 
 
 class _Layer(nnx.Module):
-    def __init__(self, weights: LayerWeights) -> None:
+    def __init__(self, weights: Weights) -> None:
         self.w_x = nnx.Param(weights.w_x)
         self.w_h = nnx.Param(weights.w_h)
         self.bias = nnx.Param(weights.bias)
+        self.w_p = None if weights.w_p is None else nnx.Param(weights.w_p)
+        self.cell, self.start = weights.cell, weights.start
+
+    @property
+    def weights(self) -> Weights:
+        w_p = None if self.w_p is None else self.w_p[...]
+        return weights_of(self.w_x[...], self.w_h[...], self.bias[...], self.cell, w_p, self.start)
 
 
 class LSTM(nnx.Module):
@@ -27,7 +35,10 @@ class LSTM(nnx.Module):
       hidden_size: H of every layer.
       num_layers: how many layers are stacked.
       init_scale: parameters start uniform within plus or minus this; 1 / sqrt(H) by default.
-      forget_bias: added to the forget gate's initial bias.
+      forget_bias: added to the initial bias of the forget gate, or of a GRU's update gate.
+      cell: "lstm", "gru" or "gru_reset_before".
+      bidirectional: each layer is then two entries of `weights`, of masks and of the state.
+      projection: the width that an LSTM's h is projected to.
       rngs: draws the initial parameters.
     """
 
@@ -39,42 +50,53 @@ class LSTM(nnx.Module):
         *,
         init_scale: float | None = None,
         forget_bias: float = 0.0,
+        cell: str = "lstm",
+        bidirectional: bool = False,
+        projection: int | None = None,
         rngs: nnx.Rngs,
     ) -> None:
         scale = hidden_size**-0.5 if init_scale is None else init_scale
 
-        def draw(width: int) -> _Layer:
-            shape = (4 * hidden_size, width + hidden_size + 1)
-            drawn = jax.random.uniform(rngs.params(), shape, jnp.float32, -scale, scale)
-            bias = drawn[:, -1].at[:hidden_size].add(forget_bias)
-            return _Layer(LayerWeights(drawn[:, :width], drawn[:, width:-1], bias))
+        def uniform(*shape: int) -> Array:
+            return jax.random.uniform(rngs.params(), shape, jnp.float32, -scale, scale)
 
-        self.layers = nnx.List([draw(hidden_size if n else input_size) for n in range(num_layers)])
+        def draw(entry: layouts.Entry) -> _Layer:
+            kind, width = entry.cell.definition, entry.input_size
+            drawn = uniform(len(kind.biased) * hidden_size, width + entry.output_size + 1)
+            rows, bias = drawn[: len(kind.gates) * hidden_size], drawn[:, -1]
+            bias = bias.at[:hidden_size].add(forget_bias)
+            w_p = uniform(entry.output_size, hidden_size) if kind.projects else None
+            return _Layer(weights_of(rows[:, :width], rows[:, width:-1], bias, entry.cell, w_p))
+
+        shape = input_size, hidden_size, num_layers, cell, bidirectional, projection
+        self.layers = nnx.List(list(map(draw, layouts.entries(*shape))))
 
     @property
     def weights(self) -> Layers:
         """The parameters as one `LayerWeights` a layer. Assign to it to load others."""
-        return tuple(
-            LayerWeights(layer.w_x[...], layer.w_h[...], layer.bias[...]) for layer in self.layers
-        )
+        return tuple(layer.weights for layer in self.layers)
 
     @weights.setter
-    def weights(self, layers: Sequence[LayerWeights]) -> None:
+    def weights(self, layers: Sequence[Weights]) -> None:
         self.layers = nnx.List([_Layer(jax.tree.map(jnp.asarray, layer)) for layer in layers])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # NNX would take `weights` for a new attribute, and refuse the arrays in it.
+        (object.__setattr__ if name == "weights" else nnx.Module.__setattr__)(self, name, value)
 
     def __call__(
         self,
         x: Float[Array, "time batch X"],
         state: State | None = None,
         *,
-        masks: Sequence[LayerMask] | None = None,
+        masks: Sequence[Mask] | None = None,
         valid: Bool[Array, "time batch"] | None = None,
     ) -> tuple[Float[Array, "time batch H"], State]:
         """Runs the stack.
 
         Args:
           x: the inputs.
-          state: what an earlier call returned; zero by default.
+          state: what an earlier call returned; by default zero, or the layers' stored state.
           masks: one a layer. A pruned weight acts as 0 and gets no gradient.
           valid: False at padding, where the output is 0 and the state stands still.
 
@@ -88,6 +110,6 @@ class LSTM(nnx.Module):
         return recurrence.run_stack(
             layers,
             jnp.asarray(x, jnp.float32),
-            recurrence.zero_state(layers, x.shape[1]) if state is None else state,
+            recurrence.first_state(layers, x.shape[1], state),
             jnp.ones(x.shape[:2], bool) if valid is None else jnp.asarray(valid, bool),
         )

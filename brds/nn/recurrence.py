@@ -1,9 +1,10 @@
-"""The LSTM's equations on plain arrays, with a backward pass written for speed.
+"""Running layers on plain arrays. The paper's cell has a backward pass written for speed.
 
-Only the products with W_h run inside the time loop. The product with W_x, and the gradients
+There, only the products with W_h run inside the time loop. The product with W_x, and the gradients
 of both matrices, are one large product each.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,11 +12,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from brds.nn.weights import Activity, Layers, LayerSignals, LayerState, LayerWeights, State
+from brds.nn import stepping, wiring
+from brds.nn.cells import FORWARD, PLAIN
+from brds.nn.weights import (
+    Activity,
+    Layers,
+    LayerSignals,
+    LayerState,
+    LayerWeights,
+    State,
+    Weights,
+    units_of,
+)
 from brds.support.xla import materialised, matmul, operand, transposed
 
 Sequence = Float[Array, "time batch width"]
 Valid = Bool[Array, "time batch"]
+RunEntry = Callable[[int, Weights, Sequence, LayerState, Valid], tuple[Sequence, LayerState]]
 
 
 class Tape(NamedTuple):
@@ -105,23 +118,36 @@ def _run_and_save(
 _run.defvjp(_run_and_save, backward)
 
 
+def has_the_papers_equations(layer: Weights) -> bool:
+    return layer.cell.but(direction=FORWARD, paired=False) == PLAIN
+
+
 def run_layer(
-    layer: LayerWeights,
-    x: Sequence,
-    state: LayerState,
-    valid: Valid,
+    layer: Weights, x: Sequence, state: LayerState, valid: Valid
 ) -> tuple[Sequence, LayerState]:
-    """Equations 1 and 2 of the paper. A padded step outputs 0 and leaves the state alone."""
-    return _run(layer, jnp.where(valid[..., None], x, 0), state, valid)
+    """One entry, over the steps as given. A padded step outputs 0 and leaves the state alone."""
+    x = jnp.where(valid[..., None], x, 0)
+    if has_the_papers_equations(layer):
+        return _run(LayerWeights(*layer[:3]), x, state, valid)
+    signals, state = stepping.run(layer, x, state, valid)
+    return signals["h"], state
 
 
-def run_layers(layers: Layers, x: Sequence, state: State, valid: Valid) -> Activity:
-    outputs, final = [], []
-    for layer, layer_state in zip(layers, state, strict=True):
-        x, layer_state = run_layer(layer, x, layer_state, valid)
-        outputs.append(x)
-        final.append(layer_state)
-    return Activity(tuple(outputs), tuple(final))
+def run_layers(
+    layers: Layers,
+    x: Sequence,
+    state: State,
+    valid: Valid,
+    run_entry: RunEntry = lambda _, *arguments: run_layer(*arguments),
+) -> Activity:
+    final = list(state)
+
+    def run(n: int, x: Sequence) -> Sequence:
+        h, final[n] = run_entry(n, layers[n], x, state[n], valid)
+        return h
+
+    outputs = wiring.through(wiring.cells_of(layers), x, valid, run)
+    return Activity(outputs, tuple(final))
 
 
 run_compiled = jax.jit(run_layers)
@@ -132,28 +158,48 @@ def run_stack(layers: Layers, x: Sequence, state: State, valid: Valid) -> tuple[
     return outputs[-1], state
 
 
-def resumed(carried: State, continues: bool, start: State | None) -> State:
-    """The state in which a batch begins. No `start` means zero."""
-    start = start or jax.tree.map(lambda _: 0, carried)
+def resumed(carried: State, continues: bool, start: State) -> State:
+    """The state in which a batch begins."""
     return jax.tree.map(lambda old, new: jnp.where(continues, old, new), carried, start)
 
 
-def zero_state(layers: Layers, batch: int) -> State:
-    zeros = [jnp.zeros((2, batch, layer.w_h.shape[-1]), jnp.float32) for layer in layers]
-    return tuple(LayerState(pair[0], pair[1]) for pair in zeros)
+def _first_layer_state(layer: Weights, batch: int) -> LayerState:
+    stored = (layer.start.h, layer.start.c) if layer.start else (0, 0)
+    widths = layer.w_h.shape[-1], units_of(layer)
+    h, c = (
+        jnp.broadcast_to(jnp.asarray(part, jnp.float32), (batch, width))
+        for part, width in zip(stored, widths, strict=True)
+    )
+    return LayerState(h, c)
+
+
+def first_state(layers: Layers, batch: int, given: State | None = None) -> State:
+    """`given`, or else the layers' stored state, or else zero."""
+    return given or tuple(_first_layer_state(layer, batch) for layer in layers)
+
+
+def _signals(layer: Weights, x: Sequence, state: LayerState, valid: Valid) -> LayerSignals:
+    if has_the_papers_equations(layer):
+        h, _, (before, (f, i, g, _), _) = _forward(LayerWeights(*layer[:3]), x, state, valid)
+        z = x @ layer.w_x.T + before.h @ layer.w_h.T + layer.bias[None, None]
+        return LayerSignals(x, z, f * before.c + i * g, h)
+    named, _ = stepping.run(layer, x, state, valid)
+    z = jnp.concatenate([named.pop(part.name) for part in layer.cell.definition.biased], -1)
+    inner: dict[str, Array] = {name: named[name] for name in ("z_n", "m") if name in named}
+    return LayerSignals(x, z, named["c"], named["h"], inner)
 
 
 @jax.jit
 def record_signals(
     layers: Layers, x: Sequence, valid: Valid, start: State | None = None
 ) -> tuple[LayerSignals, ...]:
-    """Every layer's signals from `start` or else zero state, in full precision on any device."""
-    signals = []
-    x = jnp.where(valid[..., None], x, 0)
+    """Every entry's signals from `first_state`, in full precision on any device."""
+    signals, state = [], first_state(layers, x.shape[1], start)
+
+    def run(n: int, x: Sequence) -> Sequence:
+        signals.append(_signals(layers[n], x, state[n], valid))
+        return signals[-1].h
+
     with jax.default_matmul_precision("highest"):
-        for layer, state in zip(layers, start or zero_state(layers, x.shape[1]), strict=True):
-            h, _, (before, (f, i, g, _), _) = _forward(layer, x, state, valid)
-            z = x @ layer.w_x.T + before.h @ layer.w_h.T + layer.bias[None, None]
-            signals.append(LayerSignals(x, z, f * before.c + i * g, h))
-            x = h
+        wiring.through(wiring.cells_of(layers), jnp.where(valid[..., None], x, 0), valid, run)
     return tuple(signals)

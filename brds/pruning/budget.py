@@ -1,13 +1,14 @@
 """Ratios as whole weights per row, and the pairs of ratios that fit one budget."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
+from brds.nn.weights import Size
 from brds.support.errors import BrdsError
 
-Widths = Sequence[tuple[int, int]]  # (X, H) of each layer.
+Widths = Sequence[Size]
 
 
 class Pair(NamedTuple):
@@ -47,31 +48,57 @@ def pair_at(widths: Widths, spar_x: float, spar_h: float) -> Pair:
     return Pair(
         spar_x,
         spar_h,
-        tuple(keep_count(x, spar_x) for x, _ in widths),
-        tuple(keep_count(h, spar_h) for _, h in widths),
+        tuple(keep_count(size.x, spar_x) for size in widths),
+        tuple(keep_count(size.h, spar_h) for size in widths),
     )
 
 
-def _total(widths: Widths, per_row: Sequence[int]) -> int:
-    return sum(4 * h * count for (_, h), count in zip(widths, per_row, strict=True))
+class _Matrices(NamedTuple):
+    """Each one's width, and the weights that one more a row of it costs."""
+
+    full: Sequence[int]
+    costs: Sequence[int]
+
+    def total(self, keep: Sequence[int]) -> int:
+        return sum(cost * count for cost, count in zip(self.costs, keep, strict=True))
+
+    def ratio(self, keep: Sequence[int]) -> float:
+        return (self.total(self.full) - self.total(keep)) / self.total(self.full)
+
+    def filled(
+        self, keep: Sequence[int], budget: int, need: Callable[[int, int], float]
+    ) -> list[int]:
+        """Grows rows while one more weight fits: first that of least `need(matrix, count)`."""
+        keep = list(keep)
+        spare, places = budget - self.total(keep), range(len(keep))
+        while roomy := [n for n in places if keep[n] < self.full[n] and self.costs[n] <= spare]:
+            matrix = min(roomy, key=lambda n: need(n, keep[n]))
+            keep[matrix] += 1
+            spare -= self.costs[matrix]
+        return keep
+
+    def filled_evenly(self, keep: Sequence[int], budget: int) -> list[int]:
+        return self.filled(keep, budget, lambda n, count: count / self.full[n])
+
+
+def _sides(widths: Widths) -> tuple[_Matrices, _Matrices]:
+    x, h, cost_x, cost_h = zip(*widths, strict=True)
+    return _Matrices(x, cost_x), _Matrices(h, cost_h)
 
 
 def weight_count(widths: Widths, pair: Pair) -> int:
-    return _total(widths, pair.keep_x) + _total(widths, pair.keep_h)
+    x, h = _sides(widths)
+    return x.total(pair.keep_x) + h.total(pair.keep_h)
 
 
 def _pair_of(widths: Widths, keep_x: Sequence[int], keep_h: Sequence[int]) -> Pair:
     """With the ratios that these counts achieve over all layers."""
-
-    def ratio(keep: Sequence[int], full: Sequence[int]) -> float:
-        return (_total(widths, full) - _total(widths, keep)) / _total(widths, full)
-
-    full_x, full_h = zip(*widths, strict=True)
-    return Pair(ratio(keep_x, full_x), ratio(keep_h, full_h), tuple(keep_x), tuple(keep_h))
+    x, h = _sides(widths)
+    return Pair(x.ratio(keep_x), h.ratio(keep_h), tuple(keep_x), tuple(keep_h))
 
 
 def given_pair(widths: Widths, keep_x: Sequence[int], keep_h: Sequence[int]) -> Pair:
-    for side, keep, full in zip("xh", (keep_x, keep_h), zip(*widths, strict=True), strict=True):
+    for side, keep, (full, _) in zip("xh", (keep_x, keep_h), _sides(widths), strict=True):
         if len(keep) != len(full) or any(k > most for k, most in zip(keep, full, strict=True)):
             raise BrdsError(
                 f"config.search.keep_{side} is {list(keep)}; give a count for each layer, "
@@ -84,39 +111,27 @@ def overall_sparsity(widths: Widths, pair: Pair) -> float:
     return 1 - weight_count(widths, pair) / weight_count(widths, pair_at(widths, 0, 0))
 
 
-def _fill(widths: Widths, keep: Sequence[int], full: Sequence[int], budget: int) -> list[int]:
-    """Grows rows, the sparsest first, until no further weight a row fits in `budget`."""
-    keep = list(keep)
-    spare = budget - _total(widths, keep)
-    while roomy := [n for n, (_, h) in enumerate(widths) if keep[n] < full[n] and 4 * h <= spare]:
-        layer = min(roomy, key=lambda n: keep[n] / full[n])
-        keep[layer] += 1
-        spare -= 4 * widths[layer][1]
-    return keep
-
-
 def fit_pair(widths: Widths, sparsity: float, spar_x: float) -> Pair | None:
     """The pair near `spar_x` that spends the uniform pair's budget, or None if W_h cannot."""
     uniform = pair_at(widths, sparsity, sparsity)
     budget = weight_count(widths, uniform)
-    full_x, full_h = zip(*widths, strict=True)
-    keep_x = [keep_count(x, spar_x) for x in full_x]
+    x, h = _sides(widths)
+    keep_x = [keep_count(width, spar_x) for width in x.full]
     if tuple(keep_x) == uniform.keep_x:
         return uniform
-    keep_h = _fill(widths, [1] * len(widths), full_h, budget - _total(widths, keep_x))
-    if _total(widths, keep_x) + _total(widths, keep_h) > budget:
+    keep_h = h.filled_evenly([1] * len(widths), budget - x.total(keep_x))
+    if x.total(keep_x) + h.total(keep_h) > budget:
         return None
-    keep_x = _fill(widths, keep_x, full_x, budget - _total(widths, keep_h))
-    return _pair_of(widths, keep_x, keep_h)
+    return _pair_of(widths, x.filled_evenly(keep_x, budget - h.total(keep_h)), keep_h)
 
 
 def spread_pairs(widths: Widths, sparsity: float, count: int) -> list[Pair]:
     """The uniform pair, then up to `count` - 1 others spread over all that fit its budget."""
     uniform = pair_at(widths, sparsity, sparsity)
     budget = weight_count(widths, uniform)
-    all_x, all_h = (_total(widths, full) for full in zip(*widths, strict=True))
-    one_a_row = _total(widths, [1] * len(widths))
-    least, most = max(one_a_row, budget - all_h), min(all_x, budget - one_a_row)
+    x, h = _sides(widths)
+    all_x, all_h = x.total(x.full), h.total(h.full)
+    least, most = max(sum(x.costs), budget - all_h), min(all_x, budget - sum(h.costs))
     ratios = [1 - (least + (most - least) * (n + 1) / (count + 1)) / all_x for n in range(count)]
     ratios.remove(min(ratios, key=lambda ratio: abs(ratio - sparsity)))
     return distinct([uniform, *(fit_pair(widths, sparsity, ratio) for ratio in ratios)])
@@ -132,12 +147,11 @@ def distinct(pairs: Sequence[Pair | None]) -> list[Pair]:
 
 def spend(widths: Widths, wanted: Sequence[tuple[float, float]], budget: int) -> Pair:
     """The counts in about the proportions `wanted` of each W_x and W_h that best fill `budget`."""
-    matrices = [(width, h) for x, h in widths for width in (x, h)]
+    full = [width for size in widths for width in (size.x, size.h)]
+    costs = [cost for size in widths for cost in (size.cost_x, size.cost_h)]
     shares = [share for layer in wanted for share in layer]
-    keep, spare = [1] * len(matrices), budget - _total(matrices, [1] * len(matrices))
     # Sainte-Lague's rule: the next weight a row goes to whichever is furthest below its share.
-    while roomy := [n for n, (full, h) in enumerate(matrices) if keep[n] < full and 4 * h <= spare]:
-        matrix = min(roomy, key=lambda n: (keep[n] + 0.5) / shares[n])
-        keep[matrix] += 1
-        spare -= 4 * matrices[matrix][1]
+    keep = _Matrices(full, costs).filled(
+        [1] * len(full), budget, lambda n, count: (count + 0.5) / shares[n]
+    )
     return _pair_of(widths, keep[::2], keep[1::2])

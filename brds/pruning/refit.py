@@ -2,6 +2,7 @@
 
 With u = [x_t; h_(t-1)] scaled to unit variance and C its damped covariance, this minimises
 tr((W - W0) C (W - W0)^T) under the pattern, by ADMM (Boza, arXiv:2401.02938).
+Sums that read something else, as a GRU's candidate does, form a group with their own u.
 """
 
 from collections.abc import Sequence
@@ -9,10 +10,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from brds.nn.weights import LayerMask, Layers, LayerWeights, Masks
+from brds.nn.kinds import Kind, Sum
+from brds.nn.weights import (
+    Layers,
+    Mask,
+    Masks,
+    Weights,
+    counts,
+    each_matrix,
+    matrices,
+    units_of,
+    with_matrices,
+)
 from brds.pruning.patterns import Pattern
 
 _DAMPING = 0.01
@@ -20,12 +33,32 @@ _TIGHTENING_ITERATIONS = 20
 _SETTLING_ITERATIONS = 10
 
 
+class Group(NamedTuple):
+    """Sums of one sweep that read the same vectors."""
+
+    sweep: int
+    sums: tuple[Sum, ...]
+    matrices: tuple[int, ...]  # Their places in `weights.matrices`.
+
+
+def groups(kind: Kind) -> list[Group]:
+    found: dict[tuple[int, tuple[int, ...]], list[Sum]] = {}
+    for number, sweep in enumerate(kind.sweeps):
+        for part in sweep.sums:
+            read = (0,) * (part.x is not None) + (1 + sweep.projects,) * (part.h is not None)
+            found.setdefault((number, read), []).append(part)
+    return [Group(number, tuple(sums), read) for (number, read), sums in found.items()]
+
+
 class Problem(NamedTuple):
-    """What all candidates share for one layer. W and C are in the scaled coordinates."""
+    """What all candidates share for one group. W and C are in the scaled coordinates."""
 
     mean: Float[Array, "U"]
     scale: Float[Array, "U"]
     inverse: Float[Array, "U U"]  # (C + I)^-1
+
+
+Problems = Sequence[Problem]  # One for each of a layer's groups.
 
 
 def cubic_keep(width: int, keep: ArrayLike, progress: ArrayLike) -> Array:
@@ -45,12 +78,14 @@ def prepare(mean: Float[Array, "U"], covariance: Float[Array, "U U"]) -> Problem
     return Problem(mean, scale, inverse)
 
 
-def refit(
-    layer: LayerWeights, problem: Problem, keep_x: Array, keep_h: Array, pattern: Pattern
-) -> tuple[LayerWeights, LayerMask]:
-    """Prunes one layer to the given counts, which may be traced."""
-    width_x, width_h = layer.w_x.shape[1], layer.w_h.shape[1]
-    original = jnp.concatenate([layer.w_x, layer.w_h], 1)
+def _solve(
+    parts: Sequence[Array], problem: Problem, keep: Sequence[Array], pattern: Pattern
+) -> tuple[list[Array], list[Array], Array]:
+    """Prunes matrices that lie side by side. Returns them, their masks and the change of bias."""
+    original, edges = (
+        jnp.concatenate(parts, 1),
+        np.cumsum([part.shape[1] for part in parts[:-1]], dtype=int),
+    )
     target = original * problem.scale[None]
 
     def settle(weights: Array, dual: Array, mask: Array) -> tuple[Array, Array, Array]:
@@ -63,10 +98,9 @@ def refit(
     def tighten(n: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         weights, dual, _ = carry
         progress = (n + 1).astype(jnp.float32) / _TIGHTENING_ITERATIONS
-        ranked = weights + dual
         masks = [
-            pattern(ranked[:, :width_x], cubic_keep(width_x, keep_x, progress)),
-            pattern(ranked[:, width_x:], cubic_keep(width_h, keep_h, progress)),
+            pattern(ranked, cubic_keep(ranked.shape[1], count, progress))
+            for ranked, count in zip(jnp.split(weights + dual, edges, 1), keep, strict=True)
         ]
         return settle(weights, dual, jnp.concatenate(masks, 1))
 
@@ -74,15 +108,46 @@ def refit(
     carry = lax.fori_loop(0, _TIGHTENING_ITERATIONS, tighten, carry)
     weights, dual, mask = lax.fori_loop(0, _SETTLING_ITERATIONS, lambda _, c: settle(*c), carry)
     pruned = jnp.where(mask, original + (weights + dual - target) / problem.scale[None], 0)
-    bias = layer.bias + jnp.matmul(original - pruned, problem.mean, precision="highest")
+    lost = jnp.matmul(original - pruned, problem.mean, precision="highest")
+    return jnp.split(pruned, edges, 1), jnp.split(mask, edges, 1), lost
+
+
+def refit(
+    layer: Weights, problems: Problems, keep_x: Array, keep_h: Array, pattern: Pattern
+) -> tuple[Weights, Mask]:
+    """Prunes one layer to the given counts, which may be traced."""
+    kind, units = layer.cell.definition, units_of(layer)
+    dense, keep = matrices(layer), counts(layer, keep_x, keep_h)
+    # Groups come in the order of each matrix's rows, and of the bias.
+    pruned: list[list[Array]] = [[] for _ in dense]
+    masks: list[list[Array]] = [[] for _ in dense]
+    changes = []
+    for (sweep, sums, read), problem in zip(groups(kind), problems, strict=True):
+        first = sums[0].x or sums[0].h or 0
+        rows = slice(first * units, (first + len(sums)) * units)
+        *solved, lost = _solve(
+            [dense[n][rows] for n in read], problem, [keep[n] for n in read], pattern
+        )
+        for n, part, mask in zip(read, *solved, strict=True):
+            pruned[n].append(part)
+            masks[n].append(mask)
+        changes += [] if kind.sweeps[sweep].projects else [lost]
+    layer = layer._replace(bias=layer.bias + jnp.concatenate(changes))
     return (
-        LayerWeights(pruned[:, :width_x], pruned[:, width_x:], bias),
-        LayerMask(mask[:, :width_x], mask[:, width_x:]),
+        with_matrices(layer, list(map(jnp.concatenate, pruned))),
+        each_matrix(list(map(jnp.concatenate, masks))),
     )
 
 
+def input_scales(layer: Weights, problems: Problems) -> Mask:
+    """The deviation of what each column of each matrix reads."""
+    first, width = problems[0].scale, layer.w_x.shape[1]
+    of_projection = [] if layer.w_p is None else [problems[-1].scale]
+    return each_matrix([first[:width], first[width:], *of_projection])
+
+
 def refit_stack(
-    layers: Layers, problems: Sequence[Problem], keep: Array, pattern: Pattern
+    layers: Layers, problems: Sequence[Problems], keep: Array, pattern: Pattern
 ) -> tuple[Layers, Masks]:
     """`keep` has the counts of each layer's W_x and W_h."""
     refitted = [

@@ -20,12 +20,12 @@ Errors = Callable[[Sequence[np.ndarray]], Sequence[float]]  # Of (layer, matrix)
 
 
 def _next_pair(shapes: budget.Widths, pair: Pair, allowed: int, errors: Errors) -> Pair:
-    keep, full = keep_array(pair), np.array(shapes, np.int32)
+    keep, (full, costs) = keep_array(pair), np.hsplit(np.array(shapes, np.int32), 2)
     step = np.ceil(_PROBE * keep).astype(np.int32)
     change = np.clip(np.where(keep < full, keep + step, keep - step), 1, full) - keep
     places = np.eye(keep.size, dtype=np.int32).reshape(-1, *keep.shape)
     here, *probed = errors([keep, *(keep + change * place for place in places)])
-    weights = np.where(change, change, 1) * 4 * full[:, 1:]
+    weights = np.where(change, change, 1) * costs
     with np.errstate(invalid="ignore"):
         worth = np.maximum((here - np.reshape(probed, keep.shape)) / weights, 0)
     if not (np.isfinite(worth).all() and worth.any()):

@@ -3,7 +3,7 @@
 import abc
 
 from brds.configs.schema import Search
-from brds.nn.weights import widths
+from brds.nn.weights import sizes
 from brds.search.ledger import Ledger, Outcome
 from brds.search.masks import pattern_of
 from brds.training.checkpoints import Checkpoints
@@ -23,7 +23,7 @@ class Method(abc.ABC):
     ) -> None:
         self._trainer, self._evaluator, self._checkpoints = trainer, evaluator, checkpoints
         self._dense, self._search = dense, search
-        self._shapes, self._pattern = widths(dense.lstm), pattern_of(search)
+        self._shapes, self._pattern = sizes(dense.lstm), pattern_of(search)
         self._offset = dense_steps(trainer.task, trainer.config)  # Retraining sees new batches.
         self._ledger = Ledger(checkpoints, trainer.curves, trainer.task.metric)
         self._plan()

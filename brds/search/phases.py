@@ -67,7 +67,7 @@ class PlainPhase(Phase):
         steps: range,
         checkpoints: Checkpoints,
         dense: Model,
-        problems: Sequence[refit.Problem] | None,
+        problems: Sequence[refit.Problems] | None,
         pattern: Pattern,
         ramp: int,
     ) -> None:

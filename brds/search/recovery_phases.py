@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from brds.configs.schema import Recovery, Search
-from brds.nn import recurrence
-from brds.nn.weights import Layers, State, full_masks, widths
+from brds.nn import recurrence, wiring
+from brds.nn.weights import Layers, State, full_masks
 from brds.pruning import refit
 from brds.pruning.budget import Pair
 from brds.search import statistics
@@ -24,7 +24,6 @@ from brds.tasks.protocol import Params
 from brds.training import maps, mask_rules, objectives, parallel
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Schedule, Trainer, TrainState, held_schedule
-from brds.training.mask_rules import Matrices
 from brds.training.model import Model, Pruned
 from brds.training.objectives import Teacher
 from brds.training.scoring import Evaluator
@@ -39,7 +38,7 @@ class Evidence(NamedTuple):
     """What all candidates start from: refit's problems, and a sample of the dense LSTM at work."""
 
     dense: Layers
-    problems: tuple[refit.Problem, ...]
+    problems: tuple[refit.Problems, ...]
     sensitivity: Any
     x: Array
     valid: Array
@@ -48,10 +47,10 @@ class Evidence(NamedTuple):
 
 
 def gather_evidence(evaluator: Evaluator, dense: Model, search: Search) -> Evidence:
-    hidden = widths(dense.lstm)[-1][1]
+    hidden = wiring.output_size(dense.lstm)
     size = min(search.calibration_size, max(_SAMPLE_STEPS, _SAMPLE_STEPS_A_UNIT * hidden))
     x, valid, start = jax.device_put(evaluator.sample(dense.outer, "train", size))
-    start = start or recurrence.zero_state(dense.lstm, x.shape[1])
+    start = recurrence.first_state(dense.lstm, x.shape[1], start)
     with jax.default_matmul_precision("highest"):
         h = recurrence.run_compiled(dense.lstm, x, start, valid).outputs[-1]
     problems = statistics.refit_problems(evaluator, dense, search.calibration_size)
@@ -67,7 +66,7 @@ def distillation_share(task: BaseTask, dense: Model, recovery: Recovery) -> floa
 
     def first_logits(model: Model) -> Logits | None:
         x, valid = task.encode(model.outer, batch), jnp.asarray(batch.valid)
-        state = recurrence.zero_state(model.lstm, valid.shape[1])
+        state = recurrence.first_state(model.lstm, valid.shape[1])
         activity = recurrence.run_layers(model.lstm, x, state, valid)
         return task.logits(model.outer, task.read(activity), batch)
 
@@ -85,10 +84,7 @@ class MaskLearning:
     def __init__(self, evidence: Evidence, search: Search) -> None:
         self._share = search.recovery.mask_learning
         self.rule = mask_rules.LEARNING if self._share else mask_rules.FIXED
-        self._scales = [
-            Matrices(problem.scale[:x], problem.scale[x:])
-            for problem, (x, _) in zip(evidence.problems, widths(evidence.dense), strict=True)
-        ]
+        self._scales = list(map(refit.input_scales, evidence.dense, evidence.problems))
         choose = functools.partial(mask_rules.choose_again, pattern=pattern_of(search))
         self._choose = jax.jit(parallel.over_candidates(choose, (0, 0, 0, None)))
 

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from brds.configs.recipes import retraining_rate
 from brds.configs.schema import Search
-from brds.nn.weights import LayerMask, Layers, LayerWeights, full_masks
+from brds.nn.weights import Layers, counts, each_matrix, full_masks, matrices, with_matrices
 from brds.pruning import budget
 from brds.pruning.budget import Pair, exact_ratio
 from brds.pruning.patterns import Pattern
@@ -86,13 +86,16 @@ def reprune(
         zip(pruned.model.lstm, pruned.masks, last_values, strict=True)
     ):
         values, kept = [], []
-        for now, was_kept, before, count in zip(layer, mask, last, keep[n], strict=False):
+        wanted = counts(layer, keep[n, 0], keep[n, 1])
+        for now, was_kept, before, count in zip(
+            matrices(layer), mask, matrices(last), wanted, strict=True
+        ):
             values.append(jnp.where(was_kept, now, before))
             growing = count * len(now) > was_kept.sum()
             kept_first = jnp.where(was_kept, 2 * jnp.abs(before).max() + 1, before)
             kept.append(pattern(jnp.where(growing, kept_first, now), count))
-        layers.append(LayerWeights(values[0], values[1], layer.bias))
-        masks.append(LayerMask(*kept))
+        layers.append(with_matrices(layer, values))
+        masks.append(each_matrix(kept))
     return Pruned(pruned.model._replace(lstm=tuple(layers)), tuple(masks)), tuple(layers)
 
 

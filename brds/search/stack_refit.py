@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from brds.nn.weights import LayerMask, Layers, LayerWeights, Masks
+from brds.nn.weights import Layers, Mask, Masks, Weights
 from brds.pruning import refit
 from brds.pruning.patterns import Pattern
 from brds.training import parallel
@@ -18,7 +18,7 @@ _REMEMBERED_STACKS = 3
 
 
 class StackRefit:
-    def __init__(self, dense: Layers, problems: Sequence[refit.Problem], pattern: Pattern) -> None:
+    def __init__(self, dense: Layers, problems: Sequence[refit.Problems], pattern: Pattern) -> None:
         self._dense, self._problems = dense, problems
         one = functools.partial(refit.refit, pattern=pattern)
         self._refit = jax.jit(parallel.over_candidates(one, (None, None, 0, 0)))
@@ -26,7 +26,7 @@ class StackRefit:
 
     def _refit_layer(
         self, index: int, counts: tuple[tuple[int, int], ...], width: int
-    ) -> tuple[LayerWeights, LayerMask]:
+    ) -> tuple[Weights, Mask]:
         keep = parallel.scatter([tuple(map(np.int32, pair)) for pair in counts], width)
         return self._refit(self._dense[index], self._problems[index], *keep)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from brds.nn import recurrence
+from brds.nn import recurrence, wiring
 from brds.nn.weights import Layers, State
 from brds.pruning import refit
 from brds.tasks.base import BaseTask
@@ -16,29 +16,35 @@ from brds.training.scoring import Evaluator
 _NO_GRADIENT = 1e-10  # A mean square below this is float rounding.
 
 
+def _moments(u: Array, weight: Array) -> tuple[Array, Array]:
+    mean = (u * weight).sum(0) / weight.sum()
+    centred = (u - mean[None]) * weight
+    return mean, jnp.matmul(centred.T, centred, precision="highest")
+
+
 @jax.jit
 def moments(
     layers: Layers, x: Array, valid: Array, start: State | None = None
 ) -> list[tuple[Array, Array]]:
-    """For each layer, the mean of u = [x_t; h_(t-1)] and its scatter about that mean."""
+    """For each group of each layer, the mean of what it reads and the scatter about that mean."""
     found = []
     weight = valid.reshape(-1, 1).astype(jnp.float32)
-    first = start or recurrence.zero_state(layers, x.shape[1])
-    for signals, state in zip(
-        recurrence.record_signals(layers, x, valid, start), first, strict=True
-    ):
-        before = jnp.concatenate([state.h[None], signals.h[:-1]])
-        u = jnp.concatenate([signals.x, before], -1).reshape(len(weight), -1)
-        mean = (u * weight).sum(0) / weight.sum()
-        centred = (u - mean[None]) * weight
-        found.append((mean, jnp.matmul(centred.T, centred, precision="highest")))
+    first = recurrence.first_state(layers, x.shape[1], start)
+    recorded = recurrence.record_signals(layers, x, valid, start)
+    for layer, signals, state in zip(layers, recorded, first, strict=True):
+        kind = layer.cell.definition
+        operands = {"h_before": jnp.concatenate([state.h[None], signals.h[:-1]]), **signals.inner}
+        for group in refit.groups(kind):
+            operand = operands[kind.sweeps[group.sweep].operand]
+            u = jnp.concatenate([operand if n else signals.x for n in group.matrices], -1)
+            found.append(_moments(u.reshape(len(weight), -1), weight))
     return found
 
 
-def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit.Problem, ...]:
-    count = 0
-    sums = [np.zeros(()) for _ in dense.lstm]
-    squares = [np.zeros(()) for _ in dense.lstm]
+def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit.Problems, ...]:
+    kinds = [layer.cell.definition for layer in dense.lstm]
+    groups = [(n, group) for n, kind in enumerate(kinds) for group in refit.groups(kind)]
+    count, sums, squares = 0, [np.zeros(()) for _ in groups], [np.zeros(()) for _ in groups]
     for x, valid, start in evaluator.inputs(dense.outer, "train", size):
         steps = int(valid.sum())
         count += steps
@@ -46,12 +52,15 @@ def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit
             mean = np.asarray(mean, np.float64)
             sums[n] = sums[n] + steps * mean
             squares[n] = squares[n] + np.asarray(scatter) + steps * np.outer(mean, mean)
-    # With no bias to take up the mean, the weights must answer for it too.
-    means = [total / count * (n not in evaluator.task.biasless) for n, total in enumerate(sums)]
-    return tuple(
-        refit.prepare(np.float32(mean), np.float32(square / count - np.outer(mean, mean)))
-        for mean, square in zip(means, squares, strict=True)
-    )
+    problems: list[list[refit.Problem]] = [[] for _ in kinds]
+    for (n, group), total, square in zip(groups, sums, squares, strict=True):
+        # With no bias to take up the mean, the weights must answer for it too.
+        has_bias = n not in evaluator.task.biasless and not kinds[n].sweeps[group.sweep].projects
+        has_bias &= dense.lstm[n].cell.has_reset_bias or group.sums[0].x is not None
+        mean = total / count * has_bias
+        covariance = square / count - np.outer(mean, mean)
+        problems[n].append(refit.prepare(np.float32(mean), np.float32(covariance)))
+    return tuple(problems)
 
 
 def sensitivity(task: BaseTask, dense: Model, size: int, weighting: float) -> np.ndarray:
@@ -64,7 +73,8 @@ def sensitivity(task: BaseTask, dense: Model, size: int, weighting: float) -> np
     @jax.jit
     def scatter(model: Model, state: State, batch: Batch) -> tuple[Array, State]:
         valid, x = jnp.asarray(batch.valid), task.encode(model.outer, batch)
-        state = recurrence.resumed(state, batch.continues, task.initial_state(batch))
+        start = recurrence.first_state(model.lstm, valid.shape[1], task.initial_state(batch))
+        state = recurrence.resumed(state, batch.continues, start)
         with jax.default_matmul_precision("highest"):
             activity = recurrence.run_layers(model.lstm, x, state, valid)
             slopes = jax.grad(lambda at: task.loss(model.outer, task.read(at), batch))(activity)
@@ -72,11 +82,11 @@ def sensitivity(task: BaseTask, dense: Model, size: int, weighting: float) -> np
             rows = jnp.where(valid[..., None], gradient, 0).reshape(valid.size, -1)
             return rows.T @ rows, state
 
-    identity = np.eye(dense.lstm[-1].w_h.shape[1], dtype=np.float32)
+    identity = np.eye(wiring.output_size(dense.lstm), dtype=np.float32)
     if not weighting:
         return identity
     dense, total, batches = jax.device_put(dense), np.zeros(identity.shape), 0
-    state = recurrence.zero_state(dense.lstm, np.shape(task.train_batch(0).valid)[1])
+    state = recurrence.first_state(dense.lstm, np.shape(task.train_batch(0).valid)[1])
     while size > 0 and batches < task.steps_per_epoch:
         batch = task.train_batch(batches)
         found, state = scatter(dense, state, batch)

@@ -36,6 +36,7 @@ class BaseTask(Task):
       reads_cell: `read` passes c on, so in fixed point c must not saturate.
       retraining_steps: the winner's steps where the config gives none.
       overfits: the data is so little that a long run gains nothing from a higher rate than a short.
+      longest_sequence: the steps that a backward layer's buffers need; unset, those held out.
     """
 
     facts: Mapping[str, Any] = {}
@@ -47,9 +48,10 @@ class BaseTask(Task):
     reads_cell: bool = False
     retraining_steps: int | None = None
     overfits: bool = False
+    longest_sequence: int | None = None
 
     def initial_state(self, batch: Batch) -> State | None:
-        """Each layer's (h, c) for a batch that continues no other; None is zero. Traced by JAX."""
+        """Each layer's (h, c) for a batch that continues no other; None is the usual. Traced."""
         return None
 
     def read(self, activity: Activity) -> Any:

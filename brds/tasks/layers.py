@@ -13,8 +13,8 @@ OUTPUT = ("output.weight", "output.bias")
 
 
 def init_output(key: PRNGKeyArray, model: Model, classes: int) -> Params:
-    scale = model.init_scale or model.hidden_size**-0.5
-    shape = (classes, model.hidden_size)
+    scale = model.init_scale or model.output_size**-0.5
+    shape = (classes, model.output_size)
     return {
         "output.weight": jax.random.uniform(key, shape, jnp.float32, -scale, scale),
         "output.bias": jnp.zeros(classes, jnp.float32),

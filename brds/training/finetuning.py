@@ -13,11 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from brds.configs.recipes import retraining_rate
+from brds.hw import emulator
 from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
 from brds.hw.design.accelerator import Plan, build_layer
 from brds.hw.emulator import datapath
-from brds.nn import recurrence
-from brds.nn.weights import GATES, LayerState, LayerWeights
+from brds.nn import recurrence, stepping
+from brds.nn.cells import PLAIN
+from brds.nn.weights import GATES, LayerState, LayerWeights, Weights
 from brds.support import progress
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Trainer, linear_schedule
@@ -65,8 +67,30 @@ def _forward(
     return (to_floats(h, frac.h), real_state(*last)), saved
 
 
+def _guided(
+    arithmetic: Arithmetic, plan: Plan, weights: Weights, x: Array, state: LayerState, valid: Array
+) -> tuple[Array, LayerState]:
+    """For any cell: its float equations, held to the emulator's h and c at every step."""
+    frac, (floats, given, first) = plan.frac, jax.lax.stop_gradient((weights, x, state))
+    layer = build_layer(arithmetic, plan, floats)
+    seen, _ = datapath.run_layer(
+        arithmetic,
+        layer,
+        arithmetic.to_words(given, frac.x),
+        emulator.first_layer_state(arithmetic, layer, x.shape[1], first),
+        valid,
+        datapath.words("h", "c"),
+    )
+    h, c = datapath.batch_first(seen)
+    guide = LayerState(to_floats(h, frac.h), to_floats(c, frac.c))
+    signals, last = stepping.run(weights, jnp.where(valid[..., None], x, 0), state, valid, guide)
+    return signals["h"], last
+
+
 def straight_through(arithmetic: Arithmetic, plan: Plan) -> Any:
     """A differentiable `recurrence.run_layer` whose outputs are exactly the hardware's."""
+    if plan.geometry.cell != PLAIN or plan.geometry.has_start:
+        return functools.partial(_guided, arithmetic, plan)
     forward = functools.partial(_forward, arithmetic, plan)
     run_layer = jax.custom_vjp(lambda *arguments: forward(*arguments)[0])
     run_layer.defvjp(forward, recurrence.backward)
@@ -81,7 +105,7 @@ class _FixedPointTrainer(Trainer):
         self._layers = [straight_through(arithmetic, plan) for plan in plans]
 
     def run_layer(
-        self, index: int, layer: LayerWeights, x: Array, state: LayerState, valid: Array
+        self, index: int, layer: Weights, x: Array, state: LayerState, valid: Array
     ) -> tuple[Array, LayerState]:
         return self._layers[index](layer, x, state, valid)
 

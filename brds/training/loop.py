@@ -8,7 +8,7 @@ import functools
 import itertools
 import time
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from brds.configs.schema import Config
 from brds.nn import recurrence
-from brds.nn.weights import Activity, LayerState, LayerWeights, Masks, State, apply_masks
+from brds.nn.weights import LayerState, Masks, State, Weights, apply_masks, units_of
 from brds.support import hosts, xla
 from brds.tasks.base import BaseTask
 from brds.tasks.protocol import Batch
@@ -117,7 +117,7 @@ class Trainer:
 
     def _start(self, pruned: Pruned) -> TrainState:
         model = pruned.model._replace(lstm=apply_masks(pruned.model.lstm, pruned.masks))
-        carry = recurrence.zero_state(model.lstm, self._batch_size)
+        carry = recurrence.first_state(model.lstm, self._batch_size)
         return TrainState(
             model,
             pruned.masks,
@@ -141,21 +141,17 @@ class Trainer:
         return checkpoints.load(name, self.outline, step)
 
     def run_layer(
-        self, index: int, layer: LayerWeights, x: Array, state: LayerState, valid: Array
+        self, index: int, layer: Weights, x: Array, state: LayerState, valid: Array
     ) -> tuple[Array, LayerState]:
         """Fine-tuning overrides this, to put the fixed-point datapath in the forward pass."""
         return recurrence.run_layer(layer, x, state, valid)
 
     def _teach(self, teacher: Teacher, carry: State, batch: Batch) -> tuple[Lesson, State]:
-        h = x = self.task.encode(teacher.model.outer, batch)
-        outputs, final = [], []
-        for layer, state in zip(teacher.model.lstm, carry, strict=True):
-            h, state = parallel.over_batch(
-                recurrence.run_layer, layer, h, state, jnp.asarray(batch.valid)
-            )
-            outputs.append(h)
-            final.append(state)
-        activity = Activity(tuple(outputs), tuple(final))
+        def run(_: int, *arguments: Any) -> tuple[Array, LayerState]:
+            return parallel.over_batch(recurrence.run_layer, *arguments)
+
+        x, valid = self.task.encode(teacher.model.outer, batch), jnp.asarray(batch.valid)
+        activity = recurrence.run_layers(teacher.model.lstm, x, carry, valid, run)
         return Lesson(teacher, x, self._objective.read(activity)), activity.state
 
     def _loss(
@@ -164,27 +160,30 @@ class Trainer:
         drop = functools.partial(_dropout, rate=self._objective.dropout)
         keys = jax.random.split(key, len(model.lstm) + 1)
         x = drop(self._objective.inputs(model.outer, batch, lesson), key=keys[0])
-        outputs, final = [], []
-        for index, (layer, state) in enumerate(zip(model.lstm, carry, strict=True)):
-            run_layer = functools.partial(self.run_layer, index)
-            x, state = parallel.over_batch(run_layer, layer, x, state, jnp.asarray(batch.valid))
-            x = drop(x, key=keys[index + 1])
-            outputs.append(x)
-            final.append(state)
-        h = self._objective.read(Activity(tuple(outputs), tuple(final)))
-        return self._objective.loss(model.outer, h, batch, lesson), tuple(final)
+
+        def run(index: int, *arguments: Any) -> tuple[Array, LayerState]:
+            h, state = parallel.over_batch(functools.partial(self.run_layer, index), *arguments)
+            return drop(h, key=keys[index + 1]), state
+
+        activity = recurrence.run_layers(model.lstm, x, carry, jnp.asarray(batch.valid), run)
+        h = self._objective.read(activity)
+        return self._objective.loss(model.outer, h, batch, lesson), activity.state
 
     def _update(
         self, state: TrainState, batch: Batch, step: Array, rate: Array, teacher: Teacher | None
     ) -> tuple[TrainState, Array]:
         def masked(tree: Model) -> Model:
             layers = list(apply_masks(tree.lstm, state.masks))
-            for n in self.task.biasless:
-                layers[n] = layers[n]._replace(bias=jnp.zeros_like(layers[n].bias))
+            for n, layer in enumerate(layers):
+                if n in self.task.biasless:
+                    layers[n] = layer._replace(bias=jnp.zeros_like(layer.bias))
+                elif not layer.cell.has_reset_bias:
+                    layers[n] = layer._replace(bias=layer.bias.at[-units_of(layer) :].set(0))
             return tree._replace(lstm=tuple(layers))
 
         key = jax.random.fold_in(jax.random.key(self.config.seed), step)
-        start = self.task.initial_state(batch)
+        given = self.task.initial_state(batch)
+        start = recurrence.first_state(state.model.lstm, self._batch_size, given)
         carry = recurrence.resumed(state.carry, batch.continues, start)
         with jax.default_matmul_precision(xla.PRECISIONS[self.config.precision]):
             lesson, teacher_carry = None, state.teacher_carry

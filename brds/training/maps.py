@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from brds.nn import wiring
 from brds.support.errors import BrdsError
 from brds.support.xla import matmul
 from brds.tasks.base import BaseTask
@@ -50,7 +51,7 @@ def check_layers(task: BaseTask, model: Model) -> None:
         return
     weight, bias = task.output_layer or (None, None)
     outputs = model.outer[weight].shape[0] if weight in model.outer else None
-    hidden = model.lstm[-1].w_h.shape[1]
+    hidden = wiring.output_size(model.lstm)
     for name, axes, width in (
         (task.embedding, 2, task.input_size),
         (weight, 2, hidden),

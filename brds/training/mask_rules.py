@@ -6,22 +6,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from brds.nn.weights import LayerMask, Layers, LayerWeights, Masks, apply_masks
+from brds.nn.weights import (
+    Layers,
+    Mask,
+    Masks,
+    Weights,
+    apply_masks,
+    counts,
+    each_matrix,
+    matrices,
+    with_matrices,
+)
 from brds.pruning.patterns import Pattern
 from brds.training.model import Model
 
 _FADE = 0.99  # What a step leaves of a hidden weight.
 
 
-class Matrices(NamedTuple):
-    w_x: Float[Array, "... X"]
-    w_h: Float[Array, "... H"]
-
-
 # What the pruned weights would be if they were kept; 0 where they are.
-Hidden = tuple[Matrices, ...]
+Hidden = Masks
 
 
 class MaskRule(NamedTuple):
@@ -48,14 +53,12 @@ def _clip_all(gradients: Model, kept: Model, limit: float) -> Model:
 
 
 def _zeros(layers: Layers) -> Hidden:
-    return tuple(Matrices(jnp.zeros_like(layer.w_x), jnp.zeros_like(layer.w_h)) for layer in layers)
+    return tuple(each_matrix(list(map(jnp.zeros_like, matrices(layer)))) for layer in layers)
 
 
-def _where_pruned(layers: Sequence[LayerWeights | Matrices], masks: Masks) -> Hidden:
-    return tuple(
-        Matrices(jnp.where(mask.w_x, 0, layer.w_x), jnp.where(mask.w_h, 0, layer.w_h))
-        for layer, mask in zip(layers, masks, strict=True)
-    )
+def _where_pruned(layers: Layers, masks: Masks) -> Hidden:
+    whole = tuple(each_matrix(matrices(layer)) for layer in layers)
+    return jax.tree.map(lambda mask, matrix: jnp.where(mask, 0, matrix), masks, whole)
 
 
 def _follow(hidden: Hidden, moved: Layers, masks: Masks) -> Hidden:
@@ -67,7 +70,7 @@ LEARNING = MaskRule(_zeros, _clip_all, _follow)
 
 
 def choose_again(
-    layers: Layers, hidden: Hidden, keep: Array, scales: Sequence[Matrices], pattern: Pattern
+    layers: Layers, hidden: Hidden, keep: Array, scales: Sequence[Mask], pattern: Pattern
 ) -> tuple[Layers, Hidden, Masks]:
     """Lets the hidden weights compete with the kept ones, at the same counts.
 
@@ -76,14 +79,13 @@ def choose_again(
       scales: the deviation of each column's input. A weight ranks by its size times that.
     """
     whole = tuple(
-        LayerWeights(layer.w_x + rest.w_x, layer.w_h + rest.w_h, layer.bias)
+        with_matrices(layer, list(map(jnp.add, matrices(layer), rest)))
         for layer, rest in zip(layers, hidden, strict=True)
     )
-    masks = tuple(
-        LayerMask(
-            pattern(layer.w_x * scale.w_x[None], keep[n, 0]),
-            pattern(layer.w_h * scale.w_h[None], keep[n, 1]),
-        )
-        for n, (layer, scale) in enumerate(zip(whole, scales, strict=True))
-    )
+
+    def choose(n: int, layer: Weights) -> Mask:
+        parts = zip(matrices(layer), scales[n], counts(layer, keep[n, 0], keep[n, 1]), strict=True)
+        return each_matrix([pattern(w * scale[None], count) for w, scale, count in parts])
+
+    masks = tuple(choose(*entry) for entry in enumerate(whole))
     return apply_masks(whole, masks), _where_pruned(whole, masks), masks

@@ -32,6 +32,9 @@ def init_model(task: BaseTask, config: Config) -> Model:
         config.model.layers,
         init_scale=config.model.init_scale,
         forget_bias=config.model.forget_bias,
+        cell=config.model.cell,
+        bidirectional=config.model.bidirectional,
+        projection=config.model.projection,
         rngs=nnx.Rngs(lstm_key),
     )
     return Model(task.init(outer_key), lstm.weights)

@@ -27,7 +27,7 @@ class Runner(Protocol):
     """The seam: whatever stands in the LSTM's place when a model is scored."""
 
     def first_state(self, batch: int, start: State | None) -> State:
-        """The runner's own form of the floats `start`, or else of zero."""
+        """The runner's own form of the floats `start`, or else of the layers' own first state."""
 
     def __call__(self, x: Array, state: State, valid: Array) -> tuple[Activity, State]:
         """What the layers give, in floats, and the state to go on from."""
@@ -38,7 +38,7 @@ class FloatRunner:
     layers: Layers
 
     def first_state(self, batch: int, start: State | None) -> State:
-        return start or recurrence.zero_state(self.layers, batch)
+        return recurrence.first_state(self.layers, batch, start)
 
     def __call__(self, x: Array, state: State, valid: Array) -> tuple[Activity, State]:
         activity = recurrence.run_compiled(self.layers, x, state, valid)
@@ -46,7 +46,7 @@ class FloatRunner:
 
 
 class Inputs(NamedTuple):
-    """Whole sequences as they reach the LSTM, and the state they begin in, if it is not zero."""
+    """Whole sequences as they reach the LSTM, and their first state, if not the layers' own."""
 
     x: np.ndarray
     valid: np.ndarray

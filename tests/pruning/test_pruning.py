@@ -1,11 +1,10 @@
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import brds
+from brds.nn.weights import Size
 from brds.pruning import budget, refit
 
 
@@ -82,22 +81,22 @@ def test_a_ratio_in_place_of_a_count_is_refused():
 def test_every_pair_fills_the_budget_as_far_as_a_row_allows(seed):
     rng = np.random.default_rng(seed)
     sizes = rng.integers(1, 300, rng.integers(2, 5)).tolist()
-    widths, sparsity = list(itertools.pairwise(sizes)), rng.choice([0, 0.3, 0.875, 0.99])
+    widths, sparsity = list(map(Size.of_lstm, sizes, sizes[1:])), rng.choice([0, 0.3, 0.875, 0.99])
     uniform, *others = pairs = budget.spread_pairs(widths, sparsity, 7)
     assert uniform.spar_x == uniform.spar_h == sparsity
     assert len({pair[2:] for pair in pairs}) == len(pairs) <= 7
     for pair in others:
         spare = budget.weight_count(widths, uniform) - budget.weight_count(widths, pair)
         assert spare >= 0
-        for (x, h), keep_x, keep_h in zip(widths, pair.keep_x, pair.keep_h, strict=True):
+        for (x, h, *_), keep_x, keep_h in zip(widths, pair.keep_x, pair.keep_h, strict=True):
             assert 1 <= keep_x <= x and 1 <= keep_h <= h
             assert spare < 4 * h or (keep_x, keep_h) == (x, h)
 
 
 def test_pairs_are_spread_over_the_whole_budget():
-    pairs = budget.spread_pairs([(200, 200)] * 2, 0.875, 7)
+    pairs = budget.spread_pairs([Size.of_lstm(200, 200)] * 2, 0.875, 7)
     assert sorted(pair.keep_x[0] for pair in pairs) == [7, 13, 19, 25, 31, 37, 43]
-    assert all(pair == budget.pair_at([(200, 200)] * 2, *pair[:2]) for pair in pairs)
+    assert all(pair == budget.pair_at([Size.of_lstm(200, 200)] * 2, *pair[:2]) for pair in pairs)
 
 
 @pytest.fixture(scope="module")
@@ -109,7 +108,7 @@ def refit_case():
     shapes = (40, 20), (40, 10), (40,)
     layer = brds.LayerWeights(*(rng.normal(size=shape).astype("f4") for shape in shapes))
     problem = refit.prepare(u.mean(0).astype("f4"), np.cov(u.T).astype("f4"))
-    run = jax.jit(lambda *keep: refit.refit(layer, problem, *keep, brds.row_mask))
+    run = jax.jit(lambda *keep: refit.refit(layer, [problem], *keep, brds.row_mask))
     return u, layer, run
 
 

@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 
+from brds.nn.weights import Size
 from brds.pruning import budget
 from brds.search.allocation import allocate
 from brds.search.masks import keep_array
@@ -12,16 +13,17 @@ from brds.search.masks import keep_array
 @pytest.mark.parametrize("seed", range(20))
 def test_any_proportions_fill_the_budget_and_fit_their_rows(seed):
     rng = np.random.default_rng(seed)
-    shapes = list(itertools.pairwise(rng.integers(1, 40, rng.integers(2, 5)).tolist()))
+    widths = rng.integers(1, 40, rng.integers(2, 5)).tolist()
+    shapes = list(map(Size.of_lstm, widths, widths[1:]))
     allowed = budget.weight_count(shapes, budget.pair_at(shapes, *[rng.uniform(0, 0.95)] * 2))
     pair = budget.spend(shapes, np.exp(rng.normal(size=(len(shapes), 2))).tolist(), allowed)
-    keep, full = keep_array(pair), np.array(shapes)
+    keep, full = keep_array(pair), np.array(shapes)[:, :2]
     spare = allowed - budget.weight_count(shapes, pair)
     assert (keep >= 1).all() and (keep <= full).all()
     assert spare >= 0 and ((keep == full) | (4 * full[:, 1:] > spare)).all()
 
 
-SHAPES = [(60, 40), (40, 40)]
+SHAPES = [Size.of_lstm(60, 40), Size.of_lstm(40, 40)]
 UNIFORM = budget.pair_at(SHAPES, 0.8, 0.8)
 ALLOWED = budget.weight_count(SHAPES, UNIFORM)
 

@@ -21,7 +21,7 @@ from brds.training import parallel
 from brds.training.loop import Trainer
 from brds.training.model import outline
 from tests.helpers import TINY, results, tiny_config
-from tests.hw.reference import write_random_bundle
+from tests.hw.random_bundles import write_random_bundle
 
 RUN = "-m", "brds", "run", *TINY, "--config.hw.widths=", "--config.hw.multipliers=2"
 
@@ -156,7 +156,7 @@ def test_every_product_of_the_refit_asks_for_full_precision(platform):
     def whole(layers, x, valid):
         ((mean, scatter),) = statistics.moments(layers, x, valid)
         problem = refit.prepare(mean, scatter)
-        return refit.refit(layers[0], problem, 3, 5, lambda weights, keep: weights > 0)
+        return refit.refit(layers[0], [problem], 3, 5, lambda weights, keep: weights > 0)
 
     program = lowered(
         whole, layers, np.zeros((5, 2, 12), "f4"), np.ones((5, 2), bool), platform=platform
@@ -174,7 +174,7 @@ def test_every_product_of_the_refit_asks_for_full_precision(platform):
 def test_the_emulator_lowers_to_integers(platform, bits, tmp_path):
     x = np.array(write_random_bundle(tmp_path, 0, bits), np.int32)
     accelerator = brds.hw.load(tmp_path)
-    arguments = accelerator, x, emulator.zero_state(accelerator, 3), np.ones(x.shape[:2], bool)
+    arguments = accelerator, x, emulator.first_state(accelerator, 3), np.ones(x.shape[:2], bool)
     program = lowered(emulator.run_words, *arguments, platform=platform)
     computed = set(re.findall(r"-> tensor<(?:\d+x)*(\w+)>", program))
     assert "i32" in computed <= {"i1", "i32", "ui32"}

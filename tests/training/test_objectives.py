@@ -5,14 +5,13 @@ import numpy as np
 import optax
 import pytest
 
-from brds import BrdsError, LayerWeights, row_mask
+from brds import BrdsError, LayerMask, LayerWeights, row_mask
 from brds.nn import recurrence
 from brds.search import statistics
 from brds.search.masks import magnitude_masks
 from brds.tasks.registry import load_task
 from brds.training import maps, mask_rules, objectives, parallel
 from brds.training.loop import Trainer
-from brds.training.mask_rules import Matrices
 from brds.training.model import Pruned, init_model
 from tests.helpers import tiny_config
 from tests.tasks.test_sentiment import VARIANTS
@@ -126,10 +125,10 @@ def test_sensitivity_is_the_scatter_of_the_softmaxs_gradient(language, monkeypat
 
 def test_a_hidden_weight_takes_the_place_of_a_kept_one_that_matters_less():
     kept, hidden = np.array([[1.0, 0, 3, 0]], "f4"), np.array([[0, 2.0, 0, -0.5]], "f4")
-    scales = [Matrices(np.ones(4, "f4"), np.array([1, 1, 1, 10], "f4"))]
+    scales = [LayerMask(np.ones(4, "f4"), np.array([1, 1, 1, 10], "f4"))]
     (layer,), (rest,), _ = mask_rules.choose_again(
         (LayerWeights(kept, kept, None),),
-        (Matrices(hidden, hidden),),
+        (LayerMask(hidden, hidden),),
         np.array([[2, 1]]),
         scales,
         row_mask,

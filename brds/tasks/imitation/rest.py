@@ -12,7 +12,7 @@ from jaxtyping import Array
 from brds.interop.found import Changes
 from brds.interop.heads import Head
 from brds.interop.runtimes.base import Runtime
-from brds.nn import head
+from brds.nn import head, wiring
 from brds.nn.head import Linear
 from brds.nn.weights import Activity
 from brds.tasks.imitation import sensitivity
@@ -64,7 +64,8 @@ class Rest:
 class HeadRest(Rest):
     name = "head"
 
-    def __init__(self, chosen: Head) -> None:
+    def __init__(self, chosen: Head, halves: int) -> None:
+        self._halves = halves
         self._head, self.stepwise, self._scale = chosen, not chosen.last_only, 1.0
         first = chosen.steps[0] if chosen.steps else ""
         if f"{first}.weight" in (params := self.params()) and chosen.steps.count(first) == 1:
@@ -93,7 +94,9 @@ class HeadRest(Rest):
         return head.apply(self._head.steps, dense | self.changes(params), h)
 
     def _read(self, activity: Activity) -> Array:
-        return activity.outputs[-1] if self.stepwise else activity.state[-1].h
+        if self.stepwise:
+            return activity.outputs[-1]
+        return jnp.concatenate([last.h for last in activity.state[-self._halves :]], -1)
 
     def _mean(self, squares: Array, batch: Batch) -> Array:
         real = batch.valid if self.stepwise else jnp.any(batch.valid, 0)
@@ -142,7 +145,9 @@ class ModelRest(Rest):
     def _whole(self, predicted: Activity, place: int, stretch: Stretch) -> Activity:
         """Steps after a stretch that stops early change none of its outputs."""
         missing = [(0, len(self._clips.x[stretch.clip]) - stretch.stop), (0, 0)]
-        outputs: Any = tuple(np.pad(h[: stretch.stop, place], missing) for h in predicted.outputs)
+        own = [h[: stretch.stop, place, None] for h in predicted.outputs]
+        apart = wiring.apart(self._runtime.stack, own, np.ones((stretch.stop, 1), bool))
+        outputs: Any = tuple(np.pad(h[:, 0], missing) for h in apart)
         return Activity(outputs, jax.tree.map(lambda part: part[place], predicted.state))
 
     def outputs(self, predicted: Activity, stretches: Sequence[Stretch]) -> list[np.ndarray]:

@@ -14,7 +14,9 @@ from jaxtyping import Array, Float
 
 from brds.interop.runtimes import opening
 from brds.interop.runtimes.base import Runtime, Sample
-from brds.nn.weights import Activity, Layers, LayerState
+from brds.nn import wiring
+from brds.nn.cells import BACKWARD
+from brds.nn.weights import Activity, Layers, LayerState, units_of
 from brds.support.errors import BrdsError
 from brds.tasks.protocol import Batch
 
@@ -37,10 +39,13 @@ class Weights(NamedTuple):
 
 def _nudged(activity: Activity, which: Which, by: np.ndarray) -> Activity:
     (kind, layer), outputs, state = which, list(activity.outputs), list(activity.state)
-    steps = {STEPS: slice(None), EARLY_STEPS: slice(-1), LAST_H: slice(-1, None), LAST_C: slice(0)}
+    if kind == LAST_C:
+        state[layer] = state[layer]._replace(c=state[layer].c + by)
+        return activity._replace(state=tuple(state))
+    steps = {STEPS: slice(None), EARLY_STEPS: slice(-1), LAST_H: slice(-1, None)}
     h: Any = np.array(outputs[layer])
     h[steps[kind]] += by
-    outputs[layer], state[layer] = h, LayerState(h[-1], state[layer].c + by * (kind == LAST_C))
+    outputs[layer], state[layer] = h, LayerState(h[-1], state[layer].c)
     return Activity(tuple(outputs), tuple(state))
 
 
@@ -65,7 +70,13 @@ class Probe:
         self._recordings = runtime.record(self._samples)
         self._activities = [opening.activity_of(dense, one) for one in self._recordings]
         self._sizes = [layer.w_h.shape[1] for layer in dense]
+        self._cells = wiring.cells_of(dense)
+        self._widths = [units_of(layer) for layer in dense]  # Of c.
+        self.output_size = wiring.output_size(dense)
         self._plain = runtime.play(self._samples, self._activities)
+
+    def _size(self, which: Which) -> int:
+        return (self._widths if which[0] == LAST_C else self._sizes)[which[1]]
 
     def _play(self, which: Which, nudges: np.ndarray) -> list[list[np.ndarray]]:
         """For each row of `nudges`, how each sample's outputs change."""
@@ -79,7 +90,7 @@ class Probe:
 
     def _response(self, which: Which) -> list[np.ndarray]:
         """To one random nudge. A change that is only float rounding counts as none."""
-        nudge = np.random.default_rng(0).normal(0, 4 * _NUDGE, (1, self._sizes[which[1]]))
+        nudge = np.random.default_rng(0).normal(0, 4 * _NUDGE, (1, self._size(which)))
         (changes,) = self._play(which, nudge.astype(np.float32))
         return [
             np.abs(new) > 1e-5 * np.abs(old).max()
@@ -90,7 +101,8 @@ class Probe:
         pairs = zip(self._recordings, self._plain, strict=True)
         if any(len(output) != len(recording.real) for recording, output in pairs):
             return False
-        layers = range(len(self._sizes))
+        # Where a sequence is read from its end, the last h is also the first step's output.
+        layers = [n for n, cell in enumerate(self._cells) if cell.direction != BACKWARD]
         for which in ((kind, layer) for kind in (LAST_H, LAST_C) for layer in layers):
             for recording, changed in zip(self._recordings, self._response(which), strict=True):
                 if changed[recording.real][:-1].any():
@@ -102,7 +114,7 @@ class Probe:
         return any(changed.any() for response in responses for changed in response)
 
     def _jacobian(self, which: Which, kept: np.ndarray) -> np.ndarray:
-        size = self._sizes[which[1]]
+        size = self._size(which)
         rows = np.zeros((size, len(kept)), np.float32)
         if any(changed.any() for changed in self._response(which)):
             nudges = _NUDGE * np.eye(size, dtype=np.float32)
@@ -131,7 +143,7 @@ class Probe:
                 "inputs, or name another with --layers"
             )
         scaled: list[Any] = [
-            np.float32(part * self._sizes[-1] / trace) if part.any() else None for part in parts
+            np.float32(part * self.output_size / trace) if part.any() else None for part in parts
         ]
         return Weights(*[*scaled, None][:2])
 

@@ -13,7 +13,7 @@ from brds.datasets import arrays, doubts, padding
 from brds.interop import found, models
 from brds.interop.runtimes import opening
 from brds.interop.runtimes.base import Recording, Runtime, Sample
-from brds.nn.weights import Layers, State
+from brds.nn.weights import Layers, Start, State, amended
 from brds.support.errors import BrdsError
 
 # Of the LSTM's inputs that are captured. No retraining gets through more.
@@ -35,7 +35,7 @@ class Clips(NamedTuple):
     given: Sequence[Sample]
     x: Sequence[np.ndarray]  # The real steps that reach the LSTM.
     real: Sequence[np.ndarray]  # Which of all its steps those are.
-    starts: State | None  # Of (clip, H); None if all are zero.
+    starts: State | None  # Of (clip, H); None if all are the layers' own first state.
 
 
 class Source(NamedTuple):
@@ -50,7 +50,7 @@ class Source(NamedTuple):
 
     @property
     def weights(self) -> Layers:
-        return tuple(layer.weights for layer in self.layers if layer.weights)
+        return tuple(found.entries(self.layers).values())
 
 
 def add_to(digest: Any, parts: Iterable[np.ndarray]) -> Any:
@@ -70,7 +70,7 @@ def _of_lstm(config: Config, path: Path, inputs: Path) -> Source:
         if reading.runtime and "; give" in str(error) and "NaN" not in str(error):
             raise BrdsError(f"{error}, or --scope=model if they are the whole model's") from error
         raise
-    weights = jax.tree.leaves([layer.weights for layer in layers])
+    weights = jax.tree.leaves([layer.directions for layer in layers])
     digest = add_to(hashlib.sha256(), [*weights, *sequences])
     warnings, spans = doubts.doubts(sequences), [slice(None)] * len(sequences)
     if config.data.padding != "keep" and (unpadded := padding.real_spans(sequences)):
@@ -114,13 +114,29 @@ def _capture(runtime: Runtime) -> Clips:
     )
 
 
+def _with_stored_states(
+    layers: list[found.FoundLayer], clips: Clips
+) -> tuple[list[found.FoundLayer], Clips]:
+    """A state that every sample starts from is a learnt one, which the hardware can hold too."""
+    is_stored = any(half.start for half in found.entries(layers).values())
+    varies = any((part != part[:1]).any() for part in jax.tree.leaves(clips.starts))
+    if clips.starts is None or varies or not (is_stored or len(clips.x) > 1):
+        return layers, clips
+    starts, amended_layers = (Start.of(h[0], c[0]) for h, c in clips.starts), []
+    for layer in layers:
+        first, *second = (amended(half, start=next(starts)) for half in layer.directions)
+        amended_layers.append(layer._replace(weights=first, backward=second[0] if second else None))
+    return amended_layers, clips._replace(starts=None)
+
+
 def _of_model(config: Config, path: Path, inputs: Path, module: Any) -> Source:
     reading, given = models.read_whole(path, config.model.gates), arrays.read_named(inputs)
     whole = reading if module is None else models.read_whole(module)
     if whole.runtime is None and path.parent.name == "given":
         raise BrdsError("this run needs its PyTorch module; call brds.compress with it again")
     runtime = opening.open_runtime(whole, config.model.names, given, path.name)
-    clips, count = _capture(runtime), len(runtime.samples)
+    layers, clips = _with_stored_states(runtime.layers, _capture(runtime))
+    count = len(runtime.samples)
     described = doubts.described(clips.x) + f", of {count:,} given" * (len(clips.x) < count)
     warnings = doubts.doubts(clips.x) if clips.starts is None else []
     if spans := padding.real_spans(clips.x):
@@ -129,7 +145,7 @@ def _of_model(config: Config, path: Path, inputs: Path, module: Any) -> Source:
             "does not mask, so they are run and judged like the rest"
         )
     digest = add_to(hashlib.sha256(path.read_bytes()), given.values())
-    return Source(reading, runtime.layers, clips, count, digest, described, warnings, runtime)
+    return Source(reading, layers, clips, count, digest, described, warnings, runtime)
 
 
 def read(config: Config, module: Any) -> Source:

@@ -14,8 +14,8 @@ from brds.configs.schema import Config
 from brds.datasets import arrays
 from brds.datasets.splits import SPLITS
 from brds.interop import found, heads
-from brds.nn import recurrence
-from brds.nn.weights import Activity, Layers, State, widths
+from brds.nn import recurrence, wiring
+from brds.nn.weights import Activity, Layers, State, sizes
 from brds.results.verdict import Basis, Judgement
 from brds.support import files, progress
 from brds.support.errors import BrdsError
@@ -41,8 +41,9 @@ def _find_rest(source: Source, config: Config, label: str) -> Rest:
         probe = Probe(source.runtime, source.weights, source.clips.given)
         return ModelRest(source.runtime, source.clips, probe)
     if config.model.head:
-        hidden = widths(source.weights)[-1][1]
-        return HeadRest(heads.choose(source.reading, config.model.head, hidden, label))
+        top = source.layers[-1]
+        chosen = heads.choose(source.reading, config.model.head, top.output_size, label)
+        return HeadRest(chosen, len(top.directions))
     return Rest()
 
 
@@ -55,10 +56,12 @@ class ImitationTask(BaseTask):
         if config.model.metric and not function:
             function = own_metric.load(config.model.metric)
         self._source = source = sources.read(config, self._in_memory.module)
-        self._model_name = Path(str(config.model.path)).name
+        self._model_name = Path(str(config.model.path)).absolute().name
         self.pretrained: Layers = source.weights
-        self.biasless = [n for n, layer in enumerate(source.layers) if not layer.has_bias]
-        self.input_size = widths(self.pretrained)[0][0]
+        has_bias = (layer.has_bias for layer in source.layers for _ in layer.directions)
+        self.biasless = [n for n, has in enumerate(has_bias) if not has]
+        self.input_size = self.pretrained[0].w_x.shape[1]
+        self.longest_sequence = max(map(len, source.clips.x))
         self._labels = None
         if config.data.labels:
             self._labels = arrays.read_labels(Path(config.data.labels), source.samples_given)
@@ -80,20 +83,20 @@ class ImitationTask(BaseTask):
     def _require_enough_steps(self) -> None:
         """Refit solves for a whole row, so it needs more steps than a row has weights."""
         steps = sum(map(len, self._source.clips.x))
-        least = max(_MIN_STEPS, *map(sum, widths(self.pretrained)))
+        least = max(_MIN_STEPS, *(size.x + size.h for size in sizes(self.pretrained)))
         if steps < least:
             path = self._config.data.path
             raise BrdsError(f"{path} has too little data: {steps} steps; give at least {least}")
 
     def _divide_data(self) -> None:
         config, clips, stepwise = self._config, self._source.clips, self._rest.stepwise
-        shapes, run_up = widths(self.pretrained), config.data.run_up
+        run_up = held_out.RUN_UP if config.data.run_up is None else config.data.run_up
         self._splits = held_out.split(
             list(map(len, clips.x)),
             config.data.holdout,
-            sum(hidden for _, hidden in shapes),
+            sum(size.h for size in sizes(self.pretrained)),
             stepwise,
-            None if self._source.runtime else held_out.RUN_UP if run_up is None else run_up,
+            None if self._source.runtime or not wiring.streams(self.pretrained) else run_up,
         )
         self._held_out = held_out.HeldOut(clips, self._splits, config.train.batch_size)
         train = self._splits.stretches["train"]
@@ -112,7 +115,7 @@ class ImitationTask(BaseTask):
     def _facts(self) -> dict[str, Any]:
         source = self._source
         notes = sorted({layer.note for layer in source.layers if layer.note})
-        warnings = [note for note in notes if note == found.EITHER_GATES]
+        warnings = [note for note in notes if note in found.WARNINGS]
         notes = [note for note in notes if note not in warnings]
         for note in notes:
             progress.note(f"{self._model_name}: {note}")
@@ -136,13 +139,19 @@ class ImitationTask(BaseTask):
 
     @functools.cached_property
     def _advice(self) -> str | None:
-        hidden = widths(self.pretrained)[-1][1]
+        hidden = wiring.output_size(self.pretrained)
         return None if self.judges_outputs else heads.advice(self._source.reading, hidden)
 
     def write_model(self, params: Params, layers: Layers, folder: Path) -> None:
-        changed = dict(zip((layer.name for layer in self._source.layers), layers, strict=True))
+        changed = dict(zip(found.entries(self._source.layers), jax.device_get(layers), strict=True))
         content = self._source.reading.rewrite({**changed, **self._rest.changes(params)})
-        files.write_bytes(folder / str(self.facts["copy"]), content)
+        path = folder / str(self.facts["copy"])
+        if isinstance(content, bytes):
+            files.write_bytes(path, content)
+            return
+        with files.replacing_folder(path) as partial:
+            for name, data in content.items():
+                files.write_bytes(partial / name, data)
 
     def init(self, key: PRNGKeyArray) -> Params:
         return jax.tree.map(jnp.asarray, self._rest.params())
@@ -182,7 +191,7 @@ class ImitationTask(BaseTask):
 
     def _dense_of(self, batch: Batch) -> Any:
         x, start = batch.inputs
-        state = start or recurrence.zero_state(self.pretrained, x.shape[1])
+        state = recurrence.first_state(self.pretrained, x.shape[1], start)
         with jax.default_matmul_precision("highest"):
             activity = recurrence.run_compiled(self.pretrained, x, state, batch.valid)
             return jax.device_get(self._predict_dense(activity))

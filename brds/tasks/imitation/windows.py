@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from brds.configs.schema import Config
-from brds.nn import recurrence
-from brds.nn.weights import Activity, Layers, LayerState, State, widths
+from brds.nn import recurrence, wiring
+from brds.nn.weights import Activity, Layers, LayerState, State, matrices
 from brds.tasks.buckets import Group
 from brds.tasks.imitation.held_out import Stretch
 from brds.tasks.imitation.sources import Clips
@@ -32,10 +32,14 @@ class _Window(NamedTuple):
 
 
 @jax.jit
-def _states(teacher: Layers, x: Array, valid: Array, start: State | None) -> State:
-    """Each layer's h and c at every step."""
-    signals = recurrence.record_signals(teacher, x, valid, start)
-    return tuple(LayerState(layer.h, layer.c) for layer in signals)
+def _states(teacher: Layers, x: Array, valid: Array, start: State | None) -> Activity:
+    """Its state has each entry's h and c at every step, in the entry's own order."""
+    signals, cells = recurrence.record_signals(teacher, x, valid, start), wiring.cells_of(teacher)
+    outputs = (
+        wiring.joined(cells, level, [signals[n].h for n in level], valid)
+        for level in wiring.levels(cells)
+    )
+    return Activity(tuple(outputs), tuple(LayerState(entry.h, entry.c) for entry in signals))
 
 
 def _perturbed(window: _Window, spread: float, rng: np.random.Generator) -> _Window:
@@ -73,8 +77,11 @@ class Windows:
         self._config, self._size = config, config.train.batch_size
         self._lengths = np.array([stretch.stop for stretch in stretches])
         longest, self.unroll = int(self._lengths.max()), config.train.unroll
-        weights = sum(4 * h * (x + h) for x, h in widths(teacher))
-        if to_the_end:
+        weights = sum(matrix.size for layer in teacher for matrix in matrices(layer))
+        window = _WINDOW
+        if not wiring.streams(teacher):  # Each window is then a sequence, taken in one piece.
+            self.unroll = window = min(longest, _WINDOW if to_the_end else _LONGEST_UNROLL)
+        elif to_the_end:
             self.unroll = -(-longest // -(-longest // max(self.unroll, _LONGEST_UNROLL)))
         elif for_outputs:
             cheap = min(longest, _LONGEST_UNROLL, _CHEAP_STEP // (weights * self._size))
@@ -83,11 +90,11 @@ class Windows:
         self.is_cheap = self.products <= _CHEAP_STEP
         self._spread = config.data.perturbation
         if self._spread is None:
-            few = widths(teacher)[0][0] <= _FEW_FEATURES
+            few = teacher[0].w_x.shape[1] <= _FEW_FEATURES
             usual = _MILD_PERTURBATION if few else _PERTURBATION
             self._spread = usual * (for_outputs and not to_the_end)
         self._from_the_start = to_the_end or clips.starts is not None
-        self._pieces = -(-min(longest, _WINDOW) // self.unroll)
+        self._pieces = -(-min(longest, window) // self.unroll)
         window = self._pieces * self.unroll * self._size
         self.steps_per_epoch = self._pieces * -(-int(self._lengths.sum()) // window)
         self._taught = functools.lru_cache(maxsize=1)(self._teach)
@@ -105,7 +112,7 @@ class Windows:
         x, valid = Group(np.arange(size), length, size).pad(runs)
         return _Window(x, valid, jax.tree.map(lambda part: part[clips], self._clips.starts))
 
-    def _teach(self, number: int) -> tuple[_Window, State]:
+    def _teach(self, number: int) -> tuple[_Window, Activity]:
         rng = np.random.default_rng([self._config.seed, number])
         window, spread = self._draw(rng), self._spread
         # Refit and calibration see the first epoch, which so stays as it was given.
@@ -116,10 +123,10 @@ class Windows:
     def batch(self, step: int) -> Batch:
         """Its targets are the teacher's `Activity`."""
         number, piece = divmod(step, self._pieces)
-        (x, valid, start), states = self._taught(number)
+        (x, valid, start), (outputs, states) = self._taught(number)
         steps = slice(piece * self.unroll, (piece + 1) * self.unroll)
         last = np.minimum(valid.sum(0), steps.stop) - 1, np.arange(self._size)
         wanted = Activity(
-            tuple(layer.h[steps] for layer in states), jax.tree.map(lambda part: part[last], states)
+            tuple(h[steps] for h in outputs), jax.tree.map(lambda part: part[last], states)
         )
         return Batch((x[steps], start), wanted, valid[steps], continues=piece > 0)
