@@ -40,6 +40,14 @@ def cost_rows(cost: AdvisedCost) -> dict[str, str]:
         "Throughput": f"{cost.gops:,.1f} GOPS (peak {cost.peak_gops:,.1f}); "
         f"{cost.effective_gops:,.1f} effective GOPS",
     }
+    if cost.max_steps:
+        rows["Cycles per step"] = (
+            f"{cost.cycles_per_step:,} at most, with those that move a sequence"
+        )
+        rows["Sequences"] = (
+            f"up to {cost.max_steps:,} steps, held whole; the longest is through in "
+            f"{cost.max_steps * cost.latency_us:,.1f} us"
+        )
     if cost.watts:
         rows["Efficiency"] = (
             f"{cost.gops_per_watt:,.1f} GOPS/W; "

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from brds.report import verdict
 from brds.results.cost import Cost
 from brds.results.hardware import FixedPoint
-from brds.results.run import Dense, Emulated, Searched, Trained
+from brds.results.run import Begun, Dense, Emulated, Searched, Trained
 from brds.results.search import UNTESTED, Candidate, Control
 
 
@@ -175,6 +175,15 @@ def of_run(results: Trained, outputs: Mapping[str, Path], workdir: Path) -> str:
     return "\n".join(lines)
 
 
+def layers(results: Begun) -> str:
+    """The widths from the input up, with each cell that is not the paper's."""
+    parts, entries = [str(results.model[0].input_size)], iter(results.model)
+    for entry in entries:
+        is_pair = (entry.cell or "").startswith("bidirectional") and next(entries)
+        parts.append(f"{'2 x ' * bool(is_pair)}{entry.hidden_size} {entry.cell or ''}".rstrip())
+    return " → ".join(parts)
+
+
 def of_layers(layers: Sequence[Any], stacks: Sequence[Sequence[Any]], advice: str | None) -> str:
     """What `brds inspect` prints. Names come from the file, so control characters are dropped."""
     rows = [
@@ -182,7 +191,8 @@ def of_layers(layers: Sequence[Any], stacks: Sequence[Sequence[Any]], advice: st
         for layer in layers
     ]
     verdicts = [
-        f"not supported: {layer.problem}" if layer.problem else "supported" for layer in layers
+        f"not supported: {layer.problem}" if layer.problem else f"supported: {layer.cell}"
+        for layer in layers
     ]
     judged = zip(table([("Layer", "X", "H"), *rows]), ["", *verdicts], strict=True)
     lines = [f"{row}  {verdict}".rstrip() for row, verdict in judged]

@@ -9,6 +9,7 @@ from brds.results.verdict import Basis, Judgement
 
 # A loss past these is called large.
 _LARGE_ERROR, _FEW_DECISIONS_KEPT, _LARGE_METRIC_LOSS = 0.1, 0.97, 0.02
+_NOTICEABLE_ERROR = 0.02
 _FEW_STEPS, _FEW_SAMPLES = 1000, 50
 _SUBJECTS = {"h": "the LSTM's output h changes", "head": "the head's outputs change"}
 _SUBJECTS |= {"model": "the model's outputs change"}
@@ -84,8 +85,21 @@ def _retry(basis: Basis, workdir: Path, tolerance: float) -> str:
     return shlex.join(["brds", "run", *folders, f"--tolerance={tolerance:g}"])
 
 
+def _for_the_words(results: Searched, judged: Judgement) -> str | None:
+    written = results.verdict.written.error if results.verdict else None
+    if not isinstance(results, Emulated) or written is None or judged.error is None:
+        return None
+    allowed = results.search.tolerance
+    if judged.error <= max(2 * written, allowed or _NOTICEABLE_ERROR):
+        return None
+    is_floor = results.hardware.settings["rounding"] == "floor"
+    return "--config.hw.rounding=nearest, or " * is_floor + "more --config.hw.bits"
+
+
 def _warnings(results: Searched, basis: Basis, judged: Judgement, workdir: Path) -> Iterator[str]:
     allowed, loss = results.search.tolerance, judged.metric_loss if basis.metric else judged.error
+    if cure := _for_the_words(results, judged):
+        yield f"most of this loss comes from the fixed-point words, not from pruning; try {cure}"
     if allowed and (loss is None or loss > allowed):
         yield (
             f"on test data the loss is {_share(loss)}, which is over the tolerance; "
@@ -103,8 +117,8 @@ def _warnings(results: Searched, basis: Basis, judged: Judgement, workdir: Path)
         )
     if basis.own_state:
         yield (
-            "the model gives this LSTM an initial state. These figures use it, as brds.hw.run can, "
-            "but the RTL starts each sequence from zero"
+            "the model gives each sample its own initial state. These figures use it, as "
+            "brds.hw.run can; the RTL starts from zero unless brds_core is sent it on s_axis_state"
         )
 
 

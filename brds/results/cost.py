@@ -81,6 +81,7 @@ class Cost(Resources):
     device: Device
     fits: bool
     layers: tuple[LayerCost, ...]
+    max_steps: int | None = None  # With buffers for a sequence, whose every step adds `latency_us`.
 
 
 @record

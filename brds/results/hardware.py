@@ -62,6 +62,7 @@ class TableError:
     reach: float
     max_error: float
     at: float
+    function: str | None = None
 
 
 @record
@@ -88,6 +89,10 @@ class LayerDesign:
     frac: dict[str, int]
     tables: dict[str, dict[str, int]]
     cycles_per_step: int
+    cell: dict[str, Any] | None = None
+    projection_size: int | None = None
+    max_steps: int | None = None
+    has_start: bool = False
 
 
 @record

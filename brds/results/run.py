@@ -13,7 +13,8 @@ from brds.results.verdict import OutputError, Verdict
 @record
 class LayerSize:
     input_size: int
-    hidden_size: int
+    hidden_size: int  # The width of h.
+    cell: str | None = None  # In words, where it is not the paper's.
 
 
 @record

@@ -1,9 +1,46 @@
 """The specification in plain Python integers. It shares no code with brds, not even for files."""
 
+import itertools
 import json
 import math
-import random
 from pathlib import Path
+
+KINDS = ["lstm", "projected_lstm", "gru", "gru_reset_before"]
+
+
+def kind_of(layer):
+    return layer.get("cell", {}).get("kind", "lstm")
+
+
+def sweeps(layer):
+    """For each: its units, the width that its h lanes read, each slot's weights, and its passes."""
+    size, keep_x, keep_h = layer["hidden_size"], layer["keep_x"], layer["keep_h"]
+    outputs, whole = layer.get("projection_size") or size, {"x": keep_x, "h": keep_h}
+
+    def pieces(count, x, h):
+        cut = [
+            range(keep)[n * math.ceil(keep / count) :][: math.ceil(keep / count)]
+            for n in range(count)
+            for keep in (x, h)
+        ]
+        return [{"x": len(x), "h": len(h)} for x, h in zip(cut[::2], cut[1::2], strict=True)]
+
+    plans = {
+        "lstm": [(size, size, [whole] * 4)],
+        "projected_lstm": [
+            (size, outputs, [whole] * 4),
+            (outputs, size, pieces(4, 0, keep_h * size // outputs)),
+        ],
+        "gru": [(size, size, [whole, whole, whole | {"h": 0}, whole | {"x": 0}])],
+        "gru_reset_before": [
+            (size, size, pieces(2, keep_x, keep_h) * 2),
+            (size, size, pieces(4, keep_x, keep_h)),
+        ],
+    }
+    return [
+        (*plan, max(math.ceil(plan[2][0][side] / layer[f"lanes_{side}"]) for side in "xh"))
+        for plan in plans[kind_of(layer)]
+    ]
 
 
 class Reference:
@@ -40,34 +77,39 @@ class Reference:
         return rows
 
     def rows(self, layer):
-        """{(unit, gate): (bias, {side: [(column, weight), ...]})}"""
-        passes = max(math.ceil(layer[f"keep_{s}"] / layer[f"lanes_{s}"]) for s in "xh")
-        engines, rows = layer["engines"], {}
-        for engine in range(engines):
-            biases = self.memory(layer, f"b_q{engine}")
-            assert len(biases) == 4 * math.ceil(layer["hidden_size"] / engines)
-            for side in "xh":
-                lanes = layer[f"lanes_{side}"]
-                weights = self.memory(layer, f"w{side}_q{engine}", lanes)
-                gaps = self.memory(layer, f"ad{side}_q{engine}", lanes, layer[f"gap_bits_{side}"])
-                assert len(weights) == len(gaps) == len(biases) * passes
-                for local, unit in enumerate(range(engine, layer["hidden_size"], engines)):
-                    for gate in range(4):
-                        column, stored = -1, []
-                        for n in range(layer[f"keep_{side}"]):
-                            address = (local * passes + n // lanes) * 4 + gate
-                            column += gaps[address][n % lanes] + 1
-                            stored.append((column, weights[address][n % lanes]))
-                        row = rows.setdefault((unit, gate), (biases[local * 4 + gate][0], {}))
-                        row[1][side] = stored
-        return passes, rows
+        """For each sweep, its passes and {(unit, slot): (bias, {side: [(column, weight), ...]})}"""
+        engines, found, first, first_bias = layer["engines"], [], 0, 0
+        for units, _, slots, passes in sweeps(layer):
+            rows = {}
+            for engine in range(engines):
+                biases = self.memory(layer, f"b_q{engine}")[first_bias:]
+                for side in "xh":
+                    lanes, gap_bits = layer[f"lanes_{side}"], layer[f"gap_bits_{side}"]
+                    weights = self.memory(layer, f"w{side}_q{engine}", lanes)[first:]
+                    gaps = self.memory(layer, f"ad{side}_q{engine}", lanes, gap_bits)[first:]
+                    for local, unit in enumerate(range(engine, units, engines)):
+                        for slot in range(4):
+                            column, stored = -1, []
+                            for n in range(slots[slot][side]):
+                                address = (local * passes + n // lanes) * 4 + slot
+                                column += gaps[address][n % lanes] + 1
+                                stored.append((column, weights[address][n % lanes]))
+                            row = rows.setdefault((unit, slot), (biases[local * 4 + slot][0], {}))
+                            row[1][side] = stored
+            found.append((passes, rows))
+            first_bias += 4 * math.ceil(units / engines)
+            first += 4 * math.ceil(units / engines) * passes
+        assert len(self.memory(layer, "b_q0")) == first_bias
+        assert len(self.memory(layer, "wh_q0", layer["lanes_h"])) == first
+        return found
 
-    def preactivation(self, layer, passes, row, vectors):
+    def preactivation(self, layer, passes, row, vectors, shift_h=None):
         (bias, stored), frac, total = row, layer["frac"], 0
         for p in range(passes):
             level = []
             for side in "xh":
                 lanes, shift = layer[f"lanes_{side}"], frac[side] + frac[f"w{side}"] - frac["z"]
+                shift = shift_h if side == "h" and shift_h is not None else shift
                 part = stored[side][p * lanes : (p + 1) * lanes]
                 level += [self.mul(weight, vectors[side][column], shift) for column, weight in part]
                 level += [0] * (lanes - len(part))
@@ -87,91 +129,85 @@ class Reference:
 
         return activate
 
+    def lstm_step(self, layer, sums, tables, h, c):
+        frac = {"g": layer["frac"]["gate"], "a": layer["frac"]["gate"]} | layer["frac"]
+        limit = layer.get("cell", {}).get("cell_clip")
+        limit = (
+            math.inf
+            if limit is None
+            else min(round(limit * 2 ** frac["c"]), 2 ** (self.bits - 1) - 1)
+        )
+        m, new_c, frac_m = [], [], frac.get("m", frac["h"])
+        for (z_f, z_i, z_g, z_o), before in zip(sums(0, h), c, strict=True):
+            f, i, o = map(tables["sigmoid"], (z_f, z_i, z_o))
+            kept = self.mul(f, max(-limit, min(limit, before)), frac["gate"])
+            admitted = self.mul(i, tables["tanh_z"](z_g), frac["gate"] + frac["g"] - frac["c"])
+            new_c.append(self.fit(kept + admitted))
+            m.append(self.mul(o, tables["tanh_c"](new_c[-1]), frac["gate"] + frac["a"] - frac_m))
+        if kind_of(layer) == "projected_lstm":
+            m = list(map(self.total, sums(1, m, frac_m + frac["wp"] - frac["h"])))
+        return m, new_c
+
+    def total(self, z):
+        return self.fit(self.fit(z[0] + z[1]) + self.fit(z[2] + z[3]))
+
+    def gru_step(self, layer, sums, tables, h, _):
+        frac, first, sigmoid = layer["frac"], sums(0, h), tables["sigmoid"]
+        if kind_of(layer) == "gru":
+            u = [sigmoid(z[0]) for z in first]
+            z_n = [self.fit(z[2] + self.mul(sigmoid(z[1]), z[3], frac["gate"])) for z in first]
+        else:
+            u = [sigmoid(self.fit(z[0] + z[1])) for z in first]
+            r = [sigmoid(self.fit(z[2] + z[3])) for z in first]
+            m = [self.mul(*pair, frac["gate"]) for pair in zip(r, h, strict=True)]
+            z_n = list(map(self.total, sums(1, m)))
+        shift, new = frac["gate"] + frac.get("g", frac["gate"]) - frac["h"], []
+        for gate, z, before in zip(u, z_n, h, strict=True):
+            admitted = self.mul(self.fit(2 ** frac["gate"] - gate), tables["tanh_z"](z), shift)
+            new.append(self.fit(self.mul(gate, before, frac["gate"]) + admitted))
+        return new, new
+
     def run_layer(self, layer, inputs):
-        """One sequence. Returns h, c and z after each step."""
-        frac, size = layer["frac"], layer["hidden_size"]
-        passes, rows = self.rows(layer)
-        sigmoid, tanh_z = (self.table(layer, name, frac["z"]) for name in ("sigmoid", "tanh_z"))
-        tanh_c = self.table(layer, "tanh_c", frac["c"])
-        h, c, history = [0] * size, [0] * size, []
+        """One sequence, in the order given. Returns each step's h, c and first sweep's z."""
+        frac, size, rows = layer["frac"], layer["hidden_size"], self.rows(layer)
+        tables = {
+            name: self.table(layer, name, frac["c" if name == "tanh_c" else "z"])
+            for name in layer["tables"]
+        }
+        start = self.memory(layer, "start", 2) if layer.get("has_start") else [[0, 0]] * size
+        h, c = map(list, zip(*start, strict=True))
+        step, history = self.gru_step if "gru" in kind_of(layer) else self.lstm_step, []
         for x in inputs:
-            vectors, h, c = {"x": x, "h": h}, [0] * size, list(c)
-            z = [
-                [self.preactivation(layer, passes, rows[u, gate], vectors) for u in range(size)]
-                for gate in range(4)
-            ]
-            for u in range(size):
-                f, i, g, o = sigmoid(z[0][u]), sigmoid(z[1][u]), tanh_z(z[2][u]), sigmoid(z[3][u])
-                kept = self.mul(f, c[u], frac["gate"])
-                c[u] = self.fit(kept + self.mul(i, g, 2 * frac["gate"] - frac["c"]))
-                h[u] = self.mul(o, tanh_c(c[u]), 2 * frac["gate"] - frac["h"])
-            history.append((h, c, [word for gate in z for word in gate]))
+            found = []
+
+            def sums(sweep, operand, shift=None, x=x, found=found):
+                (passes, own), vectors = rows[sweep], {"x": x, "h": operand}
+                found.append(
+                    [
+                        [
+                            self.preactivation(layer, passes, own[u, n], vectors, shift)
+                            for n in range(4)
+                        ]
+                        for u in range(len(own) // 4)
+                    ]
+                )
+                return found[-1]
+
+            h, c = step(layer, sums, tables, h, c)
+            history.append((h, c, [z[slot] for slot in range(4) for z in found[0]]))
         return [list(part) for part in zip(*history, strict=True)]
 
     def run(self, inputs):
+        halves = []
         for layer in self.manifest["layers"]:
-            inputs, c, _ = self.run_layer(layer, inputs)
+            cell = {"direction": "forward", "paired": False} | layer.get("cell", {})
+            read = 1 if cell["direction"] == "forward" else -1
+            given = -1 if cell["direction"] == "backward" else 1
+            halves.append([part[::given] for part in self.run_layer(layer, inputs[::read])[:2]])
+            if len(halves) > cell["paired"]:
+                inputs, c = (
+                    [list(itertools.chain(*step)) for step in zip(*part, strict=True)]
+                    for part in zip(*halves, strict=True)
+                )
+                halves = []
         return inputs, c
-
-
-def write_random_bundle(
-    folder, seed, bits, rounding="floor", overflow="saturate", loud=True, most_engines=4
-):
-    """Any shape and lanes. A loud bundle is full of extreme words; a quiet one never overflows."""
-    rng, half = random.Random(seed), 2 ** (bits - 1)
-
-    def word():
-        if not loud:
-            return rng.randint(-half // 4, half // 4)
-        return rng.choice([-half, half - 1, 0, *(rng.randrange(-half, half) for _ in range(9))])
-
-    def write(path, rows, width):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        digits = math.ceil(len(rows[0]) * width / 4)
-        packed = [sum(v % 2**width << (n * width) for n, v in enumerate(row)) for row in rows]
-        path.write_text("".join(f"{value:0{digits}x}\n" for value in packed))
-
-    layers, width, frac_x = [], rng.randint(1, 11), rng.randint(-2, bits + 2) if loud else bits - 1
-    for index in range(rng.randint(1, 2)):
-        size, engines = rng.randint(2, 9), rng.randint(1, most_engines)
-        frac = {"x": frac_x, "gate": bits - 1, "z": bits - 4, "c": bits - 1, "h": bits - 1}
-        if loud:
-            frac |= {name: rng.randint(max(0, bits - 6), bits + 1) for name in ("z", "c", "h")}
-        layer = {"name": f"layer{index}", "input_size": width, "hidden_size": size, "frac": frac}
-        layer |= {"engines": engines, "tables": {}}
-        for side, columns in (("x", width), ("h", size)):
-            shift = (
-                rng.choice([0, bits - 2, bits - 1, bits, bits, 2 * bits + 1]) if loud else bits + 2
-            )
-            frac[f"w{side}"] = shift + frac["z"] - frac[side]
-            layer[f"keep_{side}"] = rng.randint(1, columns)
-            layer[f"lanes_{side}"] = rng.randint(1, layer[f"keep_{side}"] + 1)
-        passes = max(math.ceil(layer[f"keep_{s}"] / layer[f"lanes_{s}"]) for s in "xh")
-        place, units = Path(folder, layer["name"]), math.ceil(size / engines)
-        for side, columns in (("x", width), ("h", size)):
-            lanes, layer[f"gap_bits_{side}"] = layer[f"lanes_{side}"], columns.bit_length()
-            for engine in range(engines):
-                weights, gaps = ([[0] * lanes for _ in range(units * passes * 4)] for _ in "wg")
-                for row in range(4 * len(range(engine, size, engines))):
-                    kept = sorted(rng.sample(range(columns), layer[f"keep_{side}"]))
-                    for n, (before, column) in enumerate(zip([-1, *kept], kept, strict=False)):
-                        address = (row // 4 * passes + n // lanes) * 4 + row % 4
-                        weights[address][n % lanes] = word()
-                        gaps[address][n % lanes] = column - before - 1
-                write(place / f"w{side}_q{engine}.mem", weights, bits)
-                write(place / f"ad{side}_q{engine}.mem", gaps, layer[f"gap_bits_{side}"])
-        for engine in range(engines):
-            real = 4 * len(range(engine, size, engines))
-            write(
-                place / f"b_q{engine}.mem", [[word() * (n < real)] for n in range(4 * units)], bits
-            )
-        for name in ("sigmoid", "tanh_z", "tanh_c"):
-            segments = 2 ** rng.randint(1, 6)
-            widest = bits if loud else max(0, bits - 3 - segments.bit_length())
-            layer["tables"][name] = {"segments": segments, "shift": rng.randint(0, widest)}
-            write(place / f"{name}.mem", [[word(), word()] for _ in range(segments)], bits)
-        layers.append(layer)
-        width, frac_x = size, frac["h"]
-    manifest = {"format": 1, "bits": bits, "rounding": rounding, "overflow": overflow}
-    Path(folder, "manifest.json").write_text(json.dumps(manifest | {"layers": layers}))
-    return [[[word() for _ in range(layers[0]["input_size"])] for _ in range(3)] for _ in range(6)]

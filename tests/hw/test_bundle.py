@@ -7,10 +7,12 @@ import pytest
 
 import brds
 from brds.hw import bundle
-from brds.hw.arithmetic.activations import FUNCTIONS, Table
+from brds.hw.arithmetic.activations import Table
 from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.design import memories
 from brds.hw.design.accelerator import Formats, Plan, build
+from brds.hw.design.geometry import Geometry
+from brds.hw.design.outline import TABLES
 from tests.hw.reference import Reference
 
 
@@ -21,11 +23,10 @@ def test_memory_layout_of_the_papers_figure_8(tmp_path):
     w_h = 0x100 * gate + 0x10 * row + column
     w_h[15, 3] = 0  # Kept, so it holds its place.
     plan = Plan(
-        memories.Geometry(1, 4, keep_x=1, keep_h=2, lanes_x=1, lanes_h=2, engines=1),
+        Geometry(1, 4, keep_x=1, keep_h=2, lanes_x=1, lanes_h=2, engines=1),
         Formats(*[0] * 7),
-        dict.fromkeys(FUNCTIONS, Table(np.array([1, -1]), np.array([2, 3]), shift=0)),
-        columns_x=np.zeros((16, 1), np.int32),
-        columns_h=memories.stored_columns(kept),
+        dict.fromkeys(TABLES, Table(np.array([1, -1]), np.array([2, 3]), shift=0)),
+        columns=[np.zeros((16, 1), np.int32), memories.stored_columns(kept)],
         bias_offset=np.zeros(16),
     )
     weights = brds.LayerWeights(np.ones((16, 1)), w_h, bias=np.arange(16.0))
@@ -116,7 +117,7 @@ def test_a_damaged_memory_is_refused_by_name(folder, name, damage, cause):
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
-        (lambda m: m.update(format=2), "newer"),
+        (lambda m: m.update(format=99), "newer"),
         (lambda m: m.pop("format"), "format"),
         (lambda m: m.update(bits=64), "bits"),
         (lambda m: m.update(rounding="up"), "mode"),

@@ -124,7 +124,7 @@ def test_a_tables_worst_error_is_over_every_word(model, tmp_path):
 
 def test_fine_tuning_sees_the_hardwares_words_and_floating_points_gradients(model):
     accelerator, (plan,) = calibrated(model, 16)
-    (weights,), (state,) = model[0], recurrence.zero_state(model[0], 8)
+    (weights,), (state,) = model[0], recurrence.first_state(model[0], 8)
     inputs = jnp.asarray(X[:20]), state, jnp.asarray(VALID[:20])
 
     def gradients(run_layer):

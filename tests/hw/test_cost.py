@@ -6,7 +6,7 @@ import pytest
 
 from brds.hw import cost
 from brds.hw.cost import devices
-from brds.hw.design.memories import Geometry
+from brds.hw.design.geometry import Geometry
 from experiments import logic
 from tests.helpers import results
 

@@ -7,9 +7,10 @@ import pytest
 
 import brds
 from brds.hw import emulator
-from brds.hw.design import memories
+from brds.hw.design.geometry import choose_lanes
 from tests.helpers import mostly_slow
-from tests.hw.reference import Reference, write_random_bundle
+from tests.hw.random_bundles import write_random_bundle
+from tests.hw.reference import Reference
 
 pytestmark = pytest.mark.usefixtures("strict_dtypes", "optimised")
 CASES = list(itertools.product([4, 9, 16, 17, 32], ["floor", "nearest"], ["saturate", "wrap"]))
@@ -83,7 +84,7 @@ def test_what_is_not_input_words_is_refused(stream, spoil, cause):
 
 def test_state_of_another_batch_is_refused(stream):
     with pytest.raises(brds.BrdsError, match="state"):
-        brds.hw.run(*stream, emulator.zero_state(stream[0], 2))
+        brds.hw.run(*stream, emulator.first_state(stream[0], 2))
 
 
 def test_trace_holds_the_words_of_the_specification(tmp_path):
@@ -91,7 +92,7 @@ def test_trace_holds_the_words_of_the_specification(tmp_path):
     reference = Reference(tmp_path)
     traces = brds.hw.trace(brds.hw.load(tmp_path), x, step=4)
     for layer, signals in zip(reference.manifest["layers"], traces, strict=True):
-        passes, rows = reference.rows(layer)
+        ((passes, rows),) = reference.rows(layer)
         for (unit, gate), (_, stored) in rows.items():
             row = gate * layer["hidden_size"] + unit
             operands = signals["operand_x"].word[..., row].ravel()[: layer["keep_x"]]
@@ -114,4 +115,4 @@ def test_trace_holds_the_words_of_the_specification(tmp_path):
     ],
 )
 def test_unset_lanes_keep_both_arrays_busy(arguments, lanes):
-    assert memories.choose_lanes(*arguments) == lanes
+    assert choose_lanes(*arguments) == lanes

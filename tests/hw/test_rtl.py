@@ -11,7 +11,7 @@ from brds.hw import bundle
 from brds.hw.tools import simulators, verification
 from experiments.random_layers import Shape, random_layer, save_random_stack
 from tests.helpers import mostly_slow
-from tests.hw.reference import write_random_bundle
+from tests.hw.random_bundles import write_random_bundle
 
 needs_simulator = pytest.mark.skipif(
     not simulators.available(), reason="no simulator; see docs/rtl.md"

@@ -1,4 +1,4 @@
-"""Piecewise-linear sigmoid and tanh: the lookup, and the choice of coefficients."""
+"""Piecewise-linear activations: the lookup, and the choice of coefficients."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,18 +11,6 @@ from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted, to_floats
 
 _GRID_POINTS = 16  # In each segment.
 _GRID_SHARE = 0.2  # Of the data's weight, spread evenly, so that rare inputs are served too.
-
-
-def _sigmoid(z: np.ndarray) -> np.ndarray:
-    return 0.5 * np.tanh(0.5 * z) + 0.5
-
-
-FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "sigmoid": _sigmoid,
-    "tanh_z": np.tanh,
-    "tanh_c": np.tanh,
-}
-INPUT_FORMATS = {"sigmoid": "z", "tanh_z": "z", "tanh_c": "c"}
 
 
 class Table(NamedTuple):
@@ -64,7 +52,7 @@ def look_up(arithmetic: Arithmetic, table: Table, words: Array, frac: int) -> Lo
 
 def fit_table(
     arithmetic: Arithmetic,
-    name: str,
+    function: Callable[[np.ndarray], np.ndarray],
     samples: np.ndarray,
     segments: int,
     shift: int,
@@ -79,9 +67,7 @@ def fit_table(
     count = min(2 * end, segments * _GRID_POINTS)
     grid = np.floor((np.arange(count) + 0.5) * (2 * end / count) - end)
     words = np.concatenate([arithmetic.to_words(samples, frac_in), grid]).astype(np.int64)
-    wanted = np.ldexp(
-        FUNCTIONS[name](np.concatenate([samples, to_floats(grid, frac_in)])), frac_out
-    )
+    wanted = np.ldexp(function(np.concatenate([samples, to_floats(grid, frac_in)])), frac_out)
     weight = np.repeat([1 / len(samples), _GRID_SHARE / count], [len(samples), count])
     words = np.clip(words, -end, end - 1)
     segment = (words >> shift) + segments // 2

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Int
 
-from brds.hw.design.memories import ceil_div
+from brds.hw.design.geometry import ceil_div
 from brds.support.errors import BrdsError
 
 

@@ -8,7 +8,7 @@ from brds.hw.bundle import load_stream, memory_files
 from brds.hw.design import timing
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.circuit import circuit_of
-from brds.hw.design.memories import ceil_div
+from brds.hw.design.geometry import ceil_div
 from brds.support import files
 from brds.support.errors import BrdsError
 
@@ -31,7 +31,8 @@ def _parameters(
     accelerator: Accelerator, golden_steps: int, load_beats: int
 ) -> tuple[Values, list[Values]]:
     circuit, bits = circuit_of(accelerator), accelerator.bits
-    cycles = [timing.cycles_per_step(layer.geometry) for layer in accelerator.layers]
+    geometries = [layer.geometry for layer in accelerator.layers]
+    cycles = list(map(timing.cycles_per_step, geometries))
     slot = max(8, 1 << (bits - 1).bit_length())
     shapes = [
         (len(words), words.shape[1] * lane_bits)
@@ -48,6 +49,8 @@ def _parameters(
         "deepest": deepest,
         "golden_steps": golden_steps,
         "slowest_cycles": max(cycles),
+        "sustained_cycles": timing.sustained_cycles(geometries),
+        "sequence_cycles": timing.sequence_cycles(geometries),
         "signature": circuit.signature,
     }
     pairs = zip(circuit.layers, cycles, strict=True)

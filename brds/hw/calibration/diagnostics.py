@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,18 +11,27 @@ import numpy as np
 from jaxtyping import Array
 
 from brds.hw import emulator
-from brds.hw.arithmetic.activations import FUNCTIONS, INPUT_FORMATS, look_up
+from brds.hw.arithmetic.activations import look_up
 from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
+from brds.hw.calibration import choices
 from brds.hw.design.accelerator import Accelerator, Layer
+from brds.hw.design.outline import outline_of
 from brds.hw.emulator import datapath
 from brds.hw.emulator.tracing import signal_formats
-from brds.nn.weights import GATES, Layers, LayerSignals, LayerState, State
+from brds.nn import wiring
+from brds.nn.weights import Layers, LayerSignals, LayerState, State, Weights, matrices
 from brds.results.hardware import Diagnosis, Signal, TableError
 
-_ACTIVATIONS = (*GATES, "tanh_c")
-_COMPARED = ("z", *_ACTIVATIONS, "c", "h")
-_INNER = re.compile("product|tree|accumulator|_times_|_input")
+_INNER = re.compile("product|tree|accumulator|_times_|_input|pair_|(^|_)z(_|$)")
 _ERROR_GRID = 2**16
+
+
+def _compared_names(layer: Layer) -> list[str]:
+    """The signals that floating point has too. Pieces of sums are not among them."""
+    tables, first = outline_of(layer.cell).tables.values(), layer.geometry.sweeps[0]
+    names = {"m", "c", "h", *(name for use in tables for name in use.signals)}
+    names |= {"z"} if first.pieces == 1 else set()
+    return [name for name in signal_formats(layer) if name in names]
 
 
 def _tally(word: Array, overflowed: Array, live: Array) -> tuple[Array, Array, Array]:
@@ -43,12 +53,15 @@ def _watch(
 ) -> Any:
     """Each step's words of the compared signals, and extremes and overflows of the inner ones."""
 
+    compared = _compared_names(layer)
+
     def observe(signals: datapath.Signals, live: Array) -> Any:
         tallies = {}
-        for name, (word, overflowed) in signals.items():
-            if name in _COMPARED or _INNER.search(name):
+        for name in signal_formats(layer):
+            if name in compared or _INNER.search(name):
+                word, overflowed = signals[name]
                 tallies[name] = (*_tally(word, overflowed, live), jnp.int32(word[..., 0].size))
-        return tallies, datapath.words(*_COMPARED)(signals, live)
+        return tallies, datapath.words(*compared)(signals, live)
 
     state = emulator.first_layer_state(arithmetic, layer, x.shape[1], start)
     return datapath.run_layer(arithmetic, layer, x, state, valid, observe)[0]
@@ -97,17 +110,29 @@ def _table_output(arithmetic: Arithmetic, table: Any, words: Array, frac: int) -
 
 def _table_report(arithmetic: Arithmetic, layer: Layer, name: str) -> TableError:
     """The worst error over every input word, or over 65,536 evenly spaced ones above 16 bits."""
-    table, frac = layer.tables[name], getattr(layer.frac, INPUT_FORMATS[name])
+    table, use, function = (
+        layer.tables[name],
+        outline_of(layer.cell).tables[name],
+        layer.cell.tables[name],
+    )
+    frac, frac_out = getattr(layer.frac, use.source), getattr(layer.frac, use.result)
     words = np.linspace(arithmetic.lowest, arithmetic.highest, _ERROR_GRID).round().astype(np.int32)
-    output = to_floats(np.asarray(_table_output(arithmetic, table, words, frac)), layer.frac.gate)
-    error = np.abs(output - FUNCTIONS[name](to_floats(words, frac)))
+    output = to_floats(np.asarray(_table_output(arithmetic, table, words, frac)), frac_out)
+    error = np.abs(output - function(to_floats(words, frac)))
     return TableError(
         name=name,
+        function=function.name,
         segments=len(table.a),
         reach=len(table.a) / 2 * 2.0 ** (table.shift - frac),
         max_error=float(error.max()),
         at=float(to_floats(words[error.argmax()], frac)),
     )
+
+
+def _weight_rows(arithmetic: Arithmetic, layer: Layer, weights: Weights) -> Iterator[Signal]:
+    for side, matrix in zip("xhp", map(np.asarray, matrices(weights)), strict=False):
+        kept = matrix[matrix != 0] if matrix.any() else matrix
+        yield _converted_row(arithmetic, layer, f"weight_{side}", f"w{side}", kept)
 
 
 def diagnose(
@@ -117,58 +142,66 @@ def diagnose(
     valid: np.ndarray,
     start: State | None = None,
 ) -> list[Diagnosis]:
-    """For each layer: every signal's range, overflows and error, and every table's worst error."""
-    arithmetic = accelerator.arithmetic
-    reports: list[Diagnosis] = []
-    x = accelerator.to_words(np.asarray(signals[0].x))
-    for layer, weights, floats in zip(accelerator.layers, layers, signals, strict=True):
-        seen: Any = LayerSignals(*(np.asarray(signal)[valid] for signal in floats))
-        wanted = {"z": seen.z, "c": seen.c, "tanh_c": np.tanh(seen.c), "h": seen.h}
-        for gate, z in zip(GATES, np.split(seen.z, 4, axis=1), strict=True):
-            wanted[gate] = FUNCTIONS["tanh_z" if gate == "g" else "sigmoid"](z)
-        first = start[len(reports)] if start else None
-        tallies, compared = jax.device_get(_watch(arithmetic, layer, x, valid, first))
-        words = dict(zip(_COMPARED, datapath.batch_first(compared), strict=True))
+    """For each entry: every signal's range, overflows and error, and every table's worst error."""
+    arithmetic, cells, reports = accelerator.arithmetic, wiring.cells_of(layers), list[Diagnosis]()
 
-        rows = [_converted_row(arithmetic, layer, "x", "x", seen.x)]
-        if reports:  # A stacked layer reads the words of the one below; nothing is converted.
-            rows[0] = dataclasses.replace(
-                reports[-1].signals[-1], name="x", format="x", overflows=0
-            )
-        for side, matrix in zip("xh", map(np.asarray, weights[:2]), strict=True):
-            kept = matrix[matrix != 0] if matrix.any() else matrix
-            rows.append(_converted_row(arithmetic, layer, f"weight_{side}", f"w{side}", kept))
+    def input_row(n: int, floats: np.ndarray) -> Signal:
+        if cells[n].is_second_half:
+            return reports[-1].signals[0]
+        if n:  # A stacked layer reads the words of the one below; nothing is converted.
+            return dataclasses.replace(reports[-1].signals[-1], name="x", format="x", overflows=0)
+        return _converted_row(arithmetic, accelerator.layers[n], "x", "x", floats)
+
+    def diagnose_entry(n: int, x: np.ndarray) -> np.ndarray:
+        layer, first = accelerator.layers[n], start[n] if start else None
+        seen = jax.tree.map(lambda signal: np.asarray(signal)[valid], signals[n])
+        wanted = choices.by_name(layer.cell, seen) | {"z": seen.z}
+        tallies, compared = jax.device_get(_watch(arithmetic, layer, x, valid, first))
+        words = dict(zip(_compared_names(layer), datapath.batch_first(compared), strict=True))
+        rows = [input_row(n, seen.x), *_weight_rows(arithmetic, layer, layers[n])]
         for name, format in signal_formats(layer).items():
             if name in tallies and format:
                 low, high, overflows, per_step = tallies[name]
                 count = per_step[0] * valid.sum()
                 rows.append(_row(layer, name, format, low, high, overflows, count))
-                if name in wanted:
+                if name in words:
                     frac = getattr(layer.frac, format)
                     rows[-1] = _compared(rows[-1], words[name][valid], frac, wanted[name])
-        tables = [_table_report(arithmetic, layer, name) for name in FUNCTIONS]
+        tables = [_table_report(arithmetic, layer, name) for name in layer.cell.tables]
         reports.append(Diagnosis(signals=tuple(rows), activations=tuple(tables)))
-        x = words["h"]
+        return np.asarray(words["h"])
+
+    x = wiring.as_read(cells[0], np.asarray(signals[0].x), valid)
+    wiring.through(cells, accelerator.to_words(x), valid, diagnose_entry)
     return reports
 
 
 @jax.jit
-def _run_counting(arithmetic: Arithmetic, layer: Layer, x: Array) -> tuple[Array, Array]:
+def _run_counting(
+    arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array
+) -> tuple[Array, Array]:
     def observe(signals: datapath.Signals, live: Array) -> Any:
-        overflowed = signals["c"].overflowed | signals["i_times_g"].overflowed
-        return signals["h"].word.T, overflowed.sum(dtype=jnp.int32)
+        overflowed = signals["c"].overflowed | signals.get("i_times_g", signals["c"]).overflowed
+        return signals["h"].word.T, (overflowed & live[None]).sum(dtype=jnp.int32)
 
-    state, valid = emulator.zero_layer_state(layer, x.shape[1]), jnp.ones(x.shape[:2], bool)
+    state = emulator.first_layer_state(arithmetic, layer, x.shape[1])
     return datapath.run_layer(arithmetic, layer, x, state, valid, observe)[0]
 
 
-def run_counting_overflows(accelerator: Accelerator, x: Any) -> tuple[np.ndarray, list[float]]:
-    """The emulator's h for words (time, batch, X), and the share of each layer's c that overflowed.
+def run_counting_overflows(
+    accelerator: Accelerator, x: Any, valid: np.ndarray
+) -> tuple[np.ndarray, list[float]]:
+    """The emulator's h for words (time, batch, X), and the share of each entry's c that overflowed.
 
     Only the cell state carries an overflow on to later steps, and grows with their number.
     """
-    shares = []
-    for layer in accelerator.layers:
-        x, counts = _run_counting(accelerator.arithmetic, layer, x)
-        shares.append(float(np.sum(np.asarray(counts), dtype=np.int64) / x.size))
-    return np.asarray(x), shares
+    (arithmetic, layers), shares = accelerator, []
+    emulator.require_room(accelerator, valid)
+
+    def count(n: int, x: Any) -> np.ndarray:
+        h, counts = _run_counting(arithmetic, layers[n], x, valid)
+        words = valid.sum() * layers[n].geometry.hidden_size
+        shares.append(float(np.sum(np.asarray(counts), dtype=np.int64) / words))
+        return np.asarray(h)
+
+    return wiring.through(wiring.cells_of(layers), x, valid, count)[-1], shares

@@ -6,33 +6,35 @@ change that brings h nearer to floating point. None of it adds hardware.
 
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-from brds.hw.arithmetic.activations import FUNCTIONS, INPUT_FORMATS, Table, fit_table
+from brds.hw.arithmetic.activations import Table, fit_table
 from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
+from brds.hw.calibration import choices
+from brds.hw.calibration.choices import Choice
 from brds.hw.design import memories
-from brds.hw.design.accelerator import Formats, Layer, Plan, build_layer
-from brds.hw.design.memories import Geometry, Parallelism
+from brds.hw.design.accelerator import Formats, Layer, Plan, build_layer, unsized_geometry
+from brds.hw.design.geometry import Parallelism
+from brds.hw.design.outline import TABLES, outline_of
 from brds.hw.emulator import datapath, first_layer_state
-from brds.nn.weights import LayerMask, Layers, LayerSignals, LayerState, LayerWeights, Masks, State
+from brds.nn import wiring
+from brds.nn.kinds import CANDIDATE
+from brds.nn.weights import Layers, LayerSignals, LayerState, Mask, Masks, State, Weights, matrices
 from brds.support.errors import BrdsError
-
-# The seven formats' fraction bits, each table's reach as a power of two, and "drift": how many
-# halves of the cell's expected truncation loss the g gate's bias makes up.
-Choice = dict[str, int]
 
 _WORTHWHILE = 0.98  # A smaller gain does not pay for the range that a change may give up.
 _NOTICEABLE = 0.997  # For a change that gives up none.
-_NARROWING = {*((name, 1) for name in "xhzc"), *((table, -1) for table in INPUT_FORMATS)}
+_NARROWING = {*((name, 1) for name in "xhzcgam"), *((table, -1) for table in TABLES)}
 _ROUNDS = 3
 _BIAS_ROUNDS = 2
 _TABLE_SAMPLES = 8192
+_NUDGE = 1e-4  # For a slope.
 _RARE = 8  # Shrinks the correction of a row that is seldom unsaturated.
 
 
@@ -55,6 +57,7 @@ class Settings(NamedTuple):
     pins: tuple[Mapping[str, int], ...] = ()  # For each layer, the formats the user has fixed.
     fixed: tuple[Fixed, ...] = ()  # For each layer.
     any_gap: bool = False
+    max_steps: int | None = None
 
 
 class _Measurement(NamedTuple):
@@ -75,7 +78,7 @@ def _measure(
 ) -> _Measurement:
     """`z_float` and `h_float` have the batch last, as the datapath does, and so has the result."""
     state = first_layer_state(arithmetic, layer, x.shape[1], start)
-    (z, h), _ = datapath.run_layer(arithmetic, layer, x, state, valid, datapath.words("z", "h"))
+    (z, h), _ = datapath.run_layer(arithmetic, layer, x, state, valid, datapath.words("sums", "h"))
     limit = to_floats(jnp.int32(arithmetic.highest), layer.frac.z)
     usable = valid[:, None] & (jnp.abs(z_float) < jnp.minimum(0.75 * limit, 4))
     excess = jnp.where(usable, to_floats(z, layer.frac.z) - z_float, 0).sum((0, 2))
@@ -89,52 +92,12 @@ def _error(*arguments: Any) -> Array:
     return _measure(*arguments).error
 
 
-def _finest(bits: int, values: ArrayLike) -> int:
-    """The most fraction bits with which none of `values` overflows."""
-    return bits - 1 - math.frexp(max(float(np.abs(values).max()), 2.0**-20))[1]
-
-
-def _formats(choice: Choice) -> Formats:
-    return Formats(*(choice[name] for name in Formats._fields))
-
-
-def _repair(choice: Choice, pins: Mapping[str, int]) -> Choice:
-    """Applies the pins, then moves free formats until no shift is negative, where that can be."""
-    choice = {**choice, **pins}
-
-    def free(name: str, value: int) -> None:
-        choice[name] = pins.get(name, value)
-
-    free("c", max(0, choice["c"]))
-    free("z", max(0, min(choice["z"], choice["x"] + choice["wx"], choice["h"] + choice["wh"])))
-    for operand in "xh":
-        free(f"w{operand}", max(choice[f"w{operand}"], choice["z"] - choice[operand]))
-        free(operand, max(choice[operand], choice["z"] - choice[f"w{operand}"]))
-    free("gate", max(choice["gate"], (max(choice["c"], choice["h"]) + 1) // 2))
-    for name in "ch":
-        free(name, min(choice[name], 2 * choice["gate"]))
-    return choice
-
-
-def _require_legal(choice: Choice) -> None:
-    if fault := _formats(choice).fault():
-        raise BrdsError(f"the pinned formats cannot work: {fault}; change or drop a pin")
-
-
-def check_pins(pins: Sequence[Mapping[str, int]]) -> None:
-    """Refuses pins that no choice of the free formats can make legal."""
-    below: dict[str, int] = {}
-    for layer_pins in pins:
-        _require_legal(_repair(dict.fromkeys(Formats._fields, 0), {**layer_pins, **below}))
-        below = {"x": layer_pins["h"]} if "h" in layer_pins else {}
-
-
 class _LayerCalibrator:
     def __init__(
         self,
         settings: Settings,
-        weights: LayerWeights,
-        mask: LayerMask,
+        weights: Weights,
+        mask: Mask,
         signals: LayerSignals,
         valid: np.ndarray,
         x: np.ndarray,
@@ -146,84 +109,102 @@ class _LayerCalibrator:
         self.settings, self.arithmetic = settings, settings.arithmetic
         self.weights, self.x, self.pins, self.fixed = weights, x, pins, fixed
         self.columns = [memories.stored_columns(np.asarray(part)) for part in mask]
-        keep_x, keep_h = (columns.shape[1] for columns in self.columns)
-        lanes = memories.choose_lanes(
-            keep_x, keep_h, settings.multipliers, settings.lanes_x, settings.lanes_h
-        )
-        sizes = weights.w_x.shape[1], weights.w_h.shape[1]
-        self.geometry = Geometry(
-            *sizes, keep_x, keep_h, *(fixed.parallelism or (*lanes, settings.engines))
+        self.cell, self.outline = weights.cell, outline_of(weights.cell)
+        unsized = unsized_geometry(weights, mask, settings.max_steps)
+        asked = settings.multipliers, settings.lanes_x, settings.lanes_h, settings.engines
+        self.geometry = (
+            unsized.at(fixed.parallelism) if fixed.parallelism else unsized.with_lanes(*asked)
         )
         wanted = signals.z.swapaxes(1, 2), signals.h.swapaxes(1, 2)
         self.reference = jax.device_put((start, valid, *wanted))
-        self.seen = seen = LayerSignals(*(np.asarray(signal)[valid] for signal in signals))
-        z_f, z_i, z_g, z_o = np.split(seen.z, 4, axis=1)
-        rng = np.random.default_rng(0)
-        inputs: dict[str, Any] = {
-            "sigmoid": np.concatenate([z_f, z_i, z_o]),
-            "tanh_z": z_g,
-            "tanh_c": seen.c,
-        }
-        self.samples = {
-            name: rng.choice(np.ravel(values), _TABLE_SAMPLES).astype(np.float64)
-            for name, values in inputs.items()
-        }
-        # The least-squares change of g's bias that raises the cell by 1 each step.
-        slope = FUNCTIONS["sigmoid"](z_i) * (1 - np.tanh(z_g) ** 2)
-        self.g_bias_per_c = slope.mean(0) / ((slope**2).mean(0) + 1e-3)
+        seen = jax.tree.map(lambda signal: np.asarray(signal)[valid], signals)
+        self.seen = choices.by_name(self.cell, seen)
+        rng, self.samples = np.random.default_rng(0), {}
+        for name, use in self.outline.tables.items():
+            inputs = np.concatenate([self.seen[source] for source in use.signals.values()])
+            self.samples[name] = rng.choice(inputs.ravel(), _TABLE_SAMPLES).astype(np.float64)
         self.table = functools.cache(self._table)
         self.nonzero_share = functools.cache(self._nonzero_share)
         self.errors: dict[tuple[int, ...], float] = {}
 
-    def _table(self, name: str, reach: int, frac_in: int, frac_out: int) -> Table:
-        segments = self.settings.segments
+    def _table(self, name: str, reach: int, frac_in: int, frac_out: int, lift: float) -> Table:
+        segments, function = self.settings.segments, self.cell.tables[name]
         index_bits = segments.bit_length() - 1
         shift = max(0, min(reach + frac_in + 1, self.arithmetic.bits) - index_bits)
         shift = self.fixed.table_shifts.get(name, shift)
         return fit_table(
-            self.arithmetic, name, self.samples[name], segments, shift, frac_in, frac_out
+            self.arithmetic,
+            lambda v: function(v) + lift,
+            self.samples[name],
+            segments,
+            shift,
+            frac_in,
+            frac_out,
         )
 
-    def _nonzero_share(self, side: str, frac: int) -> np.ndarray:
-        return (np.abs(getattr(self.seen, side)) > 2.0 ** (-frac - 1)).mean(0)
+    def _nonzero_share(self, signal: str, frac: int) -> np.ndarray:
+        return (np.abs(self.seen[signal]) > 2.0 ** (-frac - 1)).mean(0)
+
+    @functools.cached_property
+    def _g_bias_per_c(self) -> list[np.ndarray]:
+        """The least-squares change of g's bias that raises the cell by 1, or by i, each step."""
+        z_g, candidate = self.seen["z_g"].astype(np.float64), self.cell.candidate
+        slope = self.seen["i"] * (candidate(z_g + _NUDGE) - candidate(z_g - _NUDGE)) / (2 * _NUDGE)
+        return [
+            (slope * rise).mean(0) / ((slope**2).mean(0) + 1e-3) for rise in (1, self.seen["i"])
+        ]
 
     def _drift_offset(self, choice: Choice) -> np.ndarray:
-        offset = np.zeros((4, self.geometry.hidden_size))
-        offset[2] = self.g_bias_per_c * 2.0 ** -choice["c"] * choice["drift"] / 2
+        offset = np.zeros((len(self.cell.definition.biased), self.geometry.hidden_size))
+        if choice["drift"] or choice["lift"]:
+            per_one, per_i = self._g_bias_per_c
+            offset[2] = (
+                (per_one * choice["drift"] - per_i * choice["lift"]) * 2.0 ** -choice["c"] / 2
+            )
         return offset.ravel()
 
-    def _truncation_loss(self, frac: Formats) -> np.ndarray:
+    def _row_losses(self, matrix: int, formats: tuple[str, str, str], frac: Formats) -> np.ndarray:
         """Floor loses about half an LSB on each product that is not zero."""
-        loss = np.zeros(len(self.weights.bias))
-        sides = zip("xh", self.weights, self.columns, frac[:2], frac[2:4], strict=False)
-        for side, matrix, columns, frac_in, frac_w in sides:
-            stored = np.abs(np.take_along_axis(np.asarray(matrix), columns, 1)) > 2.0 ** (
-                -frac_w - 1
-            )
-            products = (stored * self.nonzero_share(side, frac_in)[columns]).sum(1)
-            loss += products * (2.0**-frac.z - 2.0 ** -(frac_in + frac_w)) / 2
-        return loss
+        frac_in, frac_w, frac_out = (getattr(frac, name) for name in formats)
+        columns, floats = self.columns[matrix], np.asarray(matrices(self.weights)[matrix])
+        stored = np.abs(np.take_along_axis(floats, columns, 1)) > 2.0 ** (-frac_w - 1)
+        products = (stored * self.nonzero_share(formats[0], frac_in)[columns]).sum(1)
+        return products * (2.0**-frac_out - 2.0 ** -(frac_in + frac_w)) / 2
+
+    def _truncation_loss(self, frac: Formats) -> np.ndarray:
+        of_x, losses = self._row_losses(0, ("x", "wx", "z"), frac), []
+        for number, sweep in enumerate(self.geometry.sweeps):
+            formats = self.outline.sweep_formats(number)
+            of_h = self._row_losses(1 + sweep.definition.projects, formats, frac)
+            for part in sweep.definition.sums:
+                sides = ((rows, n) for rows, n in ((of_x, part.x), (of_h, part.h)) if n is not None)
+                losses.append(sum(rows.reshape(-1, sweep.units)[n] for rows, n in sides))
+        return np.concatenate(losses)
+
+    def _with_projection(self, offset: np.ndarray) -> np.ndarray:
+        return np.pad(offset, (0, self.geometry.projection_size or 0))
 
     @property
     def corrects_floor(self) -> bool:
         return self.settings.bias_correction and self.arithmetic.rounding == "floor"
 
     def plan(self, choice: Choice) -> Plan:
-        frac = _formats(choice)
+        frac = choices.formats_of(choice, self.cell)
+        # Where g is saturated, as it is while c grows, its bias can make up nothing.
+        lifts = {CANDIDATE: choice["lift"] * 2.0 ** -choice["c"] / 2}
         tables = {
-            name: self.table(name, choice[name], choice[source], frac.gate)
-            for name, source in INPUT_FORMATS.items()
+            name: self.table(
+                name, choice[name], choice[use.source], choice[use.result], lifts.get(name, 0)
+            )
+            for name, use in self.outline.tables.items()
         }
-        offset = self._drift_offset(choice)
+        offset = self._with_projection(self._drift_offset(choice))
         if self.corrects_floor:
             offset += self._truncation_loss(frac)
-        columns_x, columns_h = self.columns
         gap_bits = (
             self.geometry.widest_gap_bits if self.settings.any_gap else self.fixed.least_gap_bits
         )
-        return Plan(
-            self.geometry, frac, tables, columns_x, columns_h, offset.astype(np.float32), gap_bits
-        )
+        return Plan(self.geometry, frac, tables, self.columns, offset.astype(np.float32), gap_bits)
 
     def trial(self, plan: Plan) -> tuple[Any, ...]:
         layer = build_layer(self.arithmetic, plan, self.weights)
@@ -233,35 +214,19 @@ class _LayerCalibrator:
     def error(self, choice: Choice) -> float:
         key = tuple(choice.values())
         if key not in self.errors:
-            legal = _formats(choice).fault() is None and choice["drift"] >= 0
+            fault = choices.formats_of(choice, self.cell).fault(self.cell, self.arithmetic.bits)
+            legal = fault is None and min(choice["drift"], choice["lift"]) >= 0
             self.errors[key] = float(_error(*self.trial(self.plan(choice)))) if legal else math.inf
         return self.errors[key]
 
-    def starts(self) -> Iterator[Choice]:
-        """First a bit of range to spare everywhere; then z and c ever more allowed to saturate."""
-        bits, seen = self.arithmetic.bits, self.seen
-        tight = {
-            "x": _finest(bits, seen.x),
-            "h": bits - 1,
-            "wx": _finest(bits, self.weights.w_x),
-            "wh": _finest(bits, self.weights.w_h),
-            "z": _finest(bits, np.append(np.abs(seen.z).max(), self.weights.bias)),
-            "gate": bits - 2,
-            "c": _finest(bits, seen.c),
-            "sigmoid": 3,
-            "tanh_z": 2,
-            "tanh_c": 2,
-            "drift": 2 if self.corrects_floor else 0,
-        }
-        yield _repair(tight | {name: tight[name] - 1 for name in "xzc"}, self.pins)
-        for whole_bits in (bits, 4, 3, 2):
-            saturating = {name: max(tight[name], bits - 1 - whole_bits) for name in "zc"}
-            yield _repair(tight | saturating, self.pins)
-
     def descend(self) -> Choice:
-        best, *others = self.starts()
+        bits, has_c = self.arithmetic.bits, self.cell.definition.has_c
+        drift = {"drift": 2 if self.corrects_floor and has_c else 0, "lift": 0}
+        best, *others = (
+            drift | c for c in choices.starts(bits, self.weights, self.seen, self.pins)
+        )
         roomiest = best
-        _require_legal(best)
+        choices.require_legal(best, self.cell, bits)
 
         def improves(choice: Choice, enough: float = _WORTHWHILE) -> bool:
             nonlocal best
@@ -271,7 +236,12 @@ class _LayerCalibrator:
 
         for choice in others:
             improves(choice)
-        fixed = {*self.pins, *([] if self.corrects_floor else ["drift"])}
+        improves(best | {"lift": best["drift"]}, _NOTICEABLE)
+        fixed = {
+            *self.pins,
+            *([] if drift["drift"] else ["drift", "lift"]),
+            *([] if has_c else ["c"]),
+        }
         for _ in range(_ROUNDS):
             before = best
             for name in (name for name in before if name not in fixed):
@@ -283,7 +253,7 @@ class _LayerCalibrator:
                 break
         # Unseen data may run larger, so take back any range that costs next to nothing.
         allowed = self.error(best) / _WORTHWHILE
-        for name in "cxz":
+        for name in "cxz" if self.cell.is_bounded else [n for n in "cxzgamh" if n in best]:
             while best[name] > roomiest[name]:
                 roomier = best | {name: best[name] - 1}
                 if self.error(roomier) > allowed:
@@ -297,7 +267,9 @@ class _LayerCalibrator:
         plan = self.plan(choice)
         measured = _measure(*self.trial(plan))
         for _ in range(_BIAS_ROUNDS if self.settings.bias_correction else 0):
-            excess = np.asarray(measured.z_excess) - self._drift_offset(choice)
+            excess = self._with_projection(
+                np.asarray(measured.z_excess) - self._drift_offset(choice)
+            )
             corrected = plan._replace(bias_offset=(plan.bias_offset - excess).astype(np.float32))
             again = _measure(*self.trial(corrected))
             if again.error >= measured.error:
@@ -323,19 +295,33 @@ def calibrate(
     layers = jax.device_get(layers)
     if not all(np.isfinite(part).all() for part in jax.tree.leaves((layers, signals))):
         raise BrdsError("the weights or their inputs hold NaN or Inf; give finite ones")
-    plans: list[Plan] = []
-    x = np.asarray(signals[0].x)
-    for index, (weights, mask, seen) in enumerate(zip(layers, masks, signals, strict=True)):
-        pins = dict(settings.pins[index]) if settings.pins else {}
+    cells, bits, plans = wiring.cells_of(layers), settings.arithmetic.bits, list[Plan]()
+
+    def pins_of(n: int) -> dict[str, int]:
+        pins = dict(settings.pins[n]) if settings.pins else {}
         if whole_cell:
-            bits = settings.arithmetic.bits
-            roomy = _finest(bits, np.asarray(seen.c)[valid]) - 1
+            c = np.abs(np.asarray(signals[n].c))
+            # A step adds at most 1 to a bounded cell, so short sequences need no range to spare.
+            reach = c[0].max() + len(c) if cells[n].is_bounded else np.inf
+            roomy = choices.finest(bits, min(2 * c[valid].max(), reach))
             pins.setdefault("c", max(0, min(roomy, bits - 2)))
-        if plans:
-            pins["x"] = plans[-1].frac.h
-        first = start[index] if start else None
-        fixed = settings.fixed[index] if settings.fixed else Fixed()
-        calibrator = _LayerCalibrator(settings, weights, mask, seen, valid, x, first, pins, fixed)
-        plan, x = calibrator.calibrate()
+        if cells[n].is_second_half:  # The halves read one stream and fill another.
+            return pins | {"x": plans[-1].frac.x, "h": plans[-1].frac.h}
+        if cells[n].paired:
+            halves = (
+                choices.roomy_h(bits, layers[k], np.asarray(signals[k].h)) for k in (n, n + 1)
+            )
+            pins.setdefault("h", min(halves))
+        return pins | ({"x": plans[-1].frac.h} if plans else {})
+
+    def calibrate_entry(n: int, x: np.ndarray) -> np.ndarray:
+        first, fixed = start[n] if start else None, settings.fixed[n] if settings.fixed else Fixed()
+        plan, h = _LayerCalibrator(
+            settings, layers[n], masks[n], signals[n], valid, x, first, pins_of(n), fixed
+        ).calibrate()
         plans.append(plan)
+        return h
+
+    x = wiring.as_read(cells[0], np.asarray(signals[0].x), valid)
+    wiring.through(cells, x, valid, calibrate_entry)
     return tuple(plans)

@@ -3,11 +3,12 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
-from brds.hw.cost import logic
 from brds.hw.cost.estimates import estimate, layer_cost
 from brds.hw.cost.shapes import LayerShape, with_parallelism
 from brds.hw.design import timing
-from brds.hw.design.memories import Parallelism, ceil_div
+from brds.hw.design.geometry import Parallelism, ceil_div, suits
+from brds.hw.design.outline import outline_of
+from brds.nn import wiring
 from brds.results.cost import AdvisedCost, Cost, Device, Resources
 from brds.results.records import joined
 
@@ -15,6 +16,7 @@ _MOST_LUTS = (
     0.7  # Of the device's. The rest is for routing, the model's error and the user's logic.
 )
 _MOST_LANES = 1024
+_BUFFERED_SHARES = (1, 0.9, 0.75, 0.5, 0.25)  # Of a step's cycles, that buffers may leave a layer.
 _SHARED = ("luts", "dsps", "brams")
 _EMPHASES = (4, 64)  # On a resource that the smallest design overruns.
 
@@ -26,12 +28,14 @@ def _is_advisable(cost: Cost) -> bool:
 def _options(shapes: Sequence[LayerShape], device: Device) -> Iterator[Parallelism]:
     """The counts at which some layer saves a pass or a unit, or has its h in a power of two."""
     geometries = [shape.geometry for shape in shapes]
-    most = [max(g.keep(side) for g in geometries) for side in "xh"]
+    most = [max(g.sweeps[0].each(side) for g in geometries) for side in "xh"]
     lanes = {(ceil_div(most[0], n), ceil_div(most[1], n)) for n in range(1, max(most) + 1)}
     fewest = {ceil_div(g.hidden_size, n) for g in geometries for n in range(1, g.hidden_size + 1)}
     engines = {ceil_div(count, 2**n) * 2**n for count in fewest for n in range(count.bit_length())}
+    engines = {n for n in engines if all(suits(n, g.cell, g.output_size) for g in geometries)}
+    function = max(outline_of(g.cell).multipliers for g in geometries)
     for (lanes_x, lanes_h), count in itertools.product(sorted(lanes), sorted(engines)):
-        products = len(shapes) * count * (lanes_x + lanes_h + logic.FUNCTION_MULTIPLIERS)
+        products = len(shapes) * count * (lanes_x + lanes_h + function)
         if products <= device.dsps and max(lanes_x, lanes_h) <= _MOST_LANES:
             yield Parallelism(lanes_x, lanes_h, count)
 
@@ -54,6 +58,24 @@ def fastest(shapes: Sequence[LayerShape], bits: int, device: Device) -> Parallel
     return min(fitting)[2] if fitting else None
 
 
+def _h_words(shape: LayerShape) -> int:
+    return timing.h_words(shape.geometry)
+
+
+def _quick_enough(
+    shapes: Sequence[LayerShape], device: Device, cycles: float
+) -> list[list[LayerShape]]:
+    """Each entry's options. Those of a first half are the ones that the second can match."""
+    choices = []
+    for shape in shapes:
+        options = (with_parallelism(shape, *option) for option in _options([shape], device))
+        choices.append([o for o in options if timing.cycles_per_step(o.geometry) <= cycles])
+        if shape.geometry.cell.is_second_half:
+            matched = set(map(_h_words, choices[-1]))
+            choices[-2] = [o for o in choices[-2] if _h_words(o) in matched]
+    return choices
+
+
 def _smallest_layers(
     choices: Sequence[Sequence[LayerShape]],
     bits: int,
@@ -64,10 +86,12 @@ def _smallest_layers(
     chosen: list[LayerShape] = []
 
     def size(shape: LayerShape) -> float:
-        x_words = timing.words_a_beat([layer.geometry for layer in (*chosen, shape)])[-2]
+        x_words = timing.words_a_beat([layer.geometry for layer in (*chosen, shape)])[-1]
         return _size(layer_cost(shape, x_words, bits, device), device, emphasis)
 
     for options in choices:
+        if options[0].geometry.cell.is_second_half:
+            options = [o for o in options if _h_words(o) == _h_words(chosen[-1])]
         chosen.append(min(options, key=size))
     return chosen
 
@@ -76,16 +100,15 @@ def smallest(
     shapes: Sequence[LayerShape], bits: int, device: Device, most_cycles: float
 ) -> list[LayerShape] | None:
     """Each layer gets its own lanes and engines. None if no design that fits is quick enough."""
-    choices = []
-    for shape in shapes:
-        options = (with_parallelism(shape, *option) for option in _options([shape], device))
-        choices.append([o for o in options if timing.cycles_per_step(o.geometry) <= most_cycles])
-    if not all(choices):
-        return None
-    for emphasis in ({}, *({name: weight} for weight in _EMPHASES for name in _SHARED)):
-        design = _smallest_layers(choices, bits, device, emphasis)
-        if _is_advisable(estimate(design, bits, device, 1)):
-            return design
+    streams = wiring.streams([shape.geometry for shape in shapes])
+    for share in (1,) if streams else _BUFFERED_SHARES:
+        if not all(choices := _quick_enough(shapes, device, share * most_cycles)):
+            break
+        for emphasis in ({}, *({name: weight} for weight in _EMPHASES for name in _SHARED)):
+            design = _smallest_layers(choices, bits, device, emphasis)
+            cost = estimate(design, bits, device, 1)
+            if _is_advisable(cost) and cost.cycles_per_step <= most_cycles:
+                return design
     alike = fastest(shapes, bits, device)
     design = [with_parallelism(shape, *alike) for shape in shapes] if alike else []
     return (

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from brds.hw.cost import logic, storage
 from brds.hw.cost.shapes import LayerShape
 from brds.hw.design import timing
+from brds.hw.design.outline import outline_of
 from brds.results.cost import RESOURCE_LABELS, Cost, Device, LayerCost, MemoryCost, Resources
 
 
 @functools.lru_cache(maxsize=4096)
 def layer_cost(shape: LayerShape, x_words: int, bits: int, device: Device) -> LayerCost:
     g, parts, family = shape.geometry, storage.memories(shape, bits, x_words), device.family
-    lanes, rows = g.lanes_x + g.lanes_h, 4 * g.hidden_size
+    lanes = g.lanes_x + g.lanes_h
     memories = {
         name: MemoryCost(
             width=part.width,
@@ -34,13 +35,15 @@ def layer_cost(shape: LayerShape, x_words: int, bits: int, device: Device) -> La
         passes=g.passes,
         issue_cycles=g.depth,
         cycles_per_step=timing.cycles_per_step(g),
-        weights=rows * (g.keep_x + g.keep_h),
-        dense_weights=rows * (g.input_size + g.hidden_size),
+        weights=g.stored_weights("x") + g.stored_weights("h"),
+        dense_weights=g.dense_weights,
         multipliers=g.engines * lanes,
         luts=luts + memory_luts,
         memory_luts=memory_luts,
         flip_flops=flip_flops,
-        dsps=g.engines * (lanes + logic.FUNCTION_MULTIPLIERS) * logic.dsps_a_product(bits, device),
+        dsps=g.engines
+        * (lanes + outline_of(g.cell).multipliers)
+        * logic.dsps_a_product(bits, device),
         brams=sum(memory.brams for memory in memories.values()),
         memories=memories,
     )
@@ -50,13 +53,14 @@ def estimate(
     shapes: Sequence[LayerShape], bits: int, device: Device, mhz: float, watts: float | None = None
 ) -> Cost:
     """Each layer has its own engines, so the slowest sets the rate and their sum the latency."""
-    links = timing.words_a_beat([shape.geometry for shape in shapes])
-    layers = [layer_cost(*pair, bits, device) for pair in zip(shapes, links, strict=False)]
+    geometries = [shape.geometry for shape in shapes]
+    links = timing.words_a_beat(geometries)
+    layers = [layer_cost(*pair, bits, device) for pair in zip(shapes, links, strict=True)]
 
     weights = sum(layer.weights for layer in layers)
     multipliers = sum(layer.multipliers for layer in layers)
     used = {name: sum(getattr(layer, name) for layer in layers) for name in RESOURCE_LABELS}
-    cycles = max(layer.cycles_per_step for layer in layers)
+    cycles = timing.sustained_cycles(geometries)
     gops_per_product = 2 * mhz / 1e3 / cycles
     gops = weights * gops_per_product
     effective = sum(layer.dense_weights for layer in layers) * gops_per_product
@@ -66,7 +70,8 @@ def estimate(
         issue_cycles=max(layer.issue_cycles for layer in layers),
         cycles_per_step=cycles,
         steps_per_second=mhz * 1e6 / cycles,
-        latency_us=sum(layer.cycles_per_step for layer in layers) / mhz,
+        latency_us=timing.latency_cycles(geometries) / mhz,
+        max_steps=min(filter(None, (g.max_steps for g in geometries)), default=None),
         multipliers=multipliers,
         multiplier_use=weights / (multipliers * cycles),
         peak_gops=2 * multipliers * mhz / 1e3,

@@ -8,10 +8,10 @@ from brds.hw.cost.prices import FLIP_FLOPS, LUTS
 from brds.hw.cost.shapes import LayerShape
 from brds.hw.cost.storage import Memory
 from brds.hw.design import timing
-from brds.hw.design.memories import ceil_div, index_bits
+from brds.hw.design.geometry import ceil_div, index_bits
+from brds.hw.design.outline import outline_of
 from brds.results.cost import Device
 
-FUNCTION_MULTIPLIERS = 6  # Three tables and the three products of equation 2.
 _FUNCTION_ADDERS = 5  # The bias, the cell and the three tables.
 
 Parts = dict[str, float]
@@ -31,7 +31,7 @@ def dsps_a_product(bits: int, device: Device) -> int:
 def _decoder(shape: LayerShape, side: str) -> tuple[int, int]:
     """The bits of its adders and of its registers."""
     g = shape.geometry
-    lanes, column = g.lanes(side), index_bits(g.width(side))
+    lanes, column = g.lanes(side), index_bits(max(sweep.widths[side] for sweep in g.sweeps))
     adders, registers = lanes * column * (g.passes > 1), lanes * column
     for level in range((lanes - 1).bit_length()):
         width = min(column, shape.gap_bits(side) + level + 1)
@@ -51,7 +51,7 @@ def count(
     """LUT memory itself is not among these: `storage` counts it exactly."""
     g, h_words = shape.geometry, timing.h_words(shape.geometry)
     lanes, engine_bits = g.lanes_x + g.lanes_h, g.engines * bits
-    products, tiles = lanes + FUNCTION_MULTIPLIERS, dsps_a_product(bits, device)
+    products, tiles = lanes + outline_of(g.cell).multipliers, dsps_a_product(bits, device)
     sums = _FUNCTION_ADDERS + (g.passes > 1)
     tree = [ceil_div(lanes, 3**level) for level in range(1, timing.tree_levels(lanes) + 1)]
     decoder_adders, decoder_registers = map(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from brds.hw.design.accelerator import Accelerator
-from brds.hw.design.memories import Geometry, Parallelism
+from brds.hw.design.geometry import Geometry, Parallelism
 
 
 class LayerShape(NamedTuple):

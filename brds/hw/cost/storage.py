@@ -6,7 +6,7 @@ from typing import NamedTuple
 from brds.hw.cost.devices import ECP5
 from brds.hw.cost.shapes import LayerShape
 from brds.hw.design import timing
-from brds.hw.design.memories import ceil_div
+from brds.hw.design.geometry import Geometry, ceil_div
 
 _LUT_RAM_DEPTH = 64  # Memories no deeper than this go into LUTs.
 _BLOCK_BITS = 18 * 1024
@@ -86,6 +86,19 @@ def _vector(size: int, words: int, lanes: int, engines: int, bits: int) -> Memor
     return Memory(row * bits, beats * words // row, copies, True, 2, words_read=2 * row)
 
 
+def _of_other_cells(g: Geometry, bits: int, x_words: int) -> dict[str, Memory]:
+    """With no copies where this cell does without."""
+    steps, keeps_u = g.max_steps or 0, len(g.sweeps) > 1 and not g.cell.definition.projects
+    return {
+        "M_U": _plain(bits, g.local_units, g.engines * keeps_u),
+        "start": _plain(2 * bits, g.hidden_size, int(g.has_start)),
+        "x buffer": _plain(x_words * bits, steps * ceil_div(g.input_size, x_words), int(steps > 0)),
+        "h buffer": _plain(
+            timing.h_words(g) * bits, steps * timing.h_beats(g), int(timing.buffers_its_output(g))
+        ),
+    }
+
+
 def memories(shape: LayerShape, bits: int, x_words: int) -> dict[str, Memory]:
     g, h_words = shape.geometry, timing.h_words(shape.geometry)
     return {
@@ -93,12 +106,12 @@ def memories(shape: LayerShape, bits: int, x_words: int) -> dict[str, Memory]:
         "M_WH": _plain(g.lanes_h * bits, g.depth, g.engines),
         "M_AdX": _plain(g.lanes_x * shape.gap_bits_x, g.depth, g.engines * (g.input_size > 1)),
         "M_AdH": _plain(g.lanes_h * shape.gap_bits_h, g.depth, g.engines),
-        "M_B": _plain(bits, 4 * g.local_units, g.engines),
+        "M_B": _plain(bits, g.bias_depth, g.engines),
         "M_X": _vector(g.input_size, x_words, g.lanes_x, g.engines, bits),
         "M_H": _vector(g.hidden_size, h_words, g.lanes_h, g.engines, bits),
         "M_C": _plain(bits, g.local_units, g.engines),
-        "tables": _plain(2 * bits, shape.segments, 3 * g.engines),
-        "queue": _plain(
-            h_words * bits + 2, 2 << (ceil_div(g.hidden_size, h_words) - 1).bit_length(), 1
-        ),
+        "tables": _plain(2 * bits, shape.segments, len(g.cell.tables) * g.engines),
+        "queue": _plain(h_words * bits + 2, 2 << (timing.h_beats(g) - 1).bit_length(), 1),
+    } | {
+        name: memory for name, memory in _of_other_cells(g, bits, x_words).items() if memory.copies
     }

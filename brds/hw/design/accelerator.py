@@ -1,22 +1,24 @@
 """An accelerator as data: its formats and the contents of its memories."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int32
 
 from brds.hw.arithmetic.activations import Table
-from brds.hw.arithmetic.fixed_point import MAX_FRAC, Arithmetic, namespace, to_floats
+from brds.hw.arithmetic.fixed_point import MAX_BITS, MAX_FRAC, Arithmetic, namespace, to_floats
 from brds.hw.design import memories
-from brds.hw.design.memories import Geometry
-from brds.nn.weights import LayerWeights
+from brds.hw.design.geometry import Geometry
+from brds.hw.design.outline import outline_of
+from brds.nn.cells import PLAIN, Cell
+from brds.nn.weights import Layers, LayerState, Mask, Weights, matrices, units_of
 
 Memory = Int32[np.ndarray, "engine address lane"]
 
 
 class Formats(NamedTuple):
-    """The fraction bits of a layer's seven number formats."""
+    """The fraction bits of a layer's number formats. The last four are None where it has none."""
 
     x: int
     h: int
@@ -25,20 +27,32 @@ class Formats(NamedTuple):
     z: int
     gate: int
     c: int
+    g: int | None = None
+    a: int | None = None
+    m: int | None = None
+    wp: int | None = None
 
-    def fault(self) -> str | None:
+    def named(self) -> dict[str, int]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+    def shift(self, a: str, b: str, result: str) -> int:
+        """What a product of these formats drops."""
+        return getattr(self, a) + getattr(self, b) - getattr(self, result)
+
+    def fault(self, cell: Cell = PLAIN, bits: int = MAX_BITS) -> str | None:
         """Why the datapath cannot have these formats, if it cannot."""
-        if max(map(abs, self)) > MAX_FRAC:
+        named, outline = self.named(), outline_of(cell)
+        if max(map(abs, named.values())) > MAX_FRAC:
             return f"fraction bits must lie within {MAX_FRAC} of zero"
+        if not cell.definition.has_c and (self.gate > bits - 2 or self.c != self.h):
+            return f"a GRU needs gate to be at most {bits - 2}, and c to equal h"
         shifts = {
-            "x + wx - z": self.x + self.wx - self.z,
-            "h + wh - z": self.h + self.wh - self.z,
-            "2 gate - c": 2 * self.gate - self.c,
-            "2 gate - h": 2 * self.gate - self.h,
-            "z": self.z,
-            "c": self.c,
-            "gate": self.gate,
+            f"2 {a} - {to}" if a == b else a if b == to else f"{a} + {b} - {to}": self.shift(
+                a, b, to
+            )
+            for a, b, to in outline.shifts
         }
+        shifts |= {use.source: named[use.source] for use in outline.tables.values()}
         negative = (f"the shift {name} is {n}, below 0" for name, n in shifts.items() if n < 0)
         return next(negative, None)
 
@@ -55,6 +69,11 @@ class Layer(NamedTuple):
     b: Memory
     tables: dict[str, Table]
     least_gap_bits: tuple[int, int] = (1, 1)  # Of x and of h.
+    start: LayerState | None = None  # The words that a sequence begins with, if not zero.
+
+    @property
+    def cell(self) -> Cell:
+        return self.geometry.cell
 
     def gap_bits(self, side: str) -> int:
         needed = int(getattr(self, f"ad{side}").max()).bit_length()
@@ -67,6 +86,9 @@ class Layer(NamedTuple):
         for name, width in lane_bits.items():
             for engine, words in enumerate(getattr(self, name)):
                 yield f"{name}_q{engine}", np.asarray(words), width
+        if self.start:
+            h = np.pad(self.start.h, (0, len(self.start.c) - len(self.start.h)))
+            yield "start", np.stack([h, self.start.c], axis=1), bits
         for name, table in self.tables.items():
             yield name, np.stack([table.b, table.a], axis=1), bits
 
@@ -96,40 +118,57 @@ class Plan(NamedTuple):
     geometry: Geometry
     frac: Formats
     tables: dict[str, Table]
-    columns_x: Int32[np.ndarray, "4H keep_x"]
-    columns_h: Int32[np.ndarray, "4H keep_h"]
-    bias_offset: Float[np.ndarray, "4H"]
+    columns: Sequence[Int32[np.ndarray, "rows keep"]]  # For each matrix.
+    bias_offset: Float[np.ndarray, "sums"]  # A projection's follow the others.
     least_gap_bits: tuple[int, int] = (1, 1)
 
 
-def build_layer(arithmetic: Arithmetic, plan: Plan, weights: LayerWeights) -> Layer:
-    """Quantises and packs. It can be traced, so fine-tuning calls it on every step."""
-    geometry, frac = plan.geometry, plan.frac
-
-    def pack(rows: Any, side: str) -> Memory:
-        return memories.pack(rows, geometry, geometry.lanes(side), geometry.passes)
-
-    def stored(matrix: Any, columns: np.ndarray, frac_bits: int) -> Any:
-        return arithmetic.to_words(namespace(matrix).take_along_axis(matrix, columns, 1), frac_bits)
-
-    return Layer(
-        geometry,
-        frac,
-        wx=pack(stored(weights.w_x, plan.columns_x, frac.wx), "x"),
-        wh=pack(stored(weights.w_h, plan.columns_h, frac.wh), "h"),
-        adx=pack(memories.to_gaps(plan.columns_x), "x"),
-        adh=pack(memories.to_gaps(plan.columns_h), "h"),
-        b=memories.pack(
-            arithmetic.to_words(weights.bias + plan.bias_offset, frac.z), geometry, 1, 1
-        ),
-        tables=plan.tables,
-        least_gap_bits=plan.least_gap_bits,
+def unsized_geometry(weights: Weights, mask: Mask, max_steps: int | None) -> Geometry:
+    """With one lane a side and one engine."""
+    keep_x, keep_h = (int(np.count_nonzero(part[0])) for part in mask[:2])
+    return Geometry(
+        *(weights.w_x.shape[1], units_of(weights), keep_x, keep_h, 1, 1, 1),
+        cell=weights.cell,
+        projection_size=None if weights.w_p is None else len(weights.w_p),
+        max_steps=None if weights.cell.streams else max_steps,
+        has_start=weights.start is not None,
     )
 
 
-def build(
-    arithmetic: Arithmetic, plans: tuple[Plan, ...], layers: tuple[LayerWeights, ...]
-) -> Accelerator:
+def build_layer(arithmetic: Arithmetic, plan: Plan, weights: Weights) -> Layer:
+    """Quantises and packs. It can be traced, so fine-tuning calls it on every step."""
+    geometry, frac, xp = plan.geometry, plan.frac, namespace(weights.bias)
+    stored = [
+        arithmetic.to_words(namespace(matrix).take_along_axis(matrix, columns, 1), frac_bits)
+        for matrix, columns, frac_bits in zip(
+            matrices(weights), plan.columns, (frac.wx, frac.wh, frac.wp), strict=False
+        )
+    ]
+    offset, of_projection = np.split(plan.bias_offset, [len(weights.bias)])
+    biases = (
+        arithmetic.to_words(weights.bias + offset, frac.z),
+        arithmetic.to_words(of_projection, frac.h),
+    )
+    start = None
+    if first := weights.start:
+        start = LayerState(
+            arithmetic.to_words(first.h, frac.h), arithmetic.to_words(first.c, frac.c)
+        )
+    return Layer(
+        geometry,
+        frac,
+        wx=memories.pack(geometry, "x", stored),
+        wh=memories.pack(geometry, "h", stored),
+        adx=memories.pack(geometry, "x", plan.columns, memories.to_gaps),
+        adh=memories.pack(geometry, "h", plan.columns, memories.to_gaps),
+        b=memories.pack_biases(geometry, xp.concatenate(biases)),
+        tables=plan.tables,
+        least_gap_bits=plan.least_gap_bits,
+        start=start,
+    )
+
+
+def build(arithmetic: Arithmetic, plans: tuple[Plan, ...], layers: Layers) -> Accelerator:
     return Accelerator(
         arithmetic,
         tuple(build_layer(arithmetic, *pair) for pair in zip(plans, layers, strict=True)),

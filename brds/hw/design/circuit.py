@@ -4,11 +4,14 @@ import json
 import zlib
 from typing import NamedTuple
 
-from brds.hw.arithmetic.activations import FUNCTIONS
+from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.design import timing
 from brds.hw.design.accelerator import Accelerator, Layer
+from brds.hw.design.outline import TABLES, outline_of
+from brds.nn.cells import DIRECTIONS
+from brds.nn.kinds import KINDS
 
-_SIZES = ("input_size", "hidden_size", "lanes_x", "lanes_h", "engines", "passes")
+_SIZES = ("input_size", "hidden_size", "output_size", "lanes_x", "lanes_h", "engines", "passes")
 
 
 class Circuit(NamedTuple):
@@ -37,16 +40,33 @@ class Circuit(NamedTuple):
         }
 
 
-def _of_layer(layer: Layer, x_words: int, h_words: int) -> dict[str, int]:
+def _of_cell(arithmetic: Arithmetic, layer: Layer) -> dict[str, int]:
+    geometry, cell, frac = layer.geometry, layer.cell, layer.frac
+    last = len(geometry.sweeps) - 1
+    return {
+        "kind": list(KINDS).index(cell.kind),
+        "direction": DIRECTIONS.index(cell.direction),
+        "paired": cell.paired,
+        "max_steps": geometry.max_steps or 0,
+        "has_start": geometry.has_start,
+        "c_limit": -1 if cell.cell_clip is None else arithmetic.to_words(cell.cell_clip, frac.c),
+        "second_passes": geometry.sweeps[1].passes if last else 0,
+        "second_shift": frac.shift(*outline_of(cell).sweep_formats(last)),
+    }
+
+
+def _of_layer(arithmetic: Arithmetic, layer: Layer, x_words: int) -> dict[str, int]:
     frac = layer.frac
-    values = {name: getattr(layer.geometry, name) for name in _SIZES}
+    values = {name: getattr(layer.geometry, name) for name in _SIZES} | _of_cell(arithmetic, layer)
     values |= {f"gap_bits_{side}": layer.gap_bits(side) for side in "xh"}
-    values |= {"x_words": x_words, "h_words": h_words}
-    values |= {"shift_x": frac.x + frac.wx - frac.z, "shift_h": frac.h + frac.wh - frac.z}
-    values |= {f"frac_{name}": getattr(frac, name) for name in ("z", "gate", "c", "h")}
-    for name in FUNCTIONS:
-        table = layer.tables[name]
-        values |= {f"{name}_segments": len(table.a), f"{name}_shift": table.shift}
+    values |= {"x_words": x_words, "h_words": timing.h_words(layer.geometry)}
+    values |= {f"shift_{side}": frac.shift(side, f"w{side}", "z") for side in "xh"}
+    formats = {"g": frac.gate, "a": frac.gate, "m": frac.h} | frac.named()
+    values |= {f"frac_{name}": formats[name] for name in ("z", "gate", "c", "h", "g", "a", "m")}
+    for name in TABLES:
+        table = layer.tables.get(name)
+        values[f"{name}_segments"] = len(table.a) if table else 0
+        values[f"{name}_shift"] = table.shift if table else 0
     return {name: int(value) for name, value in values.items()}
 
 
@@ -59,4 +79,6 @@ def circuit_of(accelerator: Accelerator) -> Circuit:
         "nearest": int(arithmetic.rounding == "nearest"),
         "wrap": int(arithmetic.overflow == "wrap"),
     }
-    return Circuit(shared, list(map(_of_layer, layers, links, links[1:])))
+    return Circuit(
+        shared, [_of_layer(arithmetic, *pair) for pair in zip(layers, links, strict=True)]
+    )

@@ -3,7 +3,9 @@
 import itertools
 from collections.abc import Sequence
 
-from brds.hw.design.memories import Geometry, ceil_div
+from brds.hw.design.geometry import Geometry, ceil_div, words_a_beat_of
+from brds.nn import wiring
+from brds.nn.cells import REVERSED
 
 # Registers from a row's address to its h, apart from the levels of the decoder and the tree.
 _STAGES = {
@@ -18,6 +20,7 @@ _STAGES = {
     "tanh of the cell": 4,
     "output product": 2,
 }
+_PRIMING = 8  # Beside a cycle for each unit.
 _OVERLAP = 2  # A step issues its first addresses while the one before stores its last words.
 
 
@@ -26,26 +29,70 @@ def tree_levels(terms: int) -> int:
 
 
 def h_words(geometry: Geometry) -> int:
-    """The engines finish a unit each every 4 P cycles, and all must be stored before the next."""
-    engines = geometry.engines
-    fewest = ceil_div(engines, 4 * geometry.passes)
-    return next(words for words in range(fewest, engines + 1) if engines % words == 0)
+    """In a beat. The halves of a bidirectional layer must agree, whatever their passes."""
+    passes = 1 if geometry.cell.paired else min(sweep.passes for sweep in geometry.sweeps)
+    return words_a_beat_of(geometry.engines, passes)
+
+
+def h_beats(geometry: Geometry) -> int:
+    return ceil_div(geometry.output_size, h_words(geometry))
 
 
 def words_a_beat(geometries: Sequence[Geometry]) -> list[int]:
-    """Of the stream into each layer, and of the one out of the last.
+    """Of the stream into each entry.
 
     The first is the narrowest power of two that brings an x in while a step is issued.
     """
-    first = geometries[0]
-    return [
-        1 << (ceil_div(first.input_size, first.depth) - 1).bit_length(),
-        *map(h_words, geometries),
-    ]
+    links = [1 << (ceil_div(geometries[0].input_size, geometries[0].depth) - 1).bit_length()]
+    for below, above in itertools.pairwise(geometries):
+        links.append(links[-1] if above.cell.is_second_half else h_words(below))
+    return links
 
 
 def cycles_per_step(geometry: Geometry) -> int:
     decoder = (max(geometry.lanes_x, geometry.lanes_h) - 1).bit_length()
     tree = tree_levels(geometry.lanes_x + geometry.lanes_h)
     storing = geometry.engines // h_words(geometry)
-    return geometry.depth + sum(_STAGES.values()) + decoder + tree + storing - _OVERLAP
+    pipeline = sum(_STAGES.values()) + decoder + tree + storing - _OVERLAP
+    return geometry.depth + len(geometry.sweeps) * pipeline
+
+
+def buffers_its_output(geometry: Geometry) -> bool:
+    return not geometry.cell.streams and geometry.cell.direction != REVERSED
+
+
+def _beats(geometry: Geometry, x_words: int) -> tuple[int, int]:
+    """Of a step, into an entry and out of its layer."""
+    return ceil_div(geometry.input_size, x_words), h_beats(geometry) * (1 + geometry.cell.paired)
+
+
+def sustained_cycles(geometries: Sequence[Geometry]) -> int:
+    """The most for each step of a long run of sequences. A buffer either fills or empties."""
+    cycles = list(map(cycles_per_step, geometries))
+    if wiring.streams(geometries):
+        return max(cycles)
+    links = zip(geometries, words_a_beat(geometries), strict=True)
+    moving = [max(_beats(g, x_words)) for g, x_words in links if not g.cell.streams]
+    moving += [
+        count
+        for n, (g, count) in enumerate(zip(geometries, cycles, strict=True))
+        if g.cell.streams or (not buffers_its_output(g) and geometries[n + 1 :])
+    ]
+    return max(cycles) + max(moving)
+
+
+def sequence_cycles(geometries: Sequence[Geometry]) -> int:
+    """The most that are lost between sequences, to a stored state and to turning a buffer round."""
+    priming = sum(g.hidden_size + _PRIMING for g in geometries if g.has_start)
+    return priming + (0 if wiring.streams(geometries) else 2 * latency_cycles(geometries))
+
+
+def latency_cycles(geometries: Sequence[Geometry]) -> int:
+    """Of a step; with buffers, the most for each step of a sequence, from its first x to last h."""
+    links = words_a_beat(geometries)
+
+    def through(n: int) -> int:
+        g = geometries[n]
+        return cycles_per_step(g) + (0 if g.cell.streams else sum(_beats(g, links[n])))
+
+    return sum(max(map(through, level)) for level in wiring.levels(wiring.cells_of(geometries)))

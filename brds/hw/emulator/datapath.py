@@ -15,7 +15,8 @@ from brds.hw.arithmetic.activations import look_up
 from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted
 from brds.hw.design import memories
 from brds.hw.design.accelerator import Layer
-from brds.nn.weights import GATES, LayerState
+from brds.hw.design.outline import SLOTS, SWEEP_PREFIXES, outline_of
+from brds.nn.weights import LayerState
 from brds.support.xla import materialised
 
 # Every word of a step, by name, as ([pass, [lane,]] row or unit, batch). Those that an observer
@@ -39,14 +40,14 @@ def _stack(lanes: list[Fitted]) -> Fitted:
     return Fitted(*(jnp.stack(parts) for parts in zip(*lanes, strict=True)))
 
 
-def _decode(layer: Layer, side: str) -> _MultArray:
-    geometry = layer.geometry
-    weights = memories.unpack(getattr(layer, f"w{side}"), geometry)
-    columns = memories.to_columns(memories.unpack(getattr(layer, f"ad{side}"), geometry))
+def _decode(layer: Layer, sweep: int, side: str) -> _MultArray:
+    geometry, shape = layer.geometry, layer.geometry.sweeps[sweep]
+    weights = memories.unpack(getattr(layer, f"w{side}"), geometry)[sweep]
+    columns = memories.to_columns(memories.unpack(getattr(layer, f"ad{side}"), geometry)[sweep])
     # Unused lanes can count past the row's end. Their weight is 0, so any operand will do.
-    columns = jnp.minimum(columns, geometry.width(side) - 1)
-    shape = (geometry.passes, geometry.lanes(side), -1)
-    return _MultArray(weights.T.reshape(shape), columns.T.reshape(shape))
+    columns = jnp.minimum(columns, shape.widths[side] - 1)
+    by_pass = (shape.passes, geometry.lanes(side), -1)
+    return _MultArray(weights.T.reshape(by_pass), columns.T.reshape(by_pass))
 
 
 def _fetch(vector: Int32[Array, "width batch"], columns: Int32[Array, "rows"]) -> Array:
@@ -54,11 +55,16 @@ def _fetch(vector: Int32[Array, "width batch"], columns: Int32[Array, "rows"]) -
 
 
 def _gate(
-    arithmetic: Arithmetic, layer: Layer, arrays: dict[str, _MultArray], x: Array, h: Array
+    arithmetic: Arithmetic,
+    layer: Layer,
+    sweep: int,
+    arrays: dict[str, _MultArray],
+    x: Array,
+    h: Array,
 ) -> Signals:
     """The Gate module: two Mult Arrays, the three-input tree, the accumulator and the bias."""
-    frac = layer.frac
-    inputs = {"x": (x, frac.x + frac.wx - frac.z), "h": (h, frac.h + frac.wh - frac.z)}
+    shift_h = layer.frac.shift(*outline_of(layer.cell).sweep_formats(sweep))
+    inputs = {"x": (x, layer.frac.shift("x", "wx", "z")), "h": (h, shift_h)}
 
     def one_pass(total: Array, arrays: dict[str, _MultArray]) -> tuple[Array, Signals]:
         signals, level = {}, []
@@ -83,30 +89,78 @@ def _gate(
         signals["accumulator"] = arithmetic.add(total, level[0].word)
         return signals["accumulator"].word, signals
 
-    bias = memories.unpack(layer.b, layer.geometry)
+    bias = memories.unpack(layer.b, layer.geometry, biases=True)[sweep]
     total, signals = lax.scan(one_pass, jnp.zeros((len(bias), x.shape[1]), jnp.int32), arrays)
     return signals | {"bias": _plain(bias), "z": arithmetic.add(total, bias)}
 
 
-def _function(arithmetic: Arithmetic, layer: Layer, z: Array, c: Array) -> Signals:
-    """The Function module: the activations and equation 2."""
-    frac, signals = layer.frac, {}
+class _Value(NamedTuple):
+    word: Array
+    format: str
 
-    def activate(name: str, table: str, words: Array, frac_in: int) -> Array:
-        clamped, segment, output = look_up(arithmetic, layer.tables[table], words, frac_in)
-        signals.update({f"{name}_input": clamped, f"{name}_segment": _plain(segment), name: output})
-        return output.word
 
-    f, i, g, o = (
-        activate(gate, "tanh_z" if gate == "g" else "sigmoid", words, frac.z)
-        for gate, words in zip(GATES, jnp.split(z, 4), strict=True)
-    )
-    signals["f_times_c"] = arithmetic.mul(f, c, frac.gate)
-    signals["i_times_g"] = arithmetic.mul(i, g, 2 * frac.gate - frac.c)
-    signals["c"] = arithmetic.add(signals["f_times_c"].word, signals["i_times_g"].word)
-    tanh_c = activate("tanh_c", "tanh_c", signals["c"].word, frac.c)
-    signals["h"] = arithmetic.mul(o, tanh_c, 2 * frac.gate - frac.h)
-    return signals
+class _Words:
+    """`kinds.Units` for one step: the Gate module for its sums, and the Function module."""
+
+    def __init__(
+        self, arithmetic: Arithmetic, layer: Layer, arrays: list[dict[str, _MultArray]], x: Array
+    ) -> None:
+        self._arithmetic, self._layer, self._arrays, self._x = arithmetic, layer, arrays, x
+        self._outline = outline_of(layer.cell)
+        self.signals: Signals = {}
+
+    def _signal(self, name: str, result: Fitted, format: str) -> _Value:
+        self.signals[name] = result
+        return _Value(result.word, format)
+
+    def sums(self, sweep: int, operand: _Value) -> list[_Value]:
+        layer, format = self._layer, self._outline.sweep_formats(sweep)[2]
+        found = _gate(self._arithmetic, layer, sweep, self._arrays[sweep], self._x, operand.word)
+        self.signals |= {SWEEP_PREFIXES[sweep] + name: signal for name, signal in found.items()}
+        # Otherwise XLA recomputes the whole adder tree for each use of z.
+        parts = [_Value(slot, format) for slot in jnp.split(materialised(found["z"].word), SLOTS)]
+        names = [part.name for part in layer.cell.definition.sweeps[sweep].sums]
+        if len(names) == SLOTS:
+            return [
+                self._signal(n, _plain(p.word), format) for n, p in zip(names, parts, strict=True)
+            ]
+        if len(names) == 1:
+            parts = list(map(self.add, ("pair_0", "pair_1"), parts[::2], parts[1::2]))
+        return list(map(self.add, names, parts[::2], parts[1::2]))
+
+    def activate(self, name: str, table: str, value: _Value) -> _Value:
+        coefficients, frac = self._layer.tables[table], getattr(self._layer.frac, value.format)
+        clamped, segment, output = look_up(self._arithmetic, coefficients, value.word, frac)
+        self.signals |= {f"{name}_input": clamped, f"{name}_segment": _plain(segment)}
+        return self._signal(name, output, self._outline.tables[table].result)
+
+    def mul(self, name: str, a: _Value, b: _Value, format: str) -> _Value:
+        shift = self._layer.frac.shift(a.format, b.format, format)
+        return self._signal(name, self._arithmetic.mul(a.word, b.word, shift), format)
+
+    def add(self, name: str, a: _Value, b: _Value) -> _Value:
+        return self._signal(name, self._arithmetic.add(a.word, b.word), a.format)
+
+    def one_minus(self, name: str, gate: _Value) -> _Value:
+        # -u is ~u + 1, which cannot overflow on its way to the adder.
+        more_than_one = jnp.full_like(gate.word, (jnp.int32(1) << self._layer.frac.gate) + 1)
+        return self._signal(name, self._arithmetic.add(more_than_one, ~gate.word), gate.format)
+
+    def carried(self, c: _Value) -> _Value:
+        if self._layer.cell.cell_clip is None:
+            return c
+        limit = self._arithmetic.to_words(
+            jnp.float32(self._layer.cell.cell_clip), self._layer.frac.c
+        )
+        return c._replace(word=jnp.clip(c.word, -limit, limit))
+
+
+def _step(units: _Words, layer: Layer, old: LayerState) -> Signals:
+    """Beside the hardware's own signals, "sums" has a word for each of the float layer's biases."""
+    kind = layer.cell.definition
+    kind.step(units, _Value(old.h, "h"), _Value(old.c, "c"))
+    sums = jnp.concatenate([units.signals[part.name].word for part in kind.biased])
+    return {"c": units.signals["h"], "sums": _plain(sums)} | units.signals
 
 
 def run_layer(
@@ -121,14 +175,13 @@ def run_layer(
 
     Where `valid` is False the state stands still.
     """
-    arrays = {side: _decode(layer, side) for side in "xh"}
+    sweeps = range(len(layer.geometry.sweeps))
+    arrays = [{side: _decode(layer, sweep, side) for side in "xh"} for sweep in sweeps]
 
     def step(old: LayerState, inputs: tuple[Array, Array]) -> tuple[LayerState, Any]:
         x, live = inputs
         signals = {"x": _plain(x), "h_before": _plain(old.h), "c_before": _plain(old.c)}
-        signals |= _gate(arithmetic, layer, arrays, x, old.h)
-        # Otherwise XLA recomputes the whole adder tree for each use of z.
-        signals |= _function(arithmetic, layer, materialised(signals["z"].word), old.c)
+        signals |= _step(_Words(arithmetic, layer, arrays, x), layer, old)
         new = LayerState(
             jnp.where(live[None], signals["h"].word, old.h),
             jnp.where(live[None], signals["c"].word, old.c),

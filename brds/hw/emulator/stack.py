@@ -1,6 +1,6 @@
 """Running a whole accelerator."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,16 @@ from jaxtyping import Array, ArrayLike, Bool, Int, Int32
 from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.emulator import datapath
+from brds.nn import wiring
 from brds.nn.weights import LayerState, State
 from brds.support.errors import BrdsError
 
 
 class Result(NamedTuple):
-    """The last layer's words after each step, and every layer's state after the last."""
+    """The last layer's words after each step, and every layer's state after the last.
+
+    The halves of a bidirectional layer are side by side in `h` and `c`, and have a state each.
+    """
 
     h: Int32[Array, "time batch H"]
     c: Int32[Array, "time batch H"]
@@ -31,24 +35,44 @@ def run_layer(
     return datapath.batch_first(seen), state
 
 
-def zero_layer_state(layer: Layer, batch: int) -> LayerState:
-    zeros = jnp.zeros((batch, layer.geometry.hidden_size), jnp.int32)
-    return LayerState(zeros, zeros)
-
-
-def zero_state(accelerator: Accelerator, batch: int) -> State:
-    return tuple(zero_layer_state(layer, batch) for layer in accelerator.layers)
-
-
 def first_layer_state(
-    arithmetic: Arithmetic, layer: Layer, batch: int, start: LayerState | None
+    arithmetic: Arithmetic, layer: Layer, batch: int, start: LayerState | None = None
 ) -> LayerState:
-    """The floats `start` as words, or else zero."""
-    if start is None:
-        return zero_layer_state(layer, batch)
-    return LayerState(
-        arithmetic.to_words(start.h, layer.frac.h), arithmetic.to_words(start.c, layer.frac.c)
+    """The floats `start` as words, or else the layer's stored state, or else zero."""
+    if start is not None:
+        h = arithmetic.to_words(start.h, layer.frac.h)
+        return LayerState(h, arithmetic.to_words(start.c, layer.frac.c))
+    widths = layer.geometry.output_size, layer.geometry.hidden_size
+    h, c = (
+        jnp.broadcast_to(jnp.asarray(words, jnp.int32), (batch, width))
+        for words, width in zip(layer.start or (0, 0), widths, strict=True)
     )
+    return LayerState(h, c)
+
+
+def first_state(accelerator: Accelerator, batch: int, start: State | None = None) -> State:
+    arithmetic, layers = accelerator
+    return tuple(
+        first_layer_state(arithmetic, layer, batch, start[n] if start else None)
+        for n, layer in enumerate(layers)
+    )
+
+
+def most_steps(accelerator: Accelerator) -> int | None:
+    """The longest sequence that its buffers hold; None if it has none."""
+    return min(
+        filter(None, (layer.geometry.max_steps for layer in accelerator.layers)), default=None
+    )
+
+
+def require_room(accelerator: Accelerator, valid: ArrayLike) -> None:
+    if (most := most_steps(accelerator)) and not isinstance(valid, jax.core.Tracer):
+        longest = np.asarray(valid, bool).sum(0).max(initial=0)
+        if longest > most:
+            raise BrdsError(
+                f"a sequence has {longest:,} steps, but this design's buffers hold {most:,}; "
+                f"give shorter ones, or export with --config.hw.max_steps={longest}"
+            )
 
 
 def as_words(accelerator: Accelerator, name: str, words: ArrayLike) -> Array:
@@ -78,7 +102,8 @@ def run(
     Args:
       accelerator: from `brds.hw.load`.
       x: input words, of any integer type; `accelerator.to_words` makes them from floats.
-      state: `Result.state` of the call before, to carry a stream on; zero by default.
+      state: `Result.state` of the call before, to carry a stream on; by default, zero or the
+        bundle's stored state.
       valid: False at padding, where the outputs are 0 and the state stands still.
 
     Returns:
@@ -91,9 +116,11 @@ def run(
     live = jnp.ones(words.shape[:2], bool) if valid is None else jnp.asarray(valid, bool)
     if live.shape != words.shape[:2]:
         raise BrdsError(f"valid has shape {live.shape}; give {words.shape[:2]}")
-    shapes = [[(words.shape[1], layer.geometry.hidden_size)] * 2 for layer in accelerator.layers]
+    require_room(accelerator, np.ones(words.shape[:2], bool) if valid is None else valid)
+    geometries, batch = [layer.geometry for layer in accelerator.layers], words.shape[1]
+    shapes = [[(batch, g.output_size), (batch, g.hidden_size)] for g in geometries]
     if state is None:
-        state = zero_state(accelerator, words.shape[1])
+        state = first_state(accelerator, batch)
     elif [[np.shape(part) for part in pair] for pair in state] != shapes:
         raise BrdsError("state does not suit this accelerator and batch; pass Result.state")
     state = tuple(
@@ -102,10 +129,42 @@ def run(
     return run_words(accelerator, words, state, live)
 
 
+class Course(NamedTuple):
+    """One entry's words, in its own order of steps."""
+
+    x: Array
+    h: Array
+    c: Array
+    last: LayerState
+
+
+def run_entries(
+    accelerator: Accelerator, x: Array, state: State, valid: Array
+) -> tuple[tuple[Array, ...], list[Course]]:
+    """Each layer's output, and each entry's course."""
+    arithmetic, layers = accelerator
+    courses = []
+
+    def run_entry(n: int, x: Array) -> Array:
+        (h, c), last = run_layer(arithmetic, layers[n], x, state[n], valid)
+        courses.append(Course(x, h, c, last))
+        return h
+
+    return wiring.through(wiring.cells_of(layers), x, valid, run_entry), courses
+
+
 def run_words(accelerator: Accelerator, x: Array, state: State, valid: Array) -> Result:
     """`run` without its checks."""
-    final = []
-    for layer, before in zip(accelerator.layers, state, strict=True):
-        (x, c), after = run_layer(accelerator.arithmetic, layer, x, before, valid)
-        final.append(after)
-    return Result(x, c, tuple(final))
+    outputs, courses = run_entries(accelerator, x, state, valid)
+    cells = wiring.cells_of(accelerator.layers)
+    top = wiring.levels(cells)[-1]
+    c = wiring.joined(cells, top, [courses[n].c for n in top], valid)
+    return Result(outputs[-1], c, tuple(course.last for course in courses))
+
+
+def run_one(accelerator: Accelerator, x: Int32[Any, "time X"]) -> list[Course]:
+    """One whole sequence, from its first state."""
+    valid = np.ones((len(x), 1), bool)
+    require_room(accelerator, valid)
+    words, live = jnp.asarray(x[:, None], jnp.int32), jnp.asarray(valid)
+    return run_entries(accelerator, words, first_state(accelerator, 1), live)[1]

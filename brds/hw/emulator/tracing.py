@@ -11,29 +11,47 @@ from jaxtyping import Array, ArrayLike, Int
 
 from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted
 from brds.hw.design.accelerator import Accelerator, Layer
+from brds.hw.design.outline import SLOTS, SWEEP_PREFIXES, outline_of
 from brds.hw.design.timing import tree_levels
 from brds.hw.emulator import datapath, stack
-from brds.nn.weights import GATES, LayerState
+from brds.nn import wiring
+from brds.nn.cells import FORWARD, REVERSED
+from brds.nn.weights import LayerState
 from brds.support.errors import BrdsError
+
+
+def _sweep_formats(layer: Layer, sweep: int) -> dict[str, str | None]:
+    operand, weight, result = outline_of(layer.cell).sweep_formats(sweep)
+    formats: dict[str, str | None] = {}
+    for side, (vector, matrix) in {"x": ("x", "wx"), "h": (operand, weight)}.items():
+        formats |= {f"column_{side}": None, f"weight_{side}": matrix}
+        formats |= {f"operand_{side}": vector, f"product_{side}": result}
+    levels = tree_levels(layer.geometry.lanes_x + layer.geometry.lanes_h)
+    sums = [*(f"tree_{level + 1}" for level in range(levels)), "accumulator", "bias", "z"]
+    formats |= dict.fromkeys(sums, result)
+    return {SWEEP_PREFIXES[sweep] + name: format for name, format in formats.items()}
 
 
 def signal_formats(layer: Layer) -> dict[str, str | None]:
     """Every signal in datapath order, with its format; None for columns and segment numbers."""
+    formats: dict[str, str | None] = {"x": "x", "h_before": "h"}
+    formats |= {"c_before": "c"} if layer.cell.definition.has_c else {}
+    for entry in outline_of(layer.cell).order:
+        formats |= _sweep_formats(layer, entry) if isinstance(entry, int) else dict([entry])
+    return formats
 
-    def activation(name: str, source: str) -> dict[str, str | None]:
-        return {f"{name}_input": source, f"{name}_segment": None, name: "gate"}
 
-    formats: dict[str, str | None] = {"x": "x", "h_before": "h", "c_before": "c"}
-    for side in "xh":
-        formats |= {f"column_{side}": None, f"weight_{side}": f"w{side}"}
-        formats |= {f"operand_{side}": side, f"product_{side}": "z"}
-    levels = tree_levels(layer.geometry.lanes_x + layer.geometry.lanes_h)
-    sums = [*(f"tree_{level + 1}" for level in range(levels)), "accumulator", "bias", "z"]
-    formats |= dict.fromkeys(sums, "z")
-    for gate in GATES:
-        formats |= activation(gate, "z")
-    formats |= dict.fromkeys(["f_times_c", "i_times_g", "c"], "c")
-    return formats | activation("tanh_c", "c") | {"h": "h"}
+def _slot_names(layer: Layer) -> dict[str, list[str]]:
+    """For each signal that has a word for every slot, the sums that those belong to."""
+    return {
+        name: [
+            part.name.removeprefix("z_")
+            for part in sweep.sums
+            for _ in range(SLOTS // len(sweep.sums))
+        ]
+        for number, sweep in enumerate(layer.cell.definition.sweeps)
+        for name in _sweep_formats(layer, number)
+    }
 
 
 @jax.jit
@@ -49,11 +67,11 @@ def trace(
 
     Args:
       accelerator: from `brds.hw.load`.
-      x: the sequence's input words, run from zero state.
-      step: which step, counting from 0.
+      x: the sequence's input words, run from its first state.
+      step: which step of `x`, counting from 0.
 
     Returns:
-      For each layer, its signals by name in datapath order, each with `word` and `overflowed`.
+      For each entry, its signals by name in datapath order, each with `word` and `overflowed`.
       Lanes and tree levels are (pass, lane, row), the accumulator is (pass, row), and the rest
       run over rows or units. Row gate * H + unit is that gate of that unit.
     """
@@ -62,13 +80,17 @@ def trace(
         raise BrdsError(
             f"x of shape {words.shape} has no step {step}; give (time, X) and a step below time"
         )
-    state = stack.run(accelerator, words[:step, None]).state
-    now, traces = words[step, None, None], []
-    for layer, before in zip(accelerator.layers, state, strict=True):
-        signals = _all_signals(accelerator.arithmetic, layer, now, before)
+    arithmetic, layers = accelerator
+    courses = stack.run_one(accelerator, words[: step + 1] if wiring.streams(layers) else words)
+    traces, place = [], step
+    for layer, course in zip(layers, courses, strict=True):
+        own = place if layer.cell.direction == FORWARD else len(course.x) - 1 - place
+        place = own if layer.cell.direction == REVERSED else place
+        before = stack.first_layer_state(arithmetic, layer, 1)
+        before = LayerState(course.h[own - 1], course.c[own - 1]) if own else before
+        signals = _all_signals(arithmetic, layer, course.x[own, None], before)
         signals = jax.tree.map(lambda part: np.asarray(part)[0, ..., 0], signals)
         traces.append({name: signals[name] for name in signal_formats(layer)})
-        now = signals["h"].word[None, None]
     return traces
 
 
@@ -82,16 +104,16 @@ def trace_rows(accelerator: Accelerator, traces: list[dict[str, Fitted]]) -> Ite
     """A trace as a table with `TRACE_COLUMNS`, one word a row."""
     to_hex = functools.partial("0x{:0{digits}x}".format, digits=-(-accelerator.bits // 4))
     for number, (layer, signals) in enumerate(zip(accelerator.layers, traces, strict=True)):
-        size, engines = layer.geometry.hidden_size, layer.geometry.engines
+        slots, engines = _slot_names(layer), layer.geometry.engines
         for name, format in signal_formats(layer).items():
             words, overflowed = signals[name]
-            by_row = name != "x" and words.shape[-1] == 4 * size
+            size = words.shape[-1] // (SLOTS if name in slots else 1)
             scale = 2.0 ** -getattr(layer.frac, format) if format else 1
             for (*outer, index), word in np.ndenumerate(words):
-                unit = index % size if by_row else index
+                unit = index % size
                 place = (
                     unit,
-                    GATES[index // size] if by_row else "",
+                    slots[name][index // size] if name in slots else "",
                     "" if name == "x" else unit % engines,
                     *[*outer, "", ""][:2],
                 )

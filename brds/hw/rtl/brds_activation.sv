@@ -11,7 +11,7 @@ module brds_activation #(
     parameter     FILE      = ""
 ) (
     input  logic                 clk,
-    input  logic [          7:0] load_select,
+    input  logic [          8:0] load_select,
     input  logic [         31:0] load_address,
     input  logic [LOAD_BITS-1:0] load_data,
     input  logic [     BITS-1:0] v,
@@ -41,6 +41,6 @@ module brds_activation #(
     b       <= entry[0+:BITS];
   end
   brds_multiplier #(.BITS(BITS), .SHIFT(FRAC), .NEAREST(NEAREST), .WRAP(WRAP)) line (
-      .clk, .a(entry[BITS+:BITS]), .b(operand), .plus(b), .result(y)
+      .clk, .second(1'b0), .a(entry[BITS+:BITS]), .b(operand), .plus(b), .result(y)
   );
 endmodule

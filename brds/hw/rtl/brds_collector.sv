@@ -4,6 +4,7 @@
 module brds_collector #(
     parameter int BITS    = 16,
     parameter int SIZE    = 1,
+    parameter int SECOND  = 1,  // The SIZE of a second sweep.
     parameter int ENGINES = 1,
     parameter int WORDS   = 1,
     parameter int BEAT    = 1,
@@ -11,6 +12,7 @@ module brds_collector #(
 ) (
     input  logic                    clk,
     input  logic                    rst,
+    input  logic                    second,
     input  logic                    coming,
     input  logic [ENGINES*BITS-1:0] results,
     output logic                    write,
@@ -22,26 +24,30 @@ module brds_collector #(
   localparam int GROUP = ENGINES / WORDS;
   localparam int BEATS = (SIZE + WORDS - 1) / WORDS;
   localparam int SLOTS = (SIZE + ENGINES - 1) / ENGINES * GROUP;
+  localparam int SECOND_BEATS = (SECOND + WORDS - 1) / WORDS;
+  localparam int SECOND_SLOTS = (SECOND + ENGINES - 1) / ENGINES * GROUP;
   localparam int SLOT = $clog2(SLOTS + 1);
-  localparam int SPARE = (BEATS * WORDS - SIZE) * BITS;
-  localparam logic [WORDS*BITS-1:0] REAL_WORDS = {(WORDS * BITS) {1'b1}} >> SPARE;
+  localparam logic [WORDS*BITS-1:0] ALL = '1;
+  localparam logic [WORDS*BITS-1:0] REAL = ALL >> (BEATS * WORDS - SIZE) * BITS;
+  localparam logic [WORDS*BITS-1:0] SECOND_REAL = ALL >> (SECOND_BEATS * WORDS - SECOND) * BITS;
 
-  logic take;
+  logic take, taking_second;
   logic [ENGINES*BITS-1:0] waiting;
   logic [GROUP-1:0] occupied;
-  logic [SLOT-1:0] slot;
+  logic [SLOT-1:0] slot, final_beat;
 
-  assign done = occupied[0] && slot == SLOT'(SLOTS - 1);
+  assign final_beat = second ? SLOT'(SECOND_BEATS - 1) : SLOT'(BEATS - 1);
+  assign done = occupied[0] && slot == (second ? SLOT'(SECOND_SLOTS - 1) : SLOT'(SLOTS - 1));
   always_ff @(posedge clk) begin
     occupied <= rst ? '0 : coming ? '1 : occupied >> 1;
     slot     <= rst || done ? '0 : slot + SLOT'(occupied[0]);
   end
 
-  brds_delay #(.WIDTH(BEAT + 3), .CYCLES(LEAD)) to_words (
+  brds_delay #(.WIDTH(BEAT + 4), .CYCLES(LEAD)) to_words (
       .clk, .clear(rst),
-      .early({coming, occupied[0] && slot < SLOT'(BEATS), slot == SLOT'(BEATS - 1), slot[BEAT-1:0]}),
-      .late({take, write, last_beat, beat})
+      .early({coming, second, occupied[0] && slot <= final_beat, slot == final_beat, slot[BEAT-1:0]}),
+      .late({take, taking_second, write, last_beat, beat})
   );
   always_ff @(posedge clk) waiting <= take ? results : waiting >> WORDS * BITS;
-  assign words = waiting[WORDS*BITS-1:0] & (last_beat ? REAL_WORDS : '1);
+  assign words = waiting[WORDS*BITS-1:0] & (!last_beat ? ALL : taking_second ? SECOND_REAL : REAL);
 endmodule

@@ -40,12 +40,13 @@ module brds_core #(
     input  logic                s_axis_state_tvalid,
     output logic                s_axis_state_tready,
     output logic                weights_whole,
-    output logic [         3:0] errors,  // {bad state, damaged load, refused load, short x}
+    output logic [         4:0] errors,  // {long sequence, bad state, damaged load, refused load, short x}
     input  logic                clear_errors
 );
   localparam int LAYERS = brds_accelerator_pkg::LAYERS;
   localparam int BITS = brds_accelerator_pkg::BITS;
   localparam int LOAD_BITS = brds_accelerator_pkg::LOAD_BITS;
+  localparam int FORWARD = 0, BACKWARD = 1, REVERSED = 2;
   localparam int IN_WORDS = IN_BITS / SLOT;
   localparam logic [LAYERS-1:0] MAY_WAIT = 1 << (LAYERS - 1);  // The last layer's h, in its queue.
 
@@ -67,13 +68,14 @@ module brds_core #(
   state_e state;
 
   logic wants_save, wants_restore, saving, restoring, state_moved, loading, filling, drained, hold;
-  logic [LAYERS-1:0] no_steps, no_outputs;
+  logic [LAYERS-1:0] no_steps, no_outputs, overrun;
+  logic [2*LAYERS-1:0] buffers_idle;
 
   assign wants_save = STATE_PORTS && save_valid;
   assign wants_restore = STATE_PORTS && s_axis_state_tvalid;
   assign saving = STATE_PORTS && state == StSaving;
   assign restoring = STATE_PORTS && state == StRestoring;
-  assign drained = !filling && &no_steps && &(no_outputs | MAY_WAIT);
+  assign drained = !filling && &no_steps && &buffers_idle && &(no_outputs | MAY_WAIT);
   assign hold = rst || state != StRunning || !weights_whole
       || s_axis_load_tvalid || wants_save || wants_restore;
   assign save_ready = wants_save && state == StRunning && drained && !rst;
@@ -95,7 +97,8 @@ module brds_core #(
   end
 
   logic load_refused, load_damaged;
-  logic [7:0] load_layer, load_select;
+  logic [7:0] load_layer;
+  logic [8:0] load_select;
   logic [15:0] load_engine;
   logic [31:0] load_address;
   logic [LOAD_BITS-1:0] load_data;
@@ -127,12 +130,16 @@ module brds_core #(
 
   always_ff @(posedge clk)
     errors <= rst ? '0
-        : errors & {4{!clear_errors}} | {state_forget, load_damaged, load_refused, filling};
+        : errors & {5{!clear_errors}} | {|overrun, state_forget, load_damaged, load_refused, filling};
 
-  // Link n feeds layer n.
+  // Link n feeds layer n. Of a bidirectional layer's halves n and n + 1, it feeds both, and link
+  // n + 1 takes the first half's h to where the two are joined.
+  /* verilator lint_off UNOPTFLAT */
   logic [LAYERS:0] valid, ready;
-  logic [2*LAYERS+1:0] ends;
+  logic [LAYERS-1:0] takes;
+  /* verilator lint_on UNOPTFLAT */
   /* verilator lint_off UNUSEDSIGNAL */
+  logic [2*LAYERS+1:0] ends;
   logic [LAYERS-1:0] last_beat;
   /* verilator lint_on UNUSEDSIGNAL */
   logic [IN_WORDS*BITS-1:0] x_words, x_framed;
@@ -158,17 +165,70 @@ module brds_core #(
       localparam int H_WORDS = brds_accelerator_pkg::h_words(n);
       localparam int DIGITS = n > 9 ? 2 : 1;
       localparam logic [8*DIGITS-1:0] NUMBER = (8 * DIGITS)'({8'(48 + n / 10), 8'(48 + n % 10)});
+      localparam int X_BEATS = (brds_accelerator_pkg::input_size(n) + X_WORDS - 1) / X_WORDS;
+      localparam int H_BEATS = (brds_accelerator_pkg::output_size(n) + H_WORDS - 1) / H_WORDS;
+      localparam int MAX_STEPS = brds_accelerator_pkg::max_steps(n);
+      localparam int DIRECTION = brds_accelerator_pkg::direction(n);
+      localparam bit PAIRED = brds_accelerator_pkg::paired(n) != 0;
+      localparam bit JOINS = PAIRED && DIRECTION == BACKWARD;
+      localparam int LINK = JOINS ? n - 1 : n;
 
-      logic [X_WORDS*BITS-1:0] x_data;
-      logic [H_WORDS*BITS-1:0] h_data;
+      // The link, the layer's own two streams, what it has made, and the next link.
+      logic [X_WORDS*BITS-1:0] in_data, x_data;
+      logic [H_WORDS*BITS-1:0] h_data, made_data, out_data;
+      logic [1:0] x_ends, h_ends, made_ends;
+      logic x_valid, x_ready, h_valid, h_ready, made_valid, made_ready;
+      /* verilator lint_off UNUSEDSIGNAL */
+      logic x_last_beat;
+      /* verilator lint_on UNUSEDSIGNAL */
 
-      if (n > 0) begin : g_stacked
-        assign x_data = g_layer[n-1].h_data;
+      if (LINK > 0) begin : g_stacked
+        assign in_data = g_layer[LINK-1].out_data;
       end else begin : g_first
-        assign x_data = x_framed;
+        assign in_data = x_framed;
       end
       for (w = 0; w < (n == LAYERS - 1 ? H_WORDS : 0); w++) begin : g_output
-        assign m_axis_h_tdata[w*SLOT+:SLOT] = in_slot(h_data[w*BITS+:BITS]);
+        assign m_axis_h_tdata[w*SLOT+:SLOT] = in_slot(out_data[w*BITS+:BITS]);
+      end
+
+      if (MAX_STEPS > 0) begin : g_x_buffer
+        brds_sequence_buffer #(
+            .WIDTH(X_WORDS * BITS), .BEATS(X_BEATS), .STEPS(MAX_STEPS), .REVERSE(DIRECTION != FORWARD)
+        ) buffer (
+            .clk, .rst, .in_data, .in_ends(ends[2*LINK+:2]), .in_valid(valid[LINK] && ready[LINK]),
+            .in_ready(takes[n]), .last_beat(last_beat[n]), .out_data(x_data), .out_ends(x_ends),
+            .out_valid(x_valid), .out_ready(x_ready), .idle(buffers_idle[2*n]), .overrun(overrun[n])
+        );
+      end else begin : g_x_stream
+        assign {x_data, x_ends, x_valid} = {in_data, ends[2*n+:2], valid[n]};
+        assign {takes[n], last_beat[n], buffers_idle[2*n], overrun[n]} = {x_ready, x_last_beat, 2'b10};
+      end
+
+      if (MAX_STEPS > 0 && DIRECTION != REVERSED) begin : g_h_buffer
+        /* verilator lint_off PINCONNECTEMPTY */
+        brds_sequence_buffer #(
+            .WIDTH(H_WORDS * BITS), .BEATS(H_BEATS), .STEPS(MAX_STEPS), .REVERSE(DIRECTION == BACKWARD)
+        ) buffer (
+            .clk, .rst, .in_data(h_data), .in_ends(h_ends), .in_valid(h_valid), .in_ready(h_ready),
+            .last_beat(), .out_data(made_data), .out_ends(made_ends), .out_valid(made_valid),
+            .out_ready(made_ready), .idle(buffers_idle[2*n+1]), .overrun()
+        );
+        /* verilator lint_on PINCONNECTEMPTY */
+      end else begin : g_h_stream
+        assign {made_data, made_ends, made_valid} = {h_data, h_ends, h_valid};
+        assign {h_ready, buffers_idle[2*n+1]} = {made_ready, 1'b1};
+      end
+
+      if (JOINS) begin : g_joined
+        brds_joiner #(.WIDTH(H_WORDS * BITS), .BEATS(H_BEATS)) joiner (
+            .clk, .rst, .in_data({made_data, g_layer[n-1].out_data}), .in_ends(made_ends),
+            .in_valid({made_valid, valid[n]}), .in_ready({made_ready, ready[n]}), .out_data,
+            .out_ends(ends[2*n+2+:2]), .out_valid(valid[n+1]), .out_ready(ready[n+1])
+        );
+      end else begin : g_alone
+        assign {out_data, ends[2*n+2+:2], valid[n+1]} = {made_data, made_ends, made_valid};
+        assign made_ready = ready[n+1];
+        assign ready[n] = takes[n] && takes[PAIRED ? n + 1 : n];
       end
 
       brds_layer #(
@@ -177,18 +237,27 @@ module brds_core #(
           .WRAP(brds_accelerator_pkg::WRAP),
           .X_WORDS(X_WORDS),
           .H_WORDS(H_WORDS),
+          .KIND(brds_accelerator_pkg::kind(n)),
+          .HAS_START(brds_accelerator_pkg::has_start(n) != 0),
+          .C_LIMIT(brds_accelerator_pkg::c_limit(n)),
           .INPUT_SIZE(brds_accelerator_pkg::input_size(n)),
           .HIDDEN_SIZE(brds_accelerator_pkg::hidden_size(n)),
+          .OUTPUT_SIZE(brds_accelerator_pkg::output_size(n)),
           .LANES_X(brds_accelerator_pkg::lanes_x(n)),
           .LANES_H(brds_accelerator_pkg::lanes_h(n)),
           .ENGINES(brds_accelerator_pkg::engines(n)),
           .PASSES(brds_accelerator_pkg::passes(n)),
+          .SECOND_PASSES(brds_accelerator_pkg::second_passes(n)),
           .GAP_BITS_X(brds_accelerator_pkg::gap_bits_x(n)),
           .GAP_BITS_H(brds_accelerator_pkg::gap_bits_h(n)),
           .SHIFT_X(brds_accelerator_pkg::shift_x(n)),
           .SHIFT_H(brds_accelerator_pkg::shift_h(n)),
+          .SECOND_SHIFT(brds_accelerator_pkg::second_shift(n)),
           .FRAC_Z(brds_accelerator_pkg::frac_z(n)),
           .FRAC_GATE(brds_accelerator_pkg::frac_gate(n)),
+          .FRAC_G(brds_accelerator_pkg::frac_g(n)),
+          .FRAC_A(brds_accelerator_pkg::frac_a(n)),
+          .FRAC_M(brds_accelerator_pkg::frac_m(n)),
           .FRAC_C(brds_accelerator_pkg::frac_c(n)),
           .FRAC_H(brds_accelerator_pkg::frac_h(n)),
           .SIGMOID_SEGMENTS(brds_accelerator_pkg::sigmoid_segments(n)),
@@ -201,11 +270,10 @@ module brds_core #(
           .FOLDER({FOLDER, "/layer", NUMBER})
       ) layer (
           .clk, .rst, .no_steps(no_steps[n]), .no_outputs(no_outputs[n]),
-          .load_select(load_layer == 8'(n) ? load_select : 8'd0),
+          .load_select(load_layer == 8'(n) ? load_select : 9'd0),
           .load_engine, .load_address, .load_data,
-          .x_data, .x_ends(ends[2*n+:2]), .x_valid(valid[n]), .x_ready(ready[n]),
-          .x_last_beat(last_beat[n]),
-          .h_data, .h_ends(ends[2*n+2+:2]), .h_valid(valid[n+1]), .h_ready(ready[n+1]),
+          .x_data, .x_ends, .x_valid, .x_ready, .x_last_beat, .h_data, .h_ends, .h_valid, .h_ready,
+          .state_wanted(wants_save && state == StRunning),
           .state_open(saving || restoring), .state_read(state_read[n]),
           .state_write(state_write[n]), .state_last(state_last[n]), .state_forget, .state_resume,
           .state_in({s_axis_state_tdata[SLOT+:BITS], s_axis_state_tdata[0+:BITS]}),

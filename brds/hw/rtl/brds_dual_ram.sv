@@ -13,6 +13,12 @@ module brds_dual_ram #(
 );
   (* ram_style = "block", no_rw_check *) logic [WIDTH-1:0] words[0:DEPTH-1];
 
+`ifndef SYNTHESIS
+  // synthesis translate_off
+  initial for (int n = 0; n < DEPTH; n++) words[n] = '1;
+  // synthesis translate_on
+`endif
+
   // A process for each port, so that neither write has priority.
   genvar port;
   generate

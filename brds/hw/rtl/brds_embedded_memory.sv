@@ -18,7 +18,7 @@ module brds_embedded_memory #(
     parameter     GAP_FILE    = ""
 ) (
     input  logic                     clk,
-    input  logic [              7:0] load_select,
+    input  logic [              8:0] load_select,
     input  logic [             31:0] load_address,
     input  logic [    LOAD_BITS-1:0] load_data,
     input  logic                     write,

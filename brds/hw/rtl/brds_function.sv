@@ -1,14 +1,17 @@
-// The Function module: the activations and equation 2, while the Gate module goes on to the next
-// unit. A unit's z words come in the order f, i, g, o. Counting from o's, c_before is taken after
-// 4 cycles, c follows after 7 and h after 13.
+// An LSTM's Function module: the activations and equation 2, while the Gate module goes on to the
+// next unit. A unit's z words come in the order f, i, g, o. Counting from o's, c_before is taken
+// after 4 cycles, c follows after 7 and h after 13.
 module brds_function #(
     parameter int BITS             = 16,
     parameter bit NEAREST          = 0,
     parameter bit WRAP             = 0,
     parameter int FRAC_Z           = 0,
     parameter int FRAC_GATE        = 0,
+    parameter int FRAC_G           = 0,
+    parameter int FRAC_A           = 0,
     parameter int FRAC_C           = 0,
     parameter int FRAC_H           = 0,
+    parameter int C_LIMIT          = -1,  // A word, or -1 for none.
     parameter int SIGMOID_SEGMENTS = 2,
     parameter int SIGMOID_SHIFT    = 0,
     parameter int TANH_Z_SEGMENTS  = 2,
@@ -19,7 +22,7 @@ module brds_function #(
     parameter     FOLDER           = "."
 ) (
     input  logic                 clk,
-    input  logic [          7:0] load_select,
+    input  logic [          8:0] load_select,
     input  logic [         31:0] load_address,
     input  logic [LOAD_BITS-1:0] load_data,
     input  logic [     BITS-1:0] z,
@@ -29,7 +32,18 @@ module brds_function #(
 );
   localparam logic [BITS-1:0] ZERO = '0;
 
-  logic [BITS-1:0] sigmoid_z, tanh_z, tanh_c, f, i, g, o, f_times_c, i_times_g;
+  logic [BITS-1:0] sigmoid_z, tanh_z, tanh_c, f, i, g, o, f_times_c, i_times_g, carried;
+
+  generate
+    if (C_LIMIT < 0) begin : g_unlimited
+      assign carried = c_before;
+    end else begin : g_limited
+      localparam logic signed [BITS-1:0] HIGH = BITS'(C_LIMIT), LOW = BITS'(-C_LIMIT);
+      // c_before stands for four cycles, so this register costs none.
+      always_ff @(posedge clk)
+        carried <= $signed(c_before) > HIGH ? HIGH : $signed(c_before) < LOW ? LOW : c_before;
+    end
+  endgenerate
 
   brds_activation #(
       .BITS(BITS), .NEAREST(NEAREST), .WRAP(WRAP), .LOAD_BITS(LOAD_BITS), .FRAC(FRAC_Z), .NUMBER(5),
@@ -44,11 +58,11 @@ module brds_function #(
   brds_buffer #(.BITS(BITS), .CELL_CYCLES(7)) buffer (.clk, .sigmoid_z, .tanh_z, .f, .i, .g, .o);
 
   brds_multiplier #(.BITS(BITS), .SHIFT(FRAC_GATE), .NEAREST(NEAREST), .WRAP(WRAP)) forget (
-      .clk, .a(f), .b(c_before), .plus(ZERO), .result(f_times_c)
+      .clk, .second(1'b0), .a(f), .b(carried), .plus(ZERO), .result(f_times_c)
   );
   brds_multiplier #(
-      .BITS(BITS), .SHIFT(2 * FRAC_GATE - FRAC_C), .NEAREST(NEAREST), .WRAP(WRAP)
-  ) admit (.clk, .a(i), .b(g), .plus(ZERO), .result(i_times_g));
+      .BITS(BITS), .SHIFT(FRAC_GATE + FRAC_G - FRAC_C), .NEAREST(NEAREST), .WRAP(WRAP)
+  ) admit (.clk, .second(1'b0), .a(i), .b(g), .plus(ZERO), .result(i_times_g));
 
   brds_adder #(.BITS(BITS), .WRAP(WRAP)) new_c (
       .clk, .a(f_times_c), .b(i_times_g), .c(ZERO), .sum(c)
@@ -60,6 +74,6 @@ module brds_function #(
   ) tanh_c_table (.clk, .load_select, .load_address, .load_data, .v(c), .y(tanh_c));
 
   brds_multiplier #(
-      .BITS(BITS), .SHIFT(2 * FRAC_GATE - FRAC_H), .NEAREST(NEAREST), .WRAP(WRAP)
-  ) new_h (.clk, .a(o), .b(tanh_c), .plus(ZERO), .result(h));
+      .BITS(BITS), .SHIFT(FRAC_GATE + FRAC_A - FRAC_H), .NEAREST(NEAREST), .WRAP(WRAP)
+  ) new_h (.clk, .second(1'b0), .a(o), .b(tanh_c), .plus(ZERO), .result(h));
 endmodule

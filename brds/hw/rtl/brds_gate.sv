@@ -8,9 +8,11 @@ module brds_gate #(
     parameter int LANES_H     = 1,
     parameter int SHIFT_X     = 0,
     parameter int SHIFT_H     = 0,
+    parameter int SHIFT_P     = 0,  // Of the h lanes in a second sweep.
     parameter int TREE_LEVELS = 1
 ) (
     input  logic                              clk,
+    input  logic                              second,
     input  logic [(LANES_X+LANES_H)*BITS-1:0] weights,     // The x lanes are lowest.
     input  logic [(LANES_X+LANES_H)*BITS-1:0] operands,
     input  logic                              first_pass,  // TREE_LEVELS + 1 cycles later.
@@ -31,9 +33,10 @@ module brds_gate #(
           assign term = ZERO;
         end else if (level == 0) begin : g_mult_array
           brds_multiplier #(
-              .BITS(BITS), .SHIFT(n < LANES_X ? SHIFT_X : SHIFT_H), .NEAREST(NEAREST), .WRAP(WRAP)
+              .BITS(BITS), .NEAREST(NEAREST), .WRAP(WRAP), .SHIFT(n < LANES_X ? SHIFT_X : SHIFT_H),
+              .SECOND_SHIFT(n < LANES_X ? SHIFT_X : SHIFT_P)
           ) multiplier (
-              .clk, .a(weights[n*BITS+:BITS]), .b(operands[n*BITS+:BITS]), .plus(ZERO),
+              .clk, .second, .a(weights[n*BITS+:BITS]), .b(operands[n*BITS+:BITS]), .plus(ZERO),
               .result(term)
           );
         end else begin : g_tree

@@ -1,22 +1,33 @@
-// One LSTM layer: a controller and ENGINES engines, between two streams.
+// One direction of a layer: a controller and ENGINES engines, between two streams.
+// Each kind of cell leaves some parameters unused.
+/* verilator lint_off UNUSEDPARAM */
 module brds_layer #(
     parameter int BITS             = 16,
     parameter bit NEAREST          = 0,
     parameter bit WRAP             = 0,
+    parameter int KIND             = 0,  // LSTM, projected LSTM, GRU or reset-before GRU.
+    parameter bit HAS_START        = 0,
+    parameter int C_LIMIT          = -1,
     parameter int INPUT_SIZE       = 2,
     parameter int HIDDEN_SIZE      = 2,
+    parameter int OUTPUT_SIZE      = 2,
     parameter int LANES_X          = 1,
     parameter int LANES_H          = 1,
     parameter int ENGINES          = 1,
     parameter int PASSES           = 1,
+    parameter int SECOND_PASSES    = 0,
     parameter int GAP_BITS_X       = 1,
     parameter int GAP_BITS_H       = 1,
     parameter int X_WORDS          = 1,
     parameter int H_WORDS          = 1,
     parameter int SHIFT_X          = 0,
     parameter int SHIFT_H          = 0,
+    parameter int SECOND_SHIFT     = 0,
     parameter int FRAC_Z           = 0,
     parameter int FRAC_GATE        = 0,
+    parameter int FRAC_G           = 0,
+    parameter int FRAC_A           = 0,
+    parameter int FRAC_M           = 0,
     parameter int FRAC_C           = 0,
     parameter int FRAC_H           = 0,
     parameter int SIGMOID_SEGMENTS = 2,
@@ -32,7 +43,7 @@ module brds_layer #(
     input  logic                    rst,
     output logic                    no_steps,
     output logic                    no_outputs,
-    input  logic [             7:0] load_select,
+    input  logic [             8:0] load_select,
     input  logic [            15:0] load_engine,
     input  logic [            31:0] load_address,
     input  logic [   LOAD_BITS-1:0] load_data,
@@ -46,6 +57,7 @@ module brds_layer #(
     output logic                    h_valid,
     input  logic                    h_ready,
     // The state, a unit's {c, h} at a time, while there are no steps.
+    input  logic                    state_wanted,  // A save is waiting.
     input  logic                    state_open,
     input  logic                    state_read,
     input  logic                    state_write,
@@ -65,16 +77,22 @@ module brds_layer #(
     for (left = terms; left > 1; left = (left + 2) / 3) levels_of_three = levels_of_three + 1;
   endfunction
 
+  localparam bit IS_GRU = KIND >= 2;
+  localparam bit TWO_SWEEPS = SECOND_PASSES > 0;
+  localparam bit ONE_PASS = PASSES == 1 && SECOND_PASSES <= 1;
   localparam int UNITS = (HIDDEN_SIZE + ENGINES - 1) / ENGINES;
-  localparam int DEPTH = 4 * PASSES * UNITS;
+  localparam int SECOND_UNITS = TWO_SWEEPS ? (OUTPUT_SIZE + ENGINES - 1) / ENGINES : 0;
+  localparam int DEPTH = 4 * (PASSES * UNITS + SECOND_PASSES * SECOND_UNITS);
+  localparam int BIASES = 4 * (UNITS + SECOND_UNITS);
+  localparam int BIAS = $clog2(BIASES);
   localparam int X_BEATS = (INPUT_SIZE + X_WORDS - 1) / X_WORDS;
-  localparam int H_BEATS = (HIDDEN_SIZE + H_WORDS - 1) / H_WORDS;
+  localparam int H_BEATS = (OUTPUT_SIZE + H_WORDS - 1) / H_WORDS;
   localparam int QUEUE_DEPTH = 2 << $clog2(H_BEATS);
   localparam int ADDRESS = $clog2(DEPTH);
   localparam int UNIT = index_bits(UNITS);
   localparam int ENGINE = index_bits(ENGINES);
   localparam int X_BEAT = index_bits(X_BEATS);
-  localparam int H_BEAT = index_bits(H_BEATS);
+  localparam int H_BEAT = index_bits((HIDDEN_SIZE + H_WORDS - 1) / H_WORDS);
   localparam int H_PLACE = index_bits(H_WORDS);
   localparam int X_COLUMN = index_bits(INPUT_SIZE);
   localparam int H_COLUMN = index_bits(HIDDEN_SIZE);
@@ -84,11 +102,14 @@ module brds_layer #(
   localparam int AT_OPERANDS = $clog2(LANES_X > LANES_H ? LANES_X : LANES_H) + 6;
   localparam int AT_TREE = AT_OPERANDS + 2 + TREE_LEVELS;
   localparam int AT_Z = AT_TREE + 2;
-  localparam int AT_C = AT_Z + 7;
   localparam int AT_H = AT_Z + 13;
+  localparam int AT_C = IS_GRU ? AT_H : AT_Z + 7;  // A GRU keeps its h there.
   localparam int OVERLAP = 2;  // Of one step's last writes with the next one's first addresses.
 
-  logic x_bank, bank, fresh, done, first_pass, unit_issued, none_to_issue;
+  /* verilator lint_off UNUSEDSIGNAL */
+  logic busy;
+  /* verilator lint_on UNUSEDSIGNAL */
+  logic x_bank, bank, second, fresh, swept, first_pass, unit_issued, none_to_issue, primed;
   logic [1:0] ends;
   logic [X_BEAT-1:0] x_beat;
   logic [ADDRESS-1:0] address;
@@ -96,38 +117,74 @@ module brds_layer #(
 
   brds_controller #(
       .PASSES(PASSES), .UNITS(UNITS), .UNIT(UNIT), .X_BEATS(X_BEATS), .X_BEAT(X_BEAT),
-      .H_BEATS(H_BEATS), .QUEUE_DEPTH(QUEUE_DEPTH)
+      .H_BEATS(H_BEATS), .QUEUE_DEPTH(QUEUE_DEPTH), .SECOND_PASSES(SECOND_PASSES),
+      .SECOND_UNITS(SECOND_UNITS), .HAS_START(HAS_START), .ADDRESS(ADDRESS)
   ) controller (
-      .clk, .rst, .x_valid, .x_ends, .x_ready, .x_bank, .x_beat, .x_last_beat, .done, .bank, .fresh,
-      .ends, .address, .unit, .first_pass, .unit_issued, .h_taken(h_valid && h_ready),
-      .forget(state_forget), .resume(state_resume), .no_steps(none_to_issue), .no_outputs
+      .clk, .rst, .x_valid, .x_ends, .x_ready, .x_bank, .x_beat, .x_last_beat, .swept, .bank, .fresh,
+      .busy, .second, .ends, .address, .unit, .first_pass, .unit_issued, .h_taken(h_valid && h_ready),
+      .forget(state_forget), .resume(state_resume || primed), .no_steps(none_to_issue), .no_outputs
   );
 
   // The engines run in step, so they share these delayed copies of what was issued.
-  logic summing_first, c_write, h_coming, h_bank, none_to_store;
-  logic [1:0] stored_ends;
-  logic [UNIT+1:0] bias_row;
+  logic summing_first, at_gates, c_write, h_coming, h_read_bank, h_bank, none_to_store, late_second;
+  logic [1:0] stored_ends, slot;
+  logic [UNIT-1:0] summed_unit;
+  logic [BIAS-1:0] bias_row;
 
   brds_delay #(.WIDTH(UNIT + 3), .CYCLES(AT_TREE - 1)) to_accumulator (
-      .clk, .clear(1'b0), .early({first_pass, unit, address[1:0]}), .late({summing_first, bias_row})
+      .clk, .clear(1'b0), .early({first_pass, unit, address[1:0]}),
+      .late({summing_first, summed_unit, slot})
   );
+  assign bias_row = BIAS'({summed_unit, slot}) + (late_second ? BIAS'(4 * UNITS) : '0);
   brds_delay #(.WIDTH(UNIT), .CYCLES(AT_Z + 3 - AT_TREE)) to_c_read (
-      .clk, .clear(1'b0), .early(bias_row[UNIT+1:2]), .late(c_read_unit)
+      .clk, .clear(1'b0), .early(summed_unit), .late(c_read_unit)
   );
   brds_delay #(.WIDTH(UNIT), .CYCLES(AT_C - AT_Z - 2)) to_c_address (
       .clk, .clear(1'b0), .early(c_read_unit), .late(c_write_unit)
   );
-  brds_delay #(.WIDTH(1), .CYCLES(AT_C)) to_c_write (
-      .clk, .clear(rst), .early(unit_issued), .late(c_write)
+  brds_delay #(.WIDTH(1), .CYCLES(AT_Z + 3)) to_gates (
+      .clk, .clear(rst), .early(unit_issued), .late(at_gates)
   );
-  brds_delay #(.WIDTH(1), .CYCLES(AT_H - AT_C - OVERLAP)) to_collector (
-      .clk, .clear(rst), .early(c_write), .late(h_coming)
+  brds_delay #(.WIDTH(1), .CYCLES(AT_C - AT_Z - 3)) to_c_write (
+      .clk, .clear(rst), .early(at_gates && second == (IS_GRU && TWO_SWEEPS)), .late(c_write)
   );
-  brds_delay #(.WIDTH(4), .CYCLES(OVERLAP)) to_h_write (
-      .clk, .clear(1'b0), .early({!bank, ends, none_to_issue}),
-      .late({h_bank, stored_ends, none_to_store})
+  brds_delay #(.WIDTH(1), .CYCLES(AT_H - AT_Z - 3 - OVERLAP)) to_collector (
+      .clk, .clear(rst), .early(at_gates), .late(h_coming)
   );
-  assign no_steps = none_to_issue && none_to_store;
+  // With two sweeps, h stays in bank 0, and m has bank 1.
+  assign h_read_bank = TWO_SWEEPS ? second : bank;
+  brds_delay #(.WIDTH(5), .CYCLES(OVERLAP)) to_h_write (
+      .clk, .clear(1'b0), .early({!h_read_bank, ends, none_to_issue, second}),
+      .late({h_bank, stored_ends, none_to_store, late_second})
+  );
+
+  // A stored state goes in before a sequence's first step, or before it is saved.
+  logic priming, primer_write, walking, setting;
+  logic [2*BITS-1:0] first_state;
+  /* verilator lint_off UNUSEDSIGNAL */
+  logic [2*BITS-1:0] set_state;  // A GRU takes only its h.
+  /* verilator lint_on UNUSEDSIGNAL */
+
+  generate
+    if (HAS_START) begin : g_start
+      logic was_busy;
+      brds_delay #(.WIDTH(1), .CYCLES(OVERLAP)) to_idle (.clk, .clear(rst), .early(busy), .late(was_busy));
+      brds_primer #(
+          .BITS(BITS), .SIZE(HIDDEN_SIZE), .COLUMN(H_COLUMN), .LOAD_BITS(LOAD_BITS),
+          .FILE({FOLDER, "/start.mem"})
+      ) primer (
+          .clk, .rst, .load_select, .load_address, .load_data,
+          .wanted(fresh && !was_busy && (!none_to_issue || state_wanted)), .active(priming),
+          .write(primer_write), .state(first_state), .finished(primed)
+      );
+    end else begin : g_zero
+      assign {priming, primer_write, first_state, primed} = '0;
+    end
+  endgenerate
+  assign walking = state_open || priming;
+  assign setting = state_write || primer_write;
+  assign set_state = priming ? first_state : state_in;
+  assign no_steps = none_to_issue && none_to_store && !priming && !(HAS_START && fresh && state_wanted);
 
   logic x_write, x_write_bank;
   logic [X_BEAT-1:0] x_write_beat;
@@ -135,7 +192,8 @@ module brds_layer #(
   always_ff @(posedge clk)
     {x_write, x_write_bank, x_write_beat, x_words} <= {x_valid && x_ready, x_bank, x_beat, x_data};
 
-  logic h_write, h_last_beat, h_restore;
+  logic h_write, h_last_beat, h_restore, is_output;
+  logic [BITS-1:0] h_read;
   logic [H_BEAT-1:0] h_beat, state_beat, restored_beat;
   logic [H_WORDS*BITS-1:0] h_words, restored_words;
   logic [ENGINES*BITS-1:0] h_results, c_stored;
@@ -152,16 +210,16 @@ module brds_layer #(
         8'(48 + q / 1000), 8'(48 + q / 100 % 10), 8'(48 + q / 10 % 10), 8'(48 + q % 10)
       });
 
-      logic [7:0] select;
+      logic [8:0] select;
       logic [LANES_X*BITS-1:0] x_weights, x_operands;
       logic [LANES_H*BITS-1:0] h_weights, h_operands;
       logic [BITS-1:0] bias, z, c_read, c_before, c;
 
       // Every engine takes a table; the other memories are loaded engine by engine.
-      assign select = load_select & (load_engine == 16'(q) ? 8'hff : 8'he0);
+      assign select = load_select & (load_engine == 16'(q) ? 9'h1ff : 9'h1e0);
 
       brds_embedded_memory #(
-          .BITS(BITS), .DEPTH(DEPTH), .ONE_PASS(PASSES == 1), .LATENCY(AT_OPERANDS),
+          .BITS(BITS), .DEPTH(DEPTH), .ONE_PASS(ONE_PASS), .LATENCY(AT_OPERANDS),
           .LOAD_BITS(LOAD_BITS), .SIDE(0), .LANES(LANES_X), .GAP(GAP_BITS_X), .SIZE(INPUT_SIZE),
           .COLUMN(X_COLUMN), .WORDS(X_WORDS), .BEAT(X_BEAT),
           .WEIGHT_FILE({FOLDER, "/wx_q", NUMBER, ".mem"}),
@@ -174,32 +232,33 @@ module brds_layer #(
       );
 
       brds_embedded_memory #(
-          .BITS(BITS), .DEPTH(DEPTH), .ONE_PASS(PASSES == 1), .LATENCY(AT_OPERANDS),
+          .BITS(BITS), .DEPTH(DEPTH), .ONE_PASS(ONE_PASS), .LATENCY(AT_OPERANDS),
           .LOAD_BITS(LOAD_BITS), .SIDE(1), .LANES(LANES_H), .GAP(GAP_BITS_H), .SIZE(HIDDEN_SIZE),
           .COLUMN(H_COLUMN), .WORDS(H_WORDS), .BEAT(H_BEAT),
           .WEIGHT_FILE({FOLDER, "/wh_q", NUMBER, ".mem"}),
           .GAP_FILE({FOLDER, "/adh_q", NUMBER, ".mem"})
       ) h_side (
           .clk, .load_select(select), .load_address, .load_data, .address, .first_pass,
-          .read_bank(bank), .read_zero(fresh), .peek(q == 0 && state_open),
+          .read_bank(h_read_bank), .read_zero(fresh && !second), .peek(q == 0 && state_open),
           .peek_column(state_column), .write(h_write || h_restore),
-          .write_bank(h_restore ? bank : h_bank), .write_beat(h_restore ? restored_beat : h_beat),
+          .write_bank(h_restore ? h_read_bank : h_bank),
+          .write_beat(h_restore ? restored_beat : h_beat),
           .write_data(h_restore ? restored_words : h_words), .weights(h_weights),
           .operands(h_operands)
       );
 
       brds_parameter_memory #(
-          .WIDTH(BITS), .DEPTH(4 * UNITS), .NUMBER(4), .LOAD_BITS(LOAD_BITS),
+          .WIDTH(BITS), .DEPTH(BIASES), .NUMBER(4), .LOAD_BITS(LOAD_BITS),
           .FILE({FOLDER, "/b_q", NUMBER, ".mem"})
       ) bias_memory (
           .clk, .load_select(select), .load_address, .load_data,
-          .address(bias_row[$clog2(4*UNITS)-1:0]), .data(bias)
+          .address(bias_row), .data(bias)
       );
 
       brds_ram #(.WIDTH(BITS), .DEPTH(UNITS), .ADDRESS(UNIT)) c_memory (
-          .clk, .write(c_write || state_write && state_engine == ENGINE'(q)),
-          .write_address(state_open ? state_unit : c_write_unit),
-          .write_data(state_open ? state_in[BITS+:BITS] : c),
+          .clk, .write(c_write || setting && state_engine == ENGINE'(q)),
+          .write_address(walking ? state_unit : c_write_unit),
+          .write_data(walking ? set_state[(IS_GRU ? 0 : BITS)+:BITS] : c),
           .read(1'b1), .read_address(state_open ? state_unit : c_read_unit), .read_data(c_read)
       );
       always_ff @(posedge clk) c_before <= fresh ? '0 : c_read;
@@ -207,40 +266,66 @@ module brds_layer #(
 
       brds_gate #(
           .BITS(BITS), .NEAREST(NEAREST), .WRAP(WRAP), .LANES_X(LANES_X), .LANES_H(LANES_H),
-          .SHIFT_X(SHIFT_X), .SHIFT_H(SHIFT_H), .TREE_LEVELS(TREE_LEVELS)
+          .SHIFT_X(SHIFT_X), .SHIFT_H(SHIFT_H), .SHIFT_P(SECOND_SHIFT), .TREE_LEVELS(TREE_LEVELS)
       ) gate (
           .clk, .weights({h_weights, x_weights}), .operands({h_operands, x_operands}),
-          .first_pass(PASSES == 1 || summing_first), .bias, .z
+          .second(late_second), .first_pass(ONE_PASS || summing_first), .bias, .z
       );
 
-      brds_function #(
-          .BITS(BITS), .NEAREST(NEAREST), .WRAP(WRAP), .LOAD_BITS(LOAD_BITS), .FOLDER(FOLDER),
-          .FRAC_Z(FRAC_Z), .FRAC_GATE(FRAC_GATE), .FRAC_C(FRAC_C), .FRAC_H(FRAC_H),
-          .SIGMOID_SEGMENTS(SIGMOID_SEGMENTS), .SIGMOID_SHIFT(SIGMOID_SHIFT),
-          .TANH_Z_SEGMENTS(TANH_Z_SEGMENTS), .TANH_Z_SHIFT(TANH_Z_SHIFT),
-          .TANH_C_SEGMENTS(TANH_C_SEGMENTS), .TANH_C_SHIFT(TANH_C_SHIFT)
-      ) pointwise (
-          .clk, .load_select(select), .load_address, .load_data, .z, .c_before, .c,
-          .h(h_results[q*BITS+:BITS])
-      );
+      if (IS_GRU) begin : g_gru
+        brds_gru_function #(
+            .BITS(BITS), .NEAREST(NEAREST), .WRAP(WRAP), .LOAD_BITS(LOAD_BITS), .FOLDER(FOLDER),
+            .RESET_BEFORE(TWO_SWEEPS), .UNITS(UNITS), .UNIT(UNIT),
+            .FRAC_Z(FRAC_Z), .FRAC_GATE(FRAC_GATE), .FRAC_G(FRAC_G), .FRAC_H(FRAC_H),
+            .SIGMOID_SEGMENTS(SIGMOID_SEGMENTS), .SIGMOID_SHIFT(SIGMOID_SHIFT),
+            .TANH_Z_SEGMENTS(TANH_Z_SEGMENTS), .TANH_Z_SHIFT(TANH_Z_SHIFT)
+        ) pointwise (
+            .clk, .load_select(select), .load_address, .load_data, .second(late_second),
+            .unit_2(c_read_unit), .is_unit_3(at_gates), .z, .h_before_4(c_before), .result_13(c)
+        );
+        assign h_results[q*BITS+:BITS] = c;
+      end else begin : g_lstm
+        logic [BITS-1:0] m, projected;
+        brds_function #(
+            .BITS(BITS), .NEAREST(NEAREST), .WRAP(WRAP), .LOAD_BITS(LOAD_BITS), .FOLDER(FOLDER),
+            .FRAC_Z(FRAC_Z), .FRAC_GATE(FRAC_GATE), .FRAC_G(FRAC_G), .FRAC_A(FRAC_A),
+            .FRAC_C(FRAC_C), .FRAC_H(FRAC_M), .C_LIMIT(C_LIMIT),
+            .SIGMOID_SEGMENTS(SIGMOID_SEGMENTS), .SIGMOID_SHIFT(SIGMOID_SHIFT),
+            .TANH_Z_SEGMENTS(TANH_Z_SEGMENTS), .TANH_Z_SHIFT(TANH_Z_SHIFT),
+            .TANH_C_SEGMENTS(TANH_C_SEGMENTS), .TANH_C_SHIFT(TANH_C_SHIFT)
+        ) pointwise (.clk, .load_select(select), .load_address, .load_data, .z, .c_before, .c, .h(m));
+
+        if (TWO_SWEEPS) begin : g_projection
+          logic [BITS-1:0] total;
+          /* verilator lint_off PINCONNECTEMPTY */
+          brds_piece_adder #(.BITS(BITS), .WRAP(WRAP)) pieces (.clk, .z, .pair(), .total);
+          /* verilator lint_on PINCONNECTEMPTY */
+          brds_delay #(.WIDTH(BITS), .CYCLES(AT_H - AT_Z - 2)) to_h (
+              .clk, .clear(1'b0), .early(total), .late(projected)
+          );
+        end else begin : g_direct
+          assign projected = m;
+        end
+        assign h_results[q*BITS+:BITS] = late_second ? projected : m;
+      end
     end
 
     // A restored h joins the earlier words of its beat, and the whole beat is written again.
     for (w = 0; w < H_WORDS; w++) begin : g_restored
       /* verilator lint_off CMPCONST */
       always_ff @(posedge clk)
-        if (state_write && state_place <= H_PLACE'(w))
-          restored_words[w*BITS+:BITS] <= state_in[0+:BITS];
+        if (setting && state_place <= H_PLACE'(w))
+          restored_words[w*BITS+:BITS] <= set_state[0+:BITS];
       /* verilator lint_on CMPCONST */
     end
   endgenerate
-  always_ff @(posedge clk) {h_restore, restored_beat} <= {state_write, state_beat};
+  always_ff @(posedge clk) {h_restore, restored_beat} <= {setting, state_beat};
 
   brds_state_walker #(
       .SIZE(HIDDEN_SIZE), .ENGINES(ENGINES), .WORDS(H_WORDS), .COLUMN(H_COLUMN), .ENGINE(ENGINE),
       .UNIT(UNIT), .BEAT(H_BEAT), .PLACE(H_PLACE)
   ) walker (
-      .clk, .rewind(!state_open), .advance(state_read || state_write), .last(state_last),
+      .clk, .rewind(!walking), .advance(state_read || setting), .last(state_last),
       .column(state_column), .engine(state_engine), .unit(state_unit), .beat(state_beat),
       .place(state_place)
   );
@@ -251,27 +336,35 @@ module brds_layer #(
       .clk, .clear(1'b0), .words(c_stored), .place(read_engine), .word(state_out[BITS+:BITS])
   );
   brds_delay #(.WIDTH(BITS), .CYCLES((H_WORDS & (H_WORDS - 1)) == 0 ? 1 : 0)) saved_h (
-      .clk, .clear(1'b0), .early(g_engine[0].h_operands[0+:BITS]), .late(state_out[0+:BITS])
+      .clk, .clear(1'b0), .early(g_engine[0].h_operands[0+:BITS]), .late(h_read)
   );
+  brds_delay #(.WIDTH(1), .CYCLES(3)) to_h_choice (
+      .clk, .clear(1'b0), .early(32'(state_column) < OUTPUT_SIZE), .late(is_output)
+  );
+  assign state_out[0+:BITS] = OUTPUT_SIZE == HIDDEN_SIZE || is_output ? h_read : '0;
 
   brds_collector #(
       .BITS(BITS), .SIZE(HIDDEN_SIZE), .ENGINES(ENGINES), .WORDS(H_WORDS), .BEAT(H_BEAT),
-      .LEAD(OVERLAP)
+      .SECOND(OUTPUT_SIZE), .LEAD(OVERLAP)
   ) collector (
       .clk, .rst, .coming(h_coming), .results(h_results), .write(h_write), .beat(h_beat),
-      .words(h_words), .last_beat(h_last_beat), .done
+      .words(h_words), .last_beat(h_last_beat), .second, .done(swept)
   );
 
+  logic h_push;
+  assign h_push = h_write && late_second == TWO_SWEEPS;
   brds_queue #(.WIDTH(H_WORDS * BITS + 2), .DEPTH(QUEUE_DEPTH)) queue (
-      .clk, .rst, .push(h_write), .pushed({stored_ends & {2{h_last_beat}}, h_words}),
+      .clk, .rst, .push(h_push), .pushed({stored_ends & {2{h_last_beat}}, h_words}),
       .valid(h_valid), .ready(h_ready), .data({h_ends, h_data})
   );
 
 `ifndef SYNTHESIS
   // synthesis translate_off
   initial
-    if (ENGINES % H_WORDS != 0 || ENGINES / H_WORDS > 4 * PASSES)
+    if (ENGINES % H_WORDS != 0 || ENGINES / H_WORDS > 4 * PASSES
+        || TWO_SWEEPS && ENGINES / H_WORDS > 4 * SECOND_PASSES)
       $fatal(1, "H_WORDS must divide ENGINES into at most 4 * PASSES beats");
   // synthesis translate_on
 `endif
 endmodule
+/* verilator lint_on UNUSEDPARAM */

@@ -20,7 +20,7 @@ module brds_loader #(
     output logic                 refused,
     output logic                 damaged,
     output logic [          7:0] layer,
-    output logic [          7:0] select,      // One-hot, in the cycle in which a word is whole.
+    output logic [          8:0] select,      // One-hot, in the cycle in which a word is whole.
     output logic [         15:0] engine,
     output logic [         31:0] address,
     output logic [LOAD_BITS-1:0] data
@@ -116,7 +116,7 @@ module brds_loader #(
         end
         StWords: begin
           part <= word_ends ? '0 : part + 1'b1;
-          if (word_ends) {select, words_left} <= {8'd1 << memory, words_left - 1'b1};
+          if (word_ends) {select, words_left} <= {9'd1 << memory, words_left - 1'b1};
           if (record_ends) state <= StTarget;
         end
         StOpening: begin

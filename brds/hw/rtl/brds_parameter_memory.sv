@@ -11,7 +11,7 @@ module brds_parameter_memory #(
     input  logic                 clk,
     // Each memory takes only the bits that it needs from the loader's shared bus.
     /* verilator lint_off UNUSEDSIGNAL */
-    input  logic [          7:0] load_select,
+    input  logic [          8:0] load_select,
     input  logic [         31:0] load_address,
     input  logic [LOAD_BITS-1:0] load_data,
     /* verilator lint_on UNUSEDSIGNAL */

@@ -28,6 +28,12 @@ module brds_ram #(
     end
   endgenerate
 
+`ifndef SYNTHESIS
+  // synthesis translate_off
+  initial for (int n = 0; n < (HAS_FILE ? 0 : DEPTH); n++) g_storage.words[n] = '1;
+  // synthesis translate_on
+`endif
+
   always @(posedge clk) begin
     if (write) g_storage.words[write_address] <= write_data;
     if (read) read_data <= g_storage.words[read_address];

@@ -14,11 +14,18 @@ module brds_testbench;
   localparam int X_SIZE = brds_accelerator_pkg::input_size(0);
   localparam int X_WORDS = brds_accelerator_pkg::x_words(0);
   localparam int X_BEATS = (X_SIZE + X_WORDS - 1) / X_WORDS;
-  localparam int H_SIZE = brds_accelerator_pkg::hidden_size(LAYERS - 1);
+  localparam int HALF_SIZE = brds_accelerator_pkg::output_size(LAYERS - 1);
+  localparam int HALVES = 1 + brds_accelerator_pkg::paired(LAYERS - 1);
+  localparam int H_SIZE = HALVES * HALF_SIZE;
+  // A layer's golden vectors are in its own order of steps.
+  localparam bit X_FLIPPED = brds_accelerator_pkg::direction(0) != 0;
+  localparam bit H_FLIPPED = brds_accelerator_pkg::direction(LAYERS - 1) == 1;
+  localparam int SUSTAINED = brds_accelerator_pkg::SUSTAINED_CYCLES;
+  localparam int BETWEEN = brds_accelerator_pkg::SEQUENCE_CYCLES;
   localparam int H_WORDS = brds_accelerator_pkg::h_words(LAYERS - 1);
   localparam int H_BEATS = (H_SIZE + H_WORDS - 1) / H_WORDS;
   localparam int JAM = 12 * SLOWEST;  // With stalls, the first h waits this long.
-  localparam int PATIENCE = 1000 + JAM + 4 * LAYERS * SLOWEST;  // With no beat at all.
+  localparam int PATIENCE = 1000 + JAM + LAYERS * (4 * SLOWEST + STEPS * SUSTAINED) + BETWEEN;
 
   logic clk = 0, resetn = 0;
   logic [brds_accelerator_pkg::IN_BITS-1:0] x_data = 0;
@@ -37,11 +44,12 @@ module brds_testbench;
   );
 
   logic [BITS-1:0] x_golden[0:STEPS*X_SIZE-1];
-  logic [BITS-1:0] output_golden[0:STEPS*H_SIZE-1];
+  logic [BITS-1:0] first_half_golden[0:STEPS*HALF_SIZE-1];
+  logic [BITS-1:0] output_golden[0:STEPS*HALF_SIZE-1];
   logic [31:0] load_stream[0:LOAD_BEATS-1];
   int stall, to_load;
   int cycle = 0, quiet = 0, faults = 0, compared = 0;
-  int loaded = 0, sent = 0, received = 0, step_ended = 0, period = 0, jammed = 0;
+  int loaded = 0, sent = 0, received = 0, step_ended = 0, period = 0, jammed = 0, first_ended = 0;
 
   initial begin
     if (!$value$plusargs("stall=%d", stall)) stall = 0;
@@ -49,6 +57,7 @@ module brds_testbench;
     if (to_load > 0) $readmemh("rtl/load.mem", load_stream);
     $readmemh("layer0/x.mem", x_golden);
     $readmemh($sformatf("layer%0d/h.mem", LAYERS - 1), output_golden);
+    $readmemh($sformatf("layer%0d/h.mem", LAYERS - HALVES), first_half_golden);
     forever #5 clk = !clk;
   end
 
@@ -78,10 +87,11 @@ module brds_testbench;
   for (n = 0; n < LAYERS; n++) begin : g_layer
     localparam int CYCLES = brds_accelerator_pkg::cycles_per_step(n);
     localparam int SIZE = brds_accelerator_pkg::hidden_size(n);
+    localparam int OUTPUTS = brds_accelerator_pkg::output_size(n);
     localparam int WORDS = brds_accelerator_pkg::h_words(n);
     localparam int ENGINES = brds_accelerator_pkg::engines(n);
 
-    logic [BITS-1:0] h_golden[0:STEPS*SIZE-1];
+    logic [BITS-1:0] h_golden[0:STEPS*OUTPUTS-1];
     logic [BITS-1:0] c_golden[0:STEPS*SIZE-1];
     int step = 0, stored = 0, cycles = 0;  // A step's last h is stored after it is done.
 
@@ -91,13 +101,14 @@ module brds_testbench;
     end
 
     for (q = 0; q < ENGINES; q++) begin : g_engine
-      int unit;
+      int unit, c_step = 0;
       always @(posedge clk)
         if (resetn && dut.core.g_layer[n].layer.c_write) begin
           unit = dut.core.g_layer[n].layer.c_write_unit * ENGINES + q;
           if (unit < SIZE)
-            compare("c", n, step, unit, dut.core.g_layer[n].layer.g_engine[q].c,
-                    c_golden[step%STEPS*SIZE+unit]);
+            compare("c", n, c_step, unit, dut.core.g_layer[n].layer.g_engine[q].c,
+                    c_golden[c_step%STEPS*SIZE+unit]);
+          if (unit - q + ENGINES >= SIZE) c_step <= c_step + 1;
         end
     end
 
@@ -105,13 +116,13 @@ module brds_testbench;
     always @(posedge clk)
       if (resetn) begin
         first = dut.core.g_layer[n].layer.h_beat * WORDS;
-        if (dut.core.g_layer[n].layer.h_write)
-          for (int w = 0; w < WORDS && first + w < SIZE; w++)
+        if (dut.core.g_layer[n].layer.h_push)
+          for (int w = 0; w < WORDS && first + w < OUTPUTS; w++)
             compare("h", n, stored, first + w, dut.core.g_layer[n].layer.h_words[w*BITS+:BITS],
-                    h_golden[stored%STEPS*SIZE+first+w]);
-        if (dut.core.g_layer[n].layer.h_write && first + WORDS >= SIZE) stored <= stored + 1;
+                    h_golden[stored%STEPS*OUTPUTS+first+w]);
+        if (dut.core.g_layer[n].layer.h_push && first + WORDS >= OUTPUTS) stored <= stored + 1;
         if (dut.core.g_layer[n].layer.controller.busy) cycles = cycles + 1;
-        if (dut.core.g_layer[n].layer.done) begin
+        if (dut.core.g_layer[n].layer.controller.done) begin
           if (step == 0) $display("CYCLES layer %0d: %0d", n, cycles);
           if (cycles != CYCLES) begin
             $display("ERROR layer %0d step %0d took %0d cycles, not %0d", n, step, cycles, CYCLES);
@@ -123,6 +134,10 @@ module brds_testbench;
       end
   end
 `endif
+
+  function automatic int in_order(input bit flipped, input int step);
+    in_order = flipped ? STEPS - 1 - step % STEPS : step % STEPS;
+  endfunction
 
   int place, out_step;
   logic [BITS-1:0] wanted;
@@ -144,7 +159,8 @@ module brds_testbench;
       if (sent < SEQUENCES * STEPS * X_BEATS && !input_paused && noise[31:24] % 100 >= stall) begin
         for (int w = 0; w < X_WORDS; w++) begin
           place = sent % X_BEATS * X_WORDS + w;
-          x_data[w*SLOT+:BITS] <= place < X_SIZE ? x_golden[sent/X_BEATS%STEPS*X_SIZE+place] : '0;
+          x_data[w*SLOT+:BITS] <=
+              place < X_SIZE ? x_golden[in_order(X_FLIPPED, sent/X_BEATS)*X_SIZE+place] : '0;
         end
         {x_valid, x_last} <= {1'b1, (sent + 1) % (STEPS * X_BEATS) == 0};
         sent <= sent + 1;
@@ -157,7 +173,9 @@ module brds_testbench;
       out_step = received / H_BEATS;
       for (int w = 0; w < H_WORDS; w++) begin
         place  = received % H_BEATS * H_WORDS + w;
-        wanted = place < H_SIZE ? output_golden[out_step%STEPS*H_SIZE+place] : '0;
+        if (place >= H_SIZE) wanted = '0;
+        else if (place < H_SIZE - HALF_SIZE) wanted = first_half_golden[out_step%STEPS*HALF_SIZE+place];
+        else wanted = output_golden[in_order(H_FLIPPED, out_step)*HALF_SIZE+place%HALF_SIZE];
 `ifdef BRDS_NETLIST
         compared += place < H_SIZE;
 `endif
@@ -172,6 +190,7 @@ module brds_testbench;
         faults++;
       end
       if ((received + 1) % H_BEATS == 0) {period, step_ended} <= {cycle - step_ended, cycle};
+      if (received + 1 == STEPS * H_BEATS) first_ended <= cycle;
       received <= received + 1;
     end
 
@@ -180,8 +199,13 @@ module brds_testbench;
         $display("ERROR the streams stopped at cycle %0d", cycle);
         faults++;
       end
-      if (faults == 0 && stall == 0 && period != SLOWEST) begin
+      if (faults == 0 && stall == 0 && BETWEEN == 0 && period != SLOWEST) begin
         $display("ERROR steps came %0d cycles apart, not %0d", period, SLOWEST);
+        faults++;
+      end
+      if (faults == 0 && stall == 0 && step_ended - first_ended > STEPS * SUSTAINED + BETWEEN) begin
+        $display("ERROR sequences came %0d cycles apart, over %0d", step_ended - first_ended,
+                 STEPS * SUSTAINED + BETWEEN);
         faults++;
       end
       if (faults == 0) $display("PASS %0d words", compared);

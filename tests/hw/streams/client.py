@@ -1,5 +1,6 @@
 """An AXI4-Stream client of brds_top or brds_core, by cocotbext-axi. It runs in the simulator."""
 
+import itertools
 import logging
 import os
 import random
@@ -37,7 +38,8 @@ class Model(Reference):
         words = []
         for layer in self.layers:
             steps, c, _ = self.run_layer(layer, steps)
-            words += [word for pair in zip(steps[-1], c[-1], strict=True) for word in pair]
+            pairs = itertools.zip_longest(steps[-1], c[-1], fillvalue=0)
+            words += [word for pair in pairs for word in pair]
         return words
 
 
@@ -106,7 +108,9 @@ class Client:
     async def receive(self):
         """One packet's steps."""
         self.frame = await self.h.recv(compact=False)
-        size, words = self.first.layers[-1]["hidden_size"], _signed(self.frame.tdata)
+        top, words = self.first.layers[-1], _signed(self.frame.tdata)
+        halves = 1 + top.get("cell", {}).get("paired", False)
+        size = halves * top.get("projection_size", top["hidden_size"])
         padded = size + -size % self.h.byte_lanes
         return [words[start : start + size] for start in range(0, len(words), padded)]
 

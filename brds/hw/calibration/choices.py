@@ -1,0 +1,123 @@
+"""A layer's formats as a point of calibration's search: where it starts, and what is legal."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from brds.hw.arithmetic.fixed_point import MAX_BITS
+from brds.hw.design.accelerator import Formats
+from brds.hw.design.outline import USUAL_FORMATS, outline_of
+from brds.nn.cells import PLAIN, Cell
+from brds.nn.kinds import CANDIDATE, GATE, OUTPUT
+from brds.nn.weights import LayerSignals, Weights
+from brds.support.errors import BrdsError
+
+# The formats' fraction bits, each table's reach as a power of two, "drift": how many halves of the
+# cell's expected truncation loss are made up, and "lift": how many of those g's table adds itself.
+Choice = dict[str, int]
+
+_USUAL_REACH = {GATE: 3, CANDIDATE: 2, OUTPUT: 2}
+
+
+def finest(bits: int, *values: ArrayLike) -> int:
+    """The most fraction bits with which none of `values` overflows."""
+    return bits - 1 - math.frexp(max(2.0**-20, *(float(np.abs(v).max()) for v in values)))[1]
+
+
+def by_name(cell: Cell, signals: LayerSignals) -> dict[str, np.ndarray]:
+    """Every table's inputs and outputs among the rest, under the datapath's names."""
+    sums = [part.name for part in cell.definition.biased]
+    named = dict(zip(sums, np.split(np.asarray(signals.z), len(sums), -1), strict=True))
+    others = {"x": signals.x, "c": signals.c, "h": signals.h, **signals.inner}
+    named |= {name: np.asarray(values) for name, values in others.items()}
+    for table, use in outline_of(cell).tables.items():
+        named |= {name: cell.tables[table](named[source]) for name, source in use.signals.items()}
+    return named
+
+
+def formats_of(choice: Choice, cell: Cell) -> Formats:
+    frac = Formats(**{name: choice[name] for name in Formats._fields if name in choice})
+    return frac if cell.definition.has_c else frac._replace(c=frac.h)
+
+
+def repaired(choice: Choice, pins: Mapping[str, int], cell: Cell = PLAIN) -> Choice:
+    """Applies the pins, then moves free formats until no shift is negative, where that can be."""
+    choice = {**choice, **pins}
+
+    def free(name: str, value: int) -> None:
+        choice[name] = pins.get(name, value)
+
+    free("c", max(0, choice["c"]))
+    free("z", max(0, min(choice["z"], choice["x"] + choice["wx"], choice["h"] + choice["wh"])))
+    for operand in "xh":
+        free(f"w{operand}", max(choice[f"w{operand}"], choice["z"] - choice[operand]))
+        free(operand, max(choice[operand], choice["z"] - choice[f"w{operand}"]))
+    free("gate", max(choice["gate"], (max(choice["c"], choice["h"]) + 1) // 2))
+    for a, b, result in reversed(outline_of(cell).shifts):
+        if result not in ("z", b):
+            free(result, min(choice[result], choice[a] + choice[b]))
+    return choice
+
+
+def require_legal(choice: Choice, cell: Cell = PLAIN, bits: int = MAX_BITS) -> None:
+    if fault := formats_of(choice, cell).fault(cell, bits):
+        raise BrdsError(f"the pinned formats cannot work: {fault}; change or drop a pin")
+
+
+def check_pins(pins: Sequence[Mapping[str, int]]) -> None:
+    """Refuses pins that no choice of the free formats can make legal."""
+    below: dict[str, int] = {}
+    for layer_pins in pins:
+        require_legal(repaired(dict.fromkeys(USUAL_FORMATS, 0), {**layer_pins, **below}))
+        below = {"x": layer_pins["h"]} if "h" in layer_pins else {}
+
+
+def _h_may_pass_one(weights: Weights) -> bool:
+    return not weights.cell.is_bounded or weights.w_p is not None or weights.start is not None
+
+
+def roomy_h(bits: int, weights: Weights, h: np.ndarray) -> int:
+    if not _h_may_pass_one(weights):
+        return bits - 1
+    return min(bits - 1, finest(bits, h, weights.start.h if weights.start else 0) - 1)
+
+
+def _tight(bits: int, weights: Weights, named: Mapping[str, np.ndarray]) -> Choice:
+    cell, outline = weights.cell, outline_of(weights.cell)
+    sums = [values for name, values in named.items() if name.startswith("z_")]
+    h = roomy_h(bits, weights, named["h"])
+    choice = {
+        "x": finest(bits, named["x"]),
+        "h": h,
+        "wx": finest(bits, weights.w_x),
+        "wh": finest(bits, weights.w_h),
+        "z": finest(bits, weights.bias, *sums),
+        "gate": bits - 2,
+        "c": finest(bits, named["c"], weights.start.c if weights.start else 0),
+    }
+    if weights.w_p is not None:
+        choice |= {
+            "m": min(bits - 1, finest(bits, named["m"]) - 1),
+            "wp": finest(bits, weights.w_p),
+        }
+    for table, use in outline.tables.items():
+        choice[table] = _USUAL_REACH[table]
+        choice.setdefault(use.result, bits - 2)  # A slope of 1 must fit it too.
+        if not cell.tables[table].is_bounded:
+            choice[table] = bits - finest(bits, *(named[name] for name in use.signals.values()))
+            roomy = finest(bits, *(named[name] for name in use.signals)) - 1
+            choice[use.result] = max(0, min(bits - 2, roomy))
+    return choice
+
+
+def starts(
+    bits: int, weights: Weights, named: Mapping[str, np.ndarray], pins: Mapping[str, int]
+) -> Iterator[Choice]:
+    """First a bit of range to spare everywhere; then z and c ever more allowed to saturate."""
+    tight = _tight(bits, weights, named)
+    yield repaired(tight | {name: tight[name] - 1 for name in "xzc"}, pins, weights.cell)
+    for whole_bits in (bits, 4, 3, 2):
+        saturating = {name: max(tight[name], bits - 1 - whole_bits) for name in "zc"}
+        yield repaired(tight | saturating, pins, weights.cell)

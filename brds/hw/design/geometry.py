@@ -1,0 +1,211 @@
+"""A layer's sizes, and how its work is shared among engines, lanes and passes."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+
+from brds.hw.design.outline import SLOTS
+from brds.nn.cells import PLAIN, Cell
+from brds.nn.kinds import Sweep
+from brds.nn.weights import projection_keep
+from brds.support.errors import BrdsError
+
+SIZES = "input_size", "hidden_size", "keep_x", "keep_h", "lanes_x", "lanes_h", "engines"
+MOST_STEPS = 2**20
+
+
+def ceil_div(a: int, b: int) -> int:
+    return -(-a // b)
+
+
+def index_bits(count: int) -> int:
+    return max(1, (count - 1).bit_length())
+
+
+class Parallelism(NamedTuple):
+    lanes_x: int
+    lanes_h: int
+    engines: int
+
+
+def words_a_beat_of(engines: int, passes: int) -> int:
+    """The engines finish a unit each every 4 P cycles, and all must be stored before the next."""
+    fewest = ceil_div(engines, SLOTS * passes)
+    return next(words for words in range(fewest, engines + 1) if engines % words == 0)
+
+
+def suits(engines: int, cell: Cell, output_size: int) -> bool:
+    """Two halves can be joined only if each fills whole beats."""
+    return not cell.paired or output_size % words_a_beat_of(engines, 1) == 0
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepShape:
+    """A unit has four slots. Where a sweep has fewer sums, each is cut into pieces to fill them."""
+
+    definition: Sweep
+    units: int
+    widths: dict[str, int]  # These three are by side.
+    keep: dict[str, int]
+    lanes: dict[str, int]
+    engines: int
+
+    @property
+    def pieces(self) -> int:
+        return SLOTS // len(self.definition.sums)
+
+    def each(self, side: str) -> int:
+        """The most weights in a slot."""
+        return ceil_div(self.keep[side], self.pieces)
+
+    def blocks(self, side: str) -> list[int | None]:
+        return [part.x if side == "x" else part.h for part in self.definition.sums]
+
+    def rows(self, side: str) -> int:
+        return self.units * sum(block is not None for block in self.blocks(side))
+
+    @functools.cached_property
+    def passes(self) -> int:
+        return max(ceil_div(self.each(side), self.lanes[side]) for side in "xh")
+
+    @property
+    def local_units(self) -> int:
+        return ceil_div(self.units, self.engines)
+
+    @property
+    def depth(self) -> int:
+        return self.local_units * self.passes * SLOTS
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Geometry:
+    """A layer's sizes and parallelism: X, H, X_SP, H_SP, R_x, R_h and Q in the paper."""
+
+    input_size: int
+    hidden_size: int
+    keep_x: int
+    keep_h: int
+    lanes_x: int
+    lanes_h: int
+    engines: int
+    cell: Cell = PLAIN
+    projection_size: int | None = None
+    max_steps: int | None = None  # Of a sequence, where the layer needs it whole.
+    has_start: bool = False
+
+    def __post_init__(self) -> None:
+        for name in SIZES:
+            if (value := getattr(self, name)) < 1:
+                raise BrdsError(f"{name} is {value}; give at least 1")
+        for side in "xh":
+            if self.keep(side) > self.width(side):
+                raise BrdsError(
+                    f"keep_{side} is {self.keep(side)}; give at most {self.width(side)}"
+                )
+        if self.cell.definition.projects != (0 < (self.projection_size or 0) <= self.hidden_size):
+            raise BrdsError(f"projection_size is {self.projection_size}; give one to suit the cell")
+        if self.cell.streams == (0 < (self.max_steps or 0) <= MOST_STEPS):
+            raise BrdsError(f"max_steps is {self.max_steps}; give one to suit the direction")
+        if not suits(self.engines, self.cell, self.output_size):
+            raise BrdsError(f"{self.engines} engines do not suit a bidirectional layer; give fewer")
+
+    @property
+    def output_size(self) -> int:
+        return self.projection_size or self.hidden_size
+
+    def width(self, side: str) -> int:
+        return self.input_size if side == "x" else self.output_size
+
+    def keep(self, side: str) -> int:
+        return self.keep_x if side == "x" else self.keep_h
+
+    def lanes(self, side: str) -> int:
+        return self.lanes_x if side == "x" else self.lanes_h
+
+    @property
+    def parallelism(self) -> Parallelism:
+        return Parallelism(self.lanes_x, self.lanes_h, self.engines)
+
+    def at(self, parallelism: Parallelism) -> "Geometry":
+        return dataclasses.replace(self, **parallelism._asdict())
+
+    def with_lanes(
+        self, multipliers: int, lanes_x: int | None, lanes_h: int | None, engines: int
+    ) -> "Geometry":
+        """With unset lanes chosen, and as many of `engines` as suit it."""
+        each = (self.sweeps[0].each(side) for side in "xh")
+        lanes = choose_lanes(next(each), next(each), multipliers, lanes_x, lanes_h)
+        usable = next(n for n in range(engines, 0, -1) if suits(n, self.cell, self.output_size))
+        return self.at(Parallelism(*lanes, usable))
+
+    def _sweep(self, definition: Sweep) -> SweepShape:
+        units, outputs, keep = self.hidden_size, self.output_size, (self.keep_x, self.keep_h)
+        if definition.projects:
+            units, outputs, keep = outputs, units, (0, projection_keep(self.keep_h, units, outputs))
+        parts = (self.input_size, outputs), keep, (self.lanes_x, self.lanes_h)
+        widths, kept, lanes = (dict(zip("xh", part, strict=True)) for part in parts)
+        return SweepShape(definition, units, widths, kept, lanes, self.engines)
+
+    @functools.cached_property
+    def sweeps(self) -> tuple[SweepShape, ...]:
+        return tuple(map(self._sweep, self.cell.definition.sweeps))
+
+    @property
+    def widest_gap_bits(self) -> tuple[int, int]:
+        """Of x and of h, for a gap that spans all that comes before a slot's first weight."""
+
+        def widest(sweep: SweepShape, side: str) -> int:
+            return sweep.widths[side] - (sweep.keep[side] if sweep.pieces == 1 else 1)
+
+        x, h = (
+            max(1, *(widest(s, side).bit_length() for s in self.sweeps if s.keep[side]))
+            for side in "xh"
+        )
+        return x, h
+
+    @property
+    def passes(self) -> int:
+        """Of the first sweep."""
+        return self.sweeps[0].passes
+
+    @property
+    def local_units(self) -> int:
+        return ceil_div(self.hidden_size, self.engines)
+
+    @property
+    def depth(self) -> int:
+        """Words in each weight memory, which is also the cycles it takes to issue a step."""
+        return sum(sweep.depth for sweep in self.sweeps)
+
+    @property
+    def bias_depth(self) -> int:
+        return SLOTS * sum(sweep.local_units for sweep in self.sweeps)
+
+    def stored_weights(self, side: str) -> int:
+        return sum(sweep.rows(side) * sweep.keep[side] for sweep in self.sweeps)
+
+    @property
+    def dense_weights(self) -> int:
+        return sum(s.rows(side) * s.widths[side] for s in self.sweeps for side in "xh")
+
+
+def choose_lanes(
+    keep_x: int,
+    keep_h: int,
+    multipliers: int,
+    lanes_x: int | None = None,
+    lanes_h: int | None = None,
+) -> tuple[int, int]:
+    """Fills in unset lanes: the fewest passes that `multipliers` allow, and no idle array."""
+    given = [
+        ceil_div(keep, lanes) for keep, lanes in [(keep_x, lanes_x), (keep_h, lanes_h)] if lanes
+    ]
+    least = max(given, default=1)
+    for passes in range(least, max(keep_x, keep_h, least) + 1):
+        lanes = lanes_x or ceil_div(keep_x, passes), lanes_h or ceil_div(keep_h, passes)
+        if sum(lanes) <= multipliers:
+            return lanes
+    return lanes_x or ceil_div(keep_x, least), lanes_h or ceil_div(keep_h, least)

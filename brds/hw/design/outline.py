@@ -1,0 +1,94 @@
+"""A cell's equations run on names alone: its signals, their formats, and the units it needs."""
+
+import functools
+from typing import NamedTuple
+
+from brds.nn.cells import Cell
+from brds.nn.kinds import CANDIDATE, GATE, OUTPUT
+
+TABLES = GATE, CANDIDATE, OUTPUT
+SWEEP_PREFIXES = "", "second_"  # Of the names of a sweep's own signals.
+USUAL_FORMATS = "x", "h", "wx", "wh", "z", "gate", "c"
+SLOTS = 4  # The rows that an engine works on in turn.
+
+
+class Named(NamedTuple):
+    name: str
+    format: str | None  # None for what is not a number, such as a segment.
+
+
+class TableUse(NamedTuple):
+    source: str  # The format of its inputs.
+    result: str
+    signals: dict[str, str]  # Each output's input.
+
+
+class Outline:
+    """It is the `kinds.Units` that its cell is run on."""
+
+    def __init__(self, cell: Cell) -> None:
+        self._cell = cell
+        self.order: list[Named | int] = []  # Signals, and the numbers of the sweeps among them.
+        self.tables: dict[str, TableUse] = {}
+        self.products: list[tuple[str, str, str]] = []  # The formats of a, b and the result.
+        cell.definition.step(self, Named("h_before", "h"), Named("c_before", "c"))
+
+    def _signal(self, name: str, format: str | None) -> Named:
+        self.order.append(Named(name, format))
+        return Named(name, format)
+
+    def sweep_formats(self, sweep: int) -> tuple[str, str, str]:
+        """Of its operand, of its weights and of its sums."""
+        projects = self._cell.definition.sweeps[sweep].projects
+        return ("m", "wp", "h") if projects else ("h", "wh", "z")
+
+    def sums(self, sweep: int, operand: Named) -> list[Named]:
+        sums, format = self._cell.definition.sweeps[sweep].sums, self.sweep_formats(sweep)[2]
+        self.order.append(sweep)
+        if len(sums) == 1:
+            self.order += [Named(f"pair_{n}", format) for n in range(2)]
+        made = Named if len(sums) == SLOTS else self._signal
+        return [made(part.name, format) for part in sums]
+
+    def activate(self, name: str, table: str, value: Named) -> Named:
+        own = {GATE: "gate", CANDIDATE: "g", OUTPUT: "a"}[table]
+        result = "gate" if self._cell.is_bounded else own
+        use = self.tables.setdefault(table, TableUse(str(value.format), result, {}))
+        use.signals[name] = value.name
+        self._signal(f"{name}_input", value.format)
+        self._signal(f"{name}_segment", None)
+        return self._signal(name, result)
+
+    def mul(self, name: str, a: Named, b: Named, format: str) -> Named:
+        self.products.append((str(a.format), str(b.format), format))
+        return self._signal(name, format)
+
+    def add(self, name: str, a: Named, b: Named) -> Named:
+        return self._signal(name, a.format)
+
+    def one_minus(self, name: str, gate: Named) -> Named:
+        return self._signal(name, gate.format)
+
+    def carried(self, c: Named) -> Named:
+        return c
+
+    @property
+    def shifts(self) -> list[tuple[str, str, str]]:
+        """The formats of every product, those of the Mult Arrays first."""
+        sweeps = map(self.sweep_formats, range(len(self._cell.definition.sweeps)))
+        return [("x", "wx", "z"), *sweeps, *self.products]
+
+    @property
+    def extra_formats(self) -> list[str]:
+        used = (name for formats in self.shifts for name in formats)
+        return [name for name in dict.fromkeys(used) if name not in USUAL_FORMATS]
+
+    @property
+    def multipliers(self) -> int:
+        """Of one engine's Function module."""
+        return len(self.tables) + len(self.products)
+
+
+@functools.cache
+def outline_of(cell: Cell) -> Outline:
+    return Outline(cell)

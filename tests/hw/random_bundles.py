@@ -1,0 +1,140 @@
+"""Random bundles, written from the specification with no code of brds."""
+
+import json
+import math
+import random
+from pathlib import Path
+
+from tests.hw.reference import kind_of, sweeps
+
+
+def _random_cells(rng, kind):
+    """One layer's entries, as the manifest's keys for each."""
+    cell = {"kind": kind}
+    if rng.random() < 0.5:
+        cell["candidate"] = {"name": "relu"}  # The tables' outputs then have their own formats.
+    if "lstm" in kind and rng.random() < 0.4:
+        cell["cell_clip"] = rng.choice([0.01, 0.3, 1e9])
+    way = rng.choice(["forward", "forward", "backward", "reversed", "both", "both"])
+    ways = ["forward", "backward"] if way == "both" else [way]
+    more = {"has_start": rng.random() < 0.4} | (
+        {} if way == "forward" else {"max_steps": rng.choice([8, 9, 70])}
+    )
+    return [{"cell": cell | {"direction": each, "paired": way == "both"}} | more for each in ways]
+
+
+class _RandomBundle:
+    def __init__(self, folder, seed, bits, loud):
+        self.folder, self.rng, self.bits, self.loud = folder, random.Random(seed), bits, loud
+
+    def word(self):
+        rng, half = self.rng, 2 ** (self.bits - 1)
+        if not self.loud:
+            return rng.randint(-half // 4, half // 4)
+        return rng.choice([-half, half - 1, 0, *(rng.randrange(-half, half) for _ in range(9))])
+
+    def write(self, layer, name, rows, width):
+        path = Path(self.folder, layer["name"], f"{name}.mem")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        digits = math.ceil(len(rows[0]) * width / 4)
+        packed = [sum(v % 2**width << (n * width) for n, v in enumerate(row)) for row in rows]
+        path.write_text("".join(f"{value:0{digits}x}\n" for value in packed))
+
+    def shift(self):
+        bits = self.bits
+        return (
+            self.rng.choice([0, bits - 2, bits - 1, bits, bits, 2 * bits + 1])
+            if self.loud
+            else bits + 2
+        )
+
+    def formats(self, frac_x, cell):
+        rng, bits = self.rng, self.bits
+        frac = {"x": frac_x, "gate": bits - 1, "z": bits - 4, "c": bits - 1, "h": bits - 1}
+        if self.loud:
+            frac |= {name: rng.randint(max(0, bits - 6), bits + 1) for name in ("z", "c", "h")}
+        if "gru" in cell.get("kind", ""):
+            frac |= {"gate": bits - 2, "c": frac["h"]}
+        if "candidate" in cell:
+            frac |= {name: rng.randint(bits - 3, bits) for name in "ga"}
+        if cell.get("kind") == "projected_lstm":
+            frac["m"] = rng.randint(bits - 3, bits)
+            frac["wp"] = self.shift() + frac["h"] - frac["m"]
+        return frac
+
+    def matrices(self, layer, side):
+        lanes, engines, plans = layer[f"lanes_{side}"], layer["engines"], sweeps(layer)
+        widths = [layer["input_size"] if side == "x" else width for _, width, *_ in plans]
+        layer[f"gap_bits_{side}"] = max(widths).bit_length()
+        for engine in range(engines):
+            weights, gaps = [], []
+            for (units, _, slots, passes), columns in zip(plans, widths, strict=True):
+                first = len(weights)
+                for memory in (weights, gaps):
+                    memory += [[0] * lanes for _ in range(math.ceil(units / engines) * passes * 4)]
+                for row in range(4 * len(range(engine, units, engines))):
+                    kept = sorted(self.rng.sample(range(columns), slots[row % 4][side]))
+                    for n, (before, column) in enumerate(zip([-1, *kept], kept, strict=False)):
+                        address = first + (row // 4 * passes + n // lanes) * 4 + row % 4
+                        weights[address][n % lanes] = self.word()
+                        gaps[address][n % lanes] = column - before - 1
+            self.write(layer, f"w{side}_q{engine}", weights, self.bits)
+            self.write(layer, f"ad{side}_q{engine}", gaps, layer[f"gap_bits_{side}"])
+
+    def fill(self, layer):
+        rng, bits, frac, engines = self.rng, self.bits, layer["frac"], layer["engines"]
+        outputs = layer.get("projection_size") or layer["hidden_size"]
+        for side, columns in (("x", layer["input_size"]), ("h", outputs)):
+            frac[f"w{side}"] = self.shift() + frac["z"] - frac[side]
+            layer[f"keep_{side}"] = rng.randint(1, columns)
+            layer[f"lanes_{side}"] = rng.randint(1, layer[f"keep_{side}"] + 1)
+        for side in "xh":
+            self.matrices(layer, side)
+        for engine in range(engines):
+            biases = [
+                [self.word() * (n < 4 * len(range(engine, units, engines)))]
+                for units, *_ in sweeps(layer)
+                for n in range(4 * math.ceil(units / engines))
+            ]
+            self.write(layer, f"b_q{engine}", biases, bits)
+        for name in ("sigmoid", "tanh_z", "tanh_c")[: 2 if "gru" in kind_of(layer) else 3]:
+            segments = 2 ** rng.randint(1, 6)
+            widest = bits if self.loud else max(0, bits - 3 - segments.bit_length())
+            layer["tables"][name] = {"segments": segments, "shift": rng.randint(0, widest)}
+            self.write(layer, name, [[self.word(), self.word()] for _ in range(segments)], bits)
+        if layer.get("has_start"):
+            start = [
+                [self.word() * (n < outputs), self.word()] for n in range(layer["hidden_size"])
+            ]
+            self.write(layer, "start", start, bits)
+        return layer
+
+
+def write_random_bundle(
+    folder, seed, bits, rounding="floor", overflow="saturate", loud=True, most_engines=4, kinds=()
+):
+    """Any shape and lanes. A loud bundle is full of extreme words; a quiet one never overflows.
+
+    With `kinds`, a layer of each, in any direction; otherwise one or two of the paper's.
+    """
+    made, layers = _RandomBundle(folder, seed, bits, loud), []
+    rng = made.rng
+    width, frac_x = rng.randint(1, 11), rng.randint(-2, bits + 2) if loud else bits - 1
+    for kind in kinds or [None] * rng.randint(1, 2):
+        size, engines = rng.randint(2, 9), rng.randint(1, most_engines)
+        entries, outputs = _random_cells(rng, kind) if kind else [{}], size
+        shared = {"input_size": width, "hidden_size": size}
+        if kind == "projected_lstm":
+            shared["projection_size"] = outputs = rng.randint(1, size)
+        words = min(w for w in range(1, engines + 1) if engines % w == 0 and engines <= 4 * w)
+        shared["engines"] = 4 if entries[1:] and outputs % words else engines
+        frac = made.formats(frac_x, entries[0].get("cell", {}))
+        for entry in entries:
+            own = {"name": f"layer{len(layers)}", "frac": dict(frac), "tables": {}}
+            layers.append(made.fill(entry | shared | own))
+        width, frac_x = outputs * len(entries), frac["h"]
+    manifest = {"format": 1 + bool(kinds), "bits": bits, "rounding": rounding, "overflow": overflow}
+    Path(folder, "manifest.json").write_text(json.dumps(manifest | {"layers": layers}))
+    return [
+        [[made.word() for _ in range(layers[0]["input_size"])] for _ in range(3)] for _ in range(6)
+    ]
