@@ -7,10 +7,22 @@ import jax
 import numpy as np
 from flax import nnx
 
-from brds.interop.found import UNRECORDED, Changes, FoundLayer, Reading, examine, in_order
-from brds.nn.weights import LayerWeights
+from brds.interop import gates
+from brds.interop.found import UNRECORDED, Changes, FoundLayer, Reading, key_of, split_key
+from brds.nn.activations import Activation
+from brds.nn.cells import BACKWARD, FORWARD, PLAIN, REVERSED, Cell
+from brds.nn.head import Linear
+from brds.nn.weights import Weights
 
-_GATE_ORDER = "ifgo"
+_HALVES = "forward_rnn", "backward_rnn"
+_FUNCTIONS = {
+    name: Activation(name)
+    for name in ("sigmoid", "tanh", "relu", "elu", "silu", "softplus", "hard_tanh")
+}
+_FUNCTIONS |= {
+    "hard_sigmoid": Activation("hard_sigmoid", 1 / 6, 0.5),
+    "identity": Activation("linear"),
+}
 
 Path = tuple[Any, ...]
 
@@ -33,48 +45,69 @@ def _cells(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
             yield from _cells(child, (*path, key))
 
 
-def _name(path: Path) -> str:
-    return ".".join(map(str, path)) or "lstm"
+def _key(path: Path) -> str:
+    """The halves of a Bidirectional take its name."""
+    half = next((n for n, part in enumerate(path) if part in _HALVES), None)
+    name = ".".join(map(str, path[:half])) or "lstm"
+    return key_of(name, half is not None and path[half] == _HALVES[1])
 
 
-def _problem(path: Path, modules: Mapping[Path, Any]) -> str | None:
-    if {"forward_rnn", "backward_rnn"} & set(path):
-        return "it is bidirectional"
-    if getattr(modules.get(path[:-1]), "reverse", False):
-        return "it runs backwards (reverse)"
-    for key, usual in (("gate_fn", "sigmoid"), ("activation_fn", "tanh")):
-        actual = getattr(getattr(modules.get(path), key, None), "__name__", "custom")
-        if hasattr(modules.get(path), key) and actual != usual:
-            return f"its {key} is {actual}, not {usual}"
-    return None
+def _cell(path: Path, modules: Mapping[Path, Any]) -> tuple[Cell, str | None]:
+    module, runner = modules.get(path), modules.get(path[:-1])
+    if module is None:
+        return PLAIN, None
+    names = [
+        getattr(getattr(module, key), "__name__", "custom") for key in ("gate_fn", "activation_fn")
+    ]
+    if odd := [name for name in names if name not in _FUNCTIONS]:
+        return PLAIN, f"its activation {odd[0]} has no table; use tanh, relu or the like"
+    direction = FORWARD
+    if getattr(runner, "reverse", False):
+        direction = BACKWARD if getattr(runner, "keep_order", False) else REVERSED
+    gate, candidate = map(_FUNCTIONS.__getitem__, names)
+    if isinstance(module, nnx.GRUCell):
+        return Cell("gru", gate, candidate, direction=direction), None
+    return Cell("lstm", gate, candidate, candidate, direction=direction), None
 
 
-def _layer(path: Path, cell: Any, modules: Mapping[Path, Any]) -> FoundLayer:
-    sides = [[cell[key] for key in keys] for keys in _denses(cell) or ()]
+def _sides(cell: Any) -> list[list[Any]]:
+    return [[cell[key] for key in keys] for keys in _denses(cell) or ()]
+
+
+def _direction(path: Path, cell: Any, modules: Mapping[Path, Any]) -> FoundLayer:
+    def bias(dense: Any) -> Any:
+        return (
+            np.zeros(dense["kernel"].shape[-1], np.float32)
+            if dense.get("bias") is None
+            else dense["bias"]
+        )
+
     w_x, w_h = (
-        np.concatenate([np.asarray(dense["kernel"]) for dense in side], -1).T for side in sides
+        np.concatenate([np.asarray(dense["kernel"]) for dense in side], -1).T
+        for side in _sides(cell)
     )
     biases = [
-        np.concatenate([dense["bias"] for dense in side])
-        for side in sides
-        if all(dense.get("bias") is not None for dense in side)
+        np.concatenate(list(map(bias, side)))
+        for side in _sides(cell)
+        if side[-1].get("bias") is not None
     ]
-    found = examine(_name(path), w_x, w_h, biases, _GATE_ORDER, _problem(path, modules))
+    described, problem = _cell(path, modules)
+    found = gates.examine(_key(path), w_x, w_h, biases, gates.PYTORCH, problem, described)
     return found._replace(note=None if modules else UNRECORDED.replace("file", "tree"))
 
 
-def _set(cell: Any, weights: LayerWeights) -> None:
-    w_x, w_h, bias = in_order(weights, _GATE_ORDER)
-    for keys, matrix in zip(_denses(cell) or (), (w_x, w_h), strict=True):
-        for key, rows, part in zip(
-            keys, np.split(matrix, len(keys)), np.split(bias, len(keys)), strict=True
-        ):
-            dense = cell[key]
+def _set(cell: Any, weights: Weights) -> None:
+    w_x, w_h, *biases = gates.stored(weights, gates.PYTORCH)
+    for side, matrix in zip(_sides(cell), (w_x, w_h), strict=True):
+        has_bias = side[-1].get("bias") is not None
+        parts = (
+            np.split(matrix, len(side)),
+            np.split(biases.pop(0) if has_bias else matrix[:, 0], len(side)),
+        )
+        for dense, rows, bias in zip(side, *parts, strict=True):
             dense["kernel"] = jax.numpy.asarray(rows.T, dense["kernel"].dtype)
             if dense.get("bias") is not None:
-                dense["bias"] = jax.numpy.asarray(part, dense["bias"].dtype)
-        if cell[keys[0]].get("bias") is not None:
-            bias = np.zeros_like(bias)
+                dense["bias"] = jax.numpy.asarray(bias, dense["bias"].dtype)
 
 
 def _plain(tree: Any) -> Any:
@@ -94,12 +127,17 @@ def read(model: Any) -> Reading:
     def rewrite(changed: Changes) -> Any:
         edited = _plain(tree)
         for path, cell in _cells(edited):
-            if isinstance(weights := changed.get(_name(path)), LayerWeights):
+            if (weights := changed.get(_key(path))) and not isinstance(weights, Linear):
                 _set(cell, weights)
         if not is_module:
             return edited
         nnx.update(copy := nnx.clone(model), edited)
         return copy
 
-    layers = [_layer(path, cell, modules) for path, cell in _cells(tree)]
-    return Reading(layers, rewrite, "it looks for Flax's LSTMCell and OptimizedLSTMCell")
+    found = {_key(path): _direction(path, cell, modules) for path, cell in _cells(tree)}
+    layers = [
+        gates.paired(layer, found[key_of(name, True)]) if key_of(name, True) in found else layer
+        for name, layer in found.items()
+        if not split_key(name)[1]
+    ]
+    return Reading(layers, rewrite, "it looks for Flax's LSTMCell, OptimizedLSTMCell and GRUCell")

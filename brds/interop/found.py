@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brds.nn.head import Linear
-from brds.nn.weights import GATES, LayerWeights
+from brds.nn.weights import Layers, Weights
 from brds.support.errors import BrdsError, suggest
 
 UNRECORDED = "the file does not record activations; sigmoid and tanh are assumed"
@@ -15,7 +15,16 @@ EITHER_GATES = (
     "its gates are taken for sigmoid, as under TensorFlow 2. Under TensorFlow 1 they were "
     "hard_sigmoid, and every result here would be wrong; say which as --config.model.gates"
 )
-_OTHER_CELLS = {1: "a plain RNN, not an LSTM", 3: "a GRU, not an LSTM"}
+UNROUNDED = (
+    "its quantisers round activations or states. brds keeps their ranges but not their steps, and "
+    "measures every loss against that smoother model"
+)
+REQUANTISED = (
+    "its weights are quantised. The copy is rounded to their type again, which the figures for "
+    "the copy leave out"
+)
+WARNINGS = EITHER_GATES, UNROUNDED, REQUANTISED  # The notes that the verdict repeats.
+_SECOND_HALF = "\0backward"  # No file has it in a name.
 
 
 class FoundLayer(NamedTuple):
@@ -23,21 +32,56 @@ class FoundLayer(NamedTuple):
 
     Attributes:
       name: what `--layers` calls it.
-      weights: None if it is not supported.
+      hidden_size: the units of one direction.
+      weights: of its first direction; None if it is not supported.
       problem: why it is not.
       below: the layer that the model shows to feed this one directly.
       has_bias: if not, its bias is held at 0, so that it can be written back.
       note: anything that had to be assumed.
+      backward: the second direction of a bidirectional layer.
     """
 
     name: str
     input_size: int | None = None
     hidden_size: int | None = None
-    weights: LayerWeights | None = None
+    weights: Weights | None = None
     problem: str | None = None
     below: str | None = None
     has_bias: bool = True
     note: str | None = None
+    backward: Weights | None = None
+
+    @property
+    def directions(self) -> Layers:
+        return tuple(half for half in (self.weights, self.backward) if half)
+
+    @property
+    def output_size(self) -> int:
+        return sum(half.w_h.shape[1] for half in self.directions) or self.hidden_size or 0
+
+    @property
+    def cell(self) -> str | None:
+        """In words."""
+        stored = " with a stored state" * any(half.start for half in self.directions)
+        return self.weights.cell.label + stored if self.weights else None
+
+
+def key_of(name: str, second_half: bool) -> str:
+    """Of one direction of a layer, in `Changes`."""
+    return name + _SECOND_HALF * second_half
+
+
+def split_key(key: str) -> tuple[str, bool]:
+    return key.removesuffix(_SECOND_HALF), key.endswith(_SECOND_HALF)
+
+
+def entries(layers: Sequence[FoundLayer]) -> dict[str, Weights]:
+    """Each direction of each layer, under its key."""
+    return {
+        key_of(layer.name, bool(n)): half
+        for layer in layers
+        for n, half in enumerate(layer.directions)
+    }
 
 
 class FoundLinear(NamedTuple):
@@ -48,11 +92,14 @@ class FoundLinear(NamedTuple):
     tied: bool = False  # Another tensor has the same values, so they must not change.
 
 
-Changes = Mapping[str, LayerWeights | Linear]  # New weights, by the layer's name.
+Changes = Mapping[str, Weights | Linear]  # New weights, by `key_of` or a Linear layer's name.
 
 
 class Reading(NamedTuple):
-    """A model's layers, and how to make a copy of it in which some have new weights."""
+    """A model's layers, and how to make a copy of it in which some have new weights.
+
+    The copy of a file is its bytes, and that of a folder the bytes of each file by its path.
+    """
 
     layers: list[FoundLayer]
     rewrite: Callable[[Changes], Any]
@@ -69,7 +116,7 @@ def from_zero_state(reading: Reading) -> Reading:
         if layer.problem or layer.name not in reading.own_states:
             return layer
         problem = f"{reading.own_states[layer.name]}, which only --scope=model can use"
-        return layer._replace(weights=None, problem=problem)
+        return layer._replace(weights=None, backward=None, problem=problem)
 
     return reading._replace(layers=list(map(checked, reading.layers)))
 
@@ -83,45 +130,6 @@ def as_linear(weight: np.ndarray, bias: np.ndarray | None) -> Linear | None:
     matrix: Any = weight.reshape(weight.shape[:2]).astype(np.float32)
     offsets: Any = None if bias is None else bias.astype(np.float32)
     return Linear(matrix, offsets)
-
-
-def reorder_gates(rows: Any, source: str, target: str) -> np.ndarray:
-    blocks = dict(zip(source, np.split(np.asarray(rows), 4), strict=True))
-    return np.concatenate([blocks[gate] for gate in target])
-
-
-def in_order(weights: LayerWeights, order: str) -> tuple[np.ndarray, ...]:
-    return tuple(reorder_gates(part, GATES, order) for part in weights)
-
-
-def examine(
-    name: str,
-    w_x: np.ndarray,
-    w_h: np.ndarray,
-    biases: Sequence[np.ndarray],
-    order: str,
-    problem: str | None = None,
-) -> FoundLayer:
-    """Checks what all formats share. The matrices have a row for each gate of each unit."""
-    if w_x.ndim != 2 or w_h.ndim != 2 or not (w_x.size and w_h.size):
-        return FoundLayer(name, problem=problem or "its weights are not matrices (convolutional?)")
-    (rows, hidden), parts = w_h.shape, [w_x, w_h, *biases]
-    found = FoundLayer(name, w_x.shape[1], hidden, has_bias=bool(biases))
-    if not problem and rows != 4 * hidden:
-        problem = _OTHER_CELLS.get(rows // hidden, "its shapes are not an LSTM's")
-    if not problem and (len(w_x) != rows or any(bias.shape != (rows,) for bias in biases)):
-        problem = "its shapes do not agree with each other"
-    if not problem and any("float" not in part.dtype.name for part in parts):
-        problem = "its weights are quantised, not floats"
-    if problem:
-        return found._replace(problem=problem)
-    w_x, w_h, *added = (part.astype(np.float32) for part in parts)
-    ordered: list[Any] = [
-        reorder_gates(part, order, GATES) for part in (w_x, w_h, sum(added, np.zeros(rows, "f4")))
-    ]
-    if not all(np.isfinite(part).all() for part in ordered):
-        return found._replace(problem="its weights hold NaN or Inf")
-    return found._replace(weights=LayerWeights(*ordered))
 
 
 def stacks(layers: Sequence[FoundLayer]) -> list[list[FoundLayer]]:
@@ -138,7 +146,7 @@ def choose(reading: Reading, names: Sequence[str], source: str) -> list[FoundLay
     """The layers named, in order; or, with no names, the model's only stack."""
     by_name, chosen = {layer.name: layer for layer in reading.layers}, []
     if not by_name:
-        raise BrdsError(f"{source} holds no LSTM that brds can find; {reading.hint}")
+        raise BrdsError(f"{source} holds no LSTM or GRU that brds can find; {reading.hint}")
     for name in names:
         # A PyTorch module's name stands for all its layers.
         whole = [layer for layer in reading.layers if layer.name.rpartition(".l")[0] == name]
@@ -158,9 +166,9 @@ def choose(reading: Reading, names: Sequence[str], source: str) -> list[FoundLay
             raise BrdsError(f"{layer.name} in {source} is not supported: {layer.problem}")
         if layer.name in [earlier.name for earlier in chosen[:number]]:
             raise BrdsError(f"--layers names {layer.name} twice; give each once")
-        if number and layer.input_size != chosen[number - 1].hidden_size:
+        if number and layer.input_size != chosen[number - 1].output_size:
             raise BrdsError(
                 f"{layer.name} takes {layer.input_size} inputs, but {chosen[number - 1].name} "
-                f"gives {chosen[number - 1].hidden_size}; give --layers from first to last"
+                f"gives {chosen[number - 1].output_size}; give --layers from first to last"
             )
     return chosen

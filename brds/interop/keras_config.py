@@ -12,28 +12,18 @@ _REARRANGING = ("GetItem", "SlicingOpLambda", "Reshape", "Squeeze", "Permute", "
 class Described(NamedTuple):
     name: str
     path: str  # Its group in Keras 3's weights file, which goes by class and not by name.
-    problem: str | None
+    layer: dict[str, Any]  # Its entry in the config, from inside any TimeDistributed.
     below: str | None  # The path of the layer that feeds it.
     has_own_state: bool = False  # The model computes its initial state.
     activation: str | None = None
 
 
-def _problem(layer: dict[str, Any]) -> str | None:
-    kind, config = layer["class_name"], layer["config"]
-    if kind == "TimeDistributed":
-        return _problem(config["layer"])
-    if kind == "Bidirectional":
-        return "it is bidirectional"
-    if config.get("go_backwards"):
-        return "it runs backwards (go_backwards)"
-    if kind == "RNN":
-        kind, config = config["cell"]["class_name"], config["cell"]["config"]
-    if kind not in ("LSTM", "LSTMCell", "CuDNNLSTM"):
-        return f"it is a {kind}, not a plain LSTM"
-    for key, usual in (("activation", "tanh"), ("recurrent_activation", "sigmoid")):
-        if config.get(key, usual) != usual:
-            return f"its {key} is {str(config[key])[:40]}, not {usual}"
-    return None
+def _gives_sequences(layer: dict[str, Any]) -> bool:
+    """Those that brds would give: it puts two directions side by side."""
+    config = layer["config"]
+    if layer["class_name"].endswith("Bidirectional"):
+        return config.get("merge_mode", "concat") == "concat" and _gives_sequences(config["layer"])
+    return bool(config.get("return_sequences"))
 
 
 def _activation(layer: dict[str, Any]) -> str | None:
@@ -72,7 +62,7 @@ def _snake_case(name: str) -> str:
 
 def describe(model: dict[str, Any], prefix: str = "") -> Iterator[Described]:
     """Every layer of a Sequential or Functional model, and of the models inside it."""
-    config = model.get("config", {})
+    config = model.get("config") or {}
     layers = config if isinstance(config, list) else config.get("layers", [])
     counts: Counter[str] = Counter()
     carries: dict[str | None, str | None] = {}  # Whose outputs each layer hands on unchanged.
@@ -90,17 +80,16 @@ def describe(model: dict[str, Any], prefix: str = "") -> Iterator[Described]:
             layer["class_name"] in _REARRANGING and {s for s, _ in _sources(nodes)} <= fed
         ):
             fed.add(name)
-        problem = _problem(layer)
-        own_state = not problem and any(_state_sources(node) - fed for node in nodes or ())
-        yield Described(name, path, problem, carries.get(source), own_state, _activation(layer))
+        inner = layer["config"]["layer"] if layer["class_name"] == "TimeDistributed" else layer
+        own_state = any(_state_sources(node) - fed for node in nodes or ())
+        yield Described(name, path, inner, carries.get(source), own_state, _activation(layer))
         yield from describe(layer, f"{path}/")
         if layer["class_name"] == "TimeDistributed":  # Weights may go by either one's name.
-            inner = layer["config"]["layer"]
             name_inside, activation = inner["config"].get("name"), _activation(inner)
-            yield Described(name_inside, f"{path}/layer", problem, None, own_state, activation)
+            yield Described(name_inside, f"{path}/layer", inner, None, own_state, activation)
             yield from describe(inner, f"{path}/layer/")
         if layer["class_name"] in _PASS_THROUGH:
             carries[name] = carries.get(source)
-        elif layer["config"].get("return_sequences"):
+        elif _gives_sequences(layer):
             carries[name] = path
         previous = name

@@ -1,24 +1,47 @@
 """Any supported model, told by its content."""
 
 import io
+import itertools
 import os
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from brds.interop import found, keras_files, onnx_files, tensor_files, torch_files, torch_modules
+from brds.interop import (
+    found,
+    json_files,
+    keras_files,
+    onnx_files,
+    saved_models,
+    tensor_files,
+    tflite_files,
+    torch_files,
+    torch_modules,
+)
 from brds.nn.weights import Layers
 from brds.support.errors import BrdsError, first_line
 
 MAX_BYTES = 2 * 2**30
-_FORMATS = "safetensors, .npz, .pt, .pth, .h5, .keras or .onnx"
+_MAX_FILES = 1000  # In a folder.
+_FORMATS = "safetensors, .npz, .pt, .h5, .keras, .onnx, .tflite, .nam, .json or a SavedModel"
+_CORE_ML = "is a Core ML model, which brds does not read; give the one that it was converted from"
+_CHECKPOINT = "is part of a TensorFlow checkpoint; give a SavedModel's folder, or save it as .keras"
+_OTHERS = {
+    ".mlmodel": _CORE_ML,
+    ".mlpackage": _CORE_ML,
+    ".mlmodelc": _CORE_ML,
+    ".index": _CHECKPOINT,
+    ".pb": "is a TensorFlow graph; give its SavedModel's folder, or convert it with tf2onnx",
+}
 
 
 def _read_file(path: Path, content: bytes, gates: str | None) -> found.Reading:
     # First, since its opening bytes are a length, which can look like any other signature.
     if content[8:10] in (b'{"', b"{}") and not any(content[4:8]):
         return tensor_files.read_safetensors(content)
+    if content[4:8] == b"TFL3":
+        return tflite_files.read(content)
     if content.startswith(b"PK"):
         entries = zipfile.ZipFile(io.BytesIO(content)).infolist()
         if sum(entry.file_size for entry in entries) > MAX_BYTES:
@@ -29,14 +52,33 @@ def _read_file(path: Path, content: bytes, gates: str | None) -> found.Reading:
             return keras_files.read_archive(content)
         return tensor_files.read_npz(content)
     if content.startswith(b"\x89HDF"):
-        return keras_files.read_h5(content, gates=gates)
+        return keras_files.read_h5(content, gates)
     if content.startswith(b"\x80"):
         return torch_files.read_legacy(content)
     if content.startswith(b"version https://git-lfs"):
         raise BrdsError("is a Git LFS pointer, not the model; run git lfs pull")
+    if json_files.looks_like(content):
+        return json_files.read(content)
+    if other := _OTHERS.get(path.suffix.lower(), _CHECKPOINT * path.suffix.startswith(".data-")):
+        raise BrdsError(other)
     if path.suffix.lower() == ".onnx" or content.startswith(b"\x08"):
         return onnx_files.read(path)
     raise BrdsError(f"is not a model that brds reads; give {_FORMATS}")
+
+
+def _read_folder(path: Path, gates: str | None) -> found.Reading:
+    if not (path / saved_models.GRAPH).is_file():
+        raise BrdsError(
+            _OTHERS.get(path.suffix.lower(), f"is a folder but no SavedModel; give {_FORMATS}")
+        )
+    files = list(itertools.islice(filter(Path.is_file, path.rglob("*")), _MAX_FILES + 1))
+    if len(files) > _MAX_FILES or sum(file.stat().st_size for file in files) > MAX_BYTES:
+        raise BrdsError(
+            f"has over {_MAX_FILES:,} files or {MAX_BYTES >> 30} GiB; give the SavedModel alone"
+        )
+    return saved_models.read(
+        {file.relative_to(path).as_posix(): file.read_bytes() for file in files}, gates
+    )
 
 
 def read(model: Any, gates: str | None = None) -> found.Reading:
@@ -53,13 +95,13 @@ def read_whole(model: Any, gates: str | None = None) -> found.Reading:
 
         return flax_trees.read(model)
     path = Path(model).expanduser()
-    if not path.is_file():
+    if not (path.is_file() or path.is_dir()):
         raise BrdsError(f"{path} does not exist, or is not a file; give {_FORMATS}")
     if path.stat().st_size > MAX_BYTES:
         raise BrdsError(f"{path} is over {MAX_BYTES >> 30} GiB; save the LSTM on its own")
-    content = path.read_bytes()
+    content = b"" if path.is_dir() else path.read_bytes()
     try:
-        return _read_file(path, content, gates)
+        return _read_folder(path, gates) if path.is_dir() else _read_file(path, content, gates)
     except BrdsError as error:
         raise BrdsError(f"{path}: {error}") from error
     except Exception as error:  # Each library has its own errors for a damaged file.
@@ -79,26 +121,22 @@ def find_lstms(model: Any) -> list[found.FoundLayer]:
       model: a file's path, a PyTorch module, a Flax parameter tree or an NNX module.
 
     Returns:
-      For each layer its `name`, `input_size`, `hidden_size`, and its `weights` or else the
-      `problem` that keeps brds from reading them.
+      For each layer its `name`, `input_size`, `hidden_size`, and its `weights` and `cell`, or
+      else the `problem` that keeps brds from reading them. A bidirectional one has `backward` too.
     """
     return read(model).layers
 
 
 def read_lstm(model: Any, layers: Sequence[str] = (), *, gates: str | None = None) -> Layers:
-    """One stack of a model's LSTMs, as `brds.LSTM.weights` takes it.
+    """One stack of a model's layers, with an entry for each direction, for `brds.LSTM.weights`.
 
     Args:
       model: as for `find_lstms`.
       layers: the stack's names from first to last; not needed where there is only one stack.
-      gates: "sigmoid" vouches for bare weights from a Keras whose default was hard_sigmoid.
+      gates: "sigmoid" or "hard_sigmoid", for bare weights from Keras, which do not say.
 
     Raises:
       BrdsError: if the choice is unclear, or a layer is not supported.
     """
     names = layers.split(",") if isinstance(layers, str) else layers
-    return tuple(
-        layer.weights
-        for layer in found.choose(read(model, gates), names, label(model))
-        if layer.weights
-    )
+    return tuple(found.entries(found.choose(read(model, gates), names, label(model))).values())

@@ -1,86 +1,25 @@
 """ONNX models."""
 
 import copy
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from brds.interop import onnx_states
-from brds.interop.found import COMPUTED_STATE, Changes, FoundLayer, Reading, examine, in_order
-from brds.interop.onnx_graph import Scope
-from brds.nn.weights import LayerWeights
+from brds.interop import onnx_lifting, onnx_operators, onnx_unrolled, unrolled
+from brds.interop.found import Changes, Reading, key_of
+from brds.interop.located import Store
+from brds.interop.onnx_graph import OPERATORS, Scope
+from brds.interop.onnx_operators import B, R, W, input_at, recurrent_nodes
+from brds.nn.head import Linear
+from brds.nn.weights import Weights
 from brds.support.errors import require
-
-_GATE_ORDER = "iofg"
-_RECURRENT = {
-    "LSTM": None,
-    "GRU": "a GRU, not an LSTM",
-    "RNN": "a plain RNN, not an LSTM",
-    "DynamicQuantizeLSTM": "its weights are quantised, not floats",
-}
-_W, _R, _B, _INITIAL_H, _INITIAL_C, _PEEPHOLES = 1, 2, 3, 5, 6, 7
-
-
-def _input(node: Any, place: int) -> str:
-    return node.input[place] if place < len(node.input) else ""
-
-
-def _problem(scope: Scope, node: Any) -> str | None:
-    attributes = scope.attributes(node)
-    direction = attributes.get("direction", b"forward").decode()
-    activations = [name.decode() for name in attributes.get("activations", [])]
-    peepholes = scope.constant(_input(node, _PEEPHOLES)) if _input(node, _PEEPHOLES) else 0
-    faults = {
-        f"its direction is {direction}": direction != "forward",
-        f"its activations are {', '.join(activations)}": [name.lower() for name in activations]
-        not in ([], ["sigmoid", "tanh", "tanh"]),
-        "it clips its gates (clip)": "clip" in attributes,
-        "it couples its input and forget gates (input_forget)": attributes.get("input_forget"),
-        "it has peepholes": peepholes is None or np.any(peepholes),
-    }
-    return _RECURRENT[node.op_type] or next((text for text, found in faults.items() if found), None)
-
-
-def _own_state(scope: Scope, node: Any) -> str | None:
-    states = {
-        origin
-        for place in (_INITIAL_H, _INITIAL_C)
-        for origin in onnx_states.origins(scope, _input(node, place))
-    }
-    if onnx_states.STORED in states:
-        return "its initial state is stored and is not zero"
-    return COMPUTED_STATE if onnx_states.COMPUTED in states else None
-
-
-def _layer(scope: Scope, node: Any, name: str) -> FoundLayer:
-    problem = _problem(scope, node)
-    names = [_input(node, place) for place in (_W, _R, _B) if _input(node, place)]
-    values: list[Any] = [scope.constant(name) for name in names]
-    if len(values) < 2 or any(value is None or not value.ndim for value in values):
-        return FoundLayer(
-            name,
-            problem=problem or "its weights are computed at run time; export them as constants",
-        )
-    biases = np.array_split(values[2][0], 2) if values[2:] else []
-    # A node without biases can be given some.
-    return examine(name, values[0][0], values[1][0], biases, _GATE_ORDER, problem)._replace(
-        has_bias=True
-    )
-
-
-def recurrent_nodes(model: Any) -> dict[str, tuple[Scope, Any]]:
-    found = [pair for pair in Scope(model, model.graph).walk() if pair[1].op_type in _RECURRENT]
-    names = [node.name for _, node in found]
-    return {
-        name if name and "," not in name and names.count(name) == 1 else f"lstm{number}": pair
-        for number, (name, pair) in enumerate(zip(names, found, strict=True))
-    }
 
 
 def _replace(model: Any, scope: Scope, node: Any, place: int, value: np.ndarray) -> None:
     """In place where the node alone reads a stored tensor; otherwise as a new constant."""
-    onnx, old = scope.onnx, _input(node, place)
+    onnx, old = scope.onnx, input_at(node, place)
     uses = Scope(model, model.graph).uses()
     if (tensor := scope.initializer(old)) is not None and uses[old] == 1:
         tensor.CopyFrom(onnx.numpy_helper.from_array(value, old))
@@ -94,42 +33,96 @@ def _replace(model: Any, scope: Scope, node: Any, place: int, value: np.ndarray)
     model.graph.node.insert(0, constant)
 
 
+def _write_operator(model: Any, name: str, halves: Mapping[int, Weights]) -> None:
+    scope, node = recurrent_nodes(model)[name]
+    w_x, w_h, bias = (scope.constant(input_at(node, place)) for place in (W, R, B))
+    assert w_x is not None and w_h is not None
+    bias = np.zeros((len(w_x), 2 * w_x.shape[1]), w_x.dtype) if bias is None else bias
+    arrays = [array.copy() for array in (w_x, w_h, bias)]
+    for direction, weights in halves.items():
+        for array, new in zip(
+            arrays, onnx_operators.arrays_of(weights, bias[direction]), strict=True
+        ):
+            array[direction] = new
+    for place, array in zip((W, R, B), arrays, strict=True):
+        _replace(model, scope, node, place, array)
+
+
+def _write_tensors(model: Any, changed: Mapping[str, np.ndarray]) -> None:
+    for scope in Scope(model, model.graph).scopes():
+        constants = [
+            (n.output[0], n.attribute[0].t) for n in scope.graph.node if n.op_type == "Constant"
+        ]
+        for name, tensor in (*((t.name, t) for t in scope.graph.initializer), *constants):
+            if name in changed:
+                value = changed[name].astype(scope.onnx.numpy_helper.to_array(tensor).dtype)
+                tensor.CopyFrom(scope.onnx.numpy_helper.from_array(value, tensor.name))
+
+
+def _drop_dead(model: Any, used_before: set[str]) -> None:
+    """Removes the constants that only the old weights were made of."""
+    while True:
+        dead, dropped = used_before - set(Scope(model, model.graph).uses()), False
+        used = used_before - dead
+        for scope in Scope(model, model.graph).scopes():
+            graph, constants = scope.graph, set(filter(scope.is_constant, dead))
+            for items in (
+                graph.initializer,
+                graph.value_info,
+                *[graph.input] * (not scope.outer),
+                graph.node,
+            ):
+                for place in reversed(range(len(items))):
+                    names = set(getattr(items[place], "output", None) or [items[place].name])
+                    if names & constants and not names & used:
+                        del items[place]
+                        dropped = True
+        if not dropped:
+            return
+
+
 def _hint(model: Any) -> str:
-    if any(node.op_type == "LSTM" for function in model.functions for node in function.node):
+    if any(node.op_type in OPERATORS for function in model.functions for node in function.node):
         return "its LSTM is inside a local function, so inline it with onnx.inliner first"
     if {"Sigmoid", "Tanh"} <= {node.op_type for _, node in Scope(model, model.graph).walk()}:
-        return "it may be unrolled into MatMuls, so export it with the LSTM operator"
-    return "it looks for the LSTM operator"
+        return "it may be unrolled in an unusual way, so export it with the LSTM or GRU operator"
+    return "it looks for the LSTM and GRU operators, and for their equations"
+
+
+def _stacking(model: Any) -> Iterator[tuple[str, str]]:
+    """Each operator that reads another's outputs step by step, with that other."""
+    nodes = recurrent_nodes(model)
+    made = {node.output[0]: name for name, (_, node) in nodes.items() if node.output}
+    for name, (scope, node) in nodes.items():
+        origin, axes = scope.sequence_source(node.input[0]) or ("", None)
+        if origin in made and axes == ("BTH" if scope.attributes(node).get("layout") else "TBH"):
+            yield name, made[origin]
 
 
 def read(path: Path) -> Reading:
-    model = require("onnx", "onnx").load(path, format="protobuf")
+    model, store = require("onnx", "onnx").load(path, format="protobuf"), Store()
     if not model.graph.node:
         raise ValueError("it has no graph")
-    nodes, layers = recurrent_nodes(model), []
-    for name, (scope, node) in nodes.items():
-        origin, axes = scope.sequence_source(node.input[0]) or (None, None)
-        in_step = axes == ("BTH" if scope.attributes(node).get("layout") else "TBH")
-        sources = [
-            n for n, (_, other) in nodes.items() if origin and other is scope.producer(origin)
-        ]
-        below = sources[0] if sources and in_step else None
-        layers.append(_layer(scope, node, name)._replace(below=below))
+    nodes, spelt = (
+        recurrent_nodes(model),
+        {one.layer.name: one for one in onnx_unrolled.find(model, store)},
+    )
+    found = [onnx_operators.layer(*pair, name) for name, pair in nodes.items()]
+    found += [(one.layer, one.own_state) for one in spelt.values()]
+    has_loops = found[1:] and any(any(one.scope.carried()) for one in spelt.values())
+    below = dict(_stacking(onnx_lifting.lifted(model) if has_loops else model))
+    layers = [layer._replace(below=layer.below or below.get(layer.name)) for layer, _ in found]
 
     def rewrite(changed: Changes) -> bytes:
-        edited = copy.deepcopy(model)
-        for name, weights in changed.items():
-            assert isinstance(weights, LayerWeights)
-            scope, node = recurrent_nodes(edited)[name]
-            w_x, w_h, bias = in_order(weights, _GATE_ORDER)
-            old, dtype = (
-                scope.constant(_input(node, _B)),
-                np.asarray(scope.constant(node.input[_W])).dtype,
-            )
-            second = np.zeros_like(bias) if old is None else old[0, len(bias) :].astype(np.float32)
-            for place, value in ((_W, w_x), (_R, w_h), (_B, np.r_[bias - second, second])):
-                _replace(edited, scope, node, place, value[None].astype(dtype))
+        edited, used = copy.deepcopy(model), set(Scope(model, model.graph).uses())
+        new = {key: weights for key, weights in changed.items() if not isinstance(weights, Linear)}
+        pairs = [(one.writer, new[name]) for name, one in spelt.items() if name in new]
+        _write_tensors(edited, unrolled.new_tensors(store, pairs))
+        for name in nodes:
+            if halves := {n: new[key] for n in (0, 1) if (key := key_of(name, bool(n))) in new}:
+                _write_operator(edited, name, halves)
+        _drop_dead(edited, used)
         return edited.SerializeToString()
 
-    states = {name: reason for name in nodes if (reason := _own_state(*nodes[name]))}
+    states = {layer.name: reason for layer, reason in found if reason}
     return Reading(layers, rewrite, _hint(model), runtime="onnx", own_states=states)

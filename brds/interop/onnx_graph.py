@@ -8,6 +8,7 @@ import numpy as np
 
 from brds.support.errors import require
 
+OPERATORS = ("LSTM", "GRU")
 _FOLDABLE = {"Constant", "Identity", "Slice", "Concat", "Split", "Gather", "Add", "Mul", "Cast"}
 _FOLDABLE |= {"Squeeze", "Unsqueeze", "Reshape", "Transpose"}
 
@@ -15,12 +16,51 @@ _FOLDABLE |= {"Squeeze", "Unsqueeze", "Reshape", "Transpose"}
 class Scope:
     """One graph. Names that it does not define belong to the graph around it."""
 
-    def __init__(self, model: Any, graph: Any, outer: "Scope | None" = None) -> None:
+    def __init__(
+        self, model: Any, graph: Any, outer: "Scope | None" = None, owner: Any = None
+    ) -> None:
         self.onnx = require("onnx", "onnx")
-        self.model, self.graph, self._outer = model, graph, outer
+        self.model, self.graph, self.outer, self.owner = model, graph, outer, owner
         self._initializers = {tensor.name: tensor for tensor in graph.initializer}
         self._producers = {output: node for node in graph.node for output in node.output if output}
         self._inputs = {value.name for value in graph.input}
+        self._constants = set(self._initializers)
+        self._passed_in = dict(self._invariants())
+        self._constants |= {
+            name for name, given in self._passed_in.items() if outer and outer.is_constant(given)
+        }
+        for node in graph.node:
+            is_foldable = node.op_type in _FOLDABLE and node.domain in ("", "ai.onnx")
+            if is_foldable and all(self.is_constant(name) for name in node.input if name):
+                self._constants |= set(node.output)
+
+    def carried(self) -> Iterator[tuple[str, str, str]]:
+        """Each value that a loop's body hands on: its first, its input and its output."""
+        if self.owner is not None and self.owner.op_type in ("Loop", "Scan"):
+            is_loop, inputs = (
+                self.owner.op_type == "Loop",
+                [value.name for value in self.graph.input],
+            )
+            scanned = 0 if is_loop else self.attributes(self.owner)["num_scan_inputs"]
+            outputs = [value.name for value in self.graph.output][is_loop:]
+            places = slice(2 * is_loop, len(inputs) - scanned)
+            yield from zip(self.owner.input[places], inputs[places], outputs, strict=False)
+
+    def _invariants(self) -> Iterator[tuple[str, str]]:
+        for first, name, output in self.carried():
+            node = self._producers.get(output)
+            if name in (output, node and node.op_type == "Identity" and node.input[0]):
+                yield name, first
+
+    def passed_in(self, name: str) -> tuple["Scope", str]:
+        """Where a value that a loop never changes comes from; any other stays as it is."""
+        home = self.home(name)
+        if home.outer and name in home._passed_in:
+            return home.outer.passed_in(home._passed_in[name])
+        return home, name
+
+    def is_constant(self, name: str) -> bool:
+        return name in self.home(name)._constants
 
     def walk(self) -> Iterator[tuple["Scope", Any]]:
         """Every node, those inside If, Loop and Scan included."""
@@ -28,14 +68,20 @@ class Scope:
             yield self, node
             for attribute in node.attribute:
                 for graph in [attribute.g] if attribute.HasField("g") else attribute.graphs:
-                    yield from Scope(self.model, graph, self).walk()
+                    yield from Scope(self.model, graph, self, node).walk()
+
+    def scopes(self) -> list["Scope"]:
+        """This one, and all inside it."""
+        return list({id(scope): scope for scope, _ in self.walk()}.values())
 
     def uses(self) -> Counter[str]:
-        return Counter(name for _, node in self.walk() for name in node.input)
+        """The outputs of graphs count too."""
+        given = Counter(output.name for scope in self.scopes() for output in scope.graph.output)
+        return given + Counter(name for _, node in self.walk() for name in node.input)
 
     def home(self, name: str) -> "Scope":
         mine = name in self._initializers or name in self._producers or name in self._inputs
-        return self if mine or self._outer is None else self._outer.home(name)
+        return self if mine or self.outer is None else self.outer.home(name)
 
     def initializer(self, name: str) -> Any:
         return self.home(name)._initializers.get(name)
@@ -48,14 +94,16 @@ class Scope:
 
     def constant(self, name: str) -> np.ndarray | None:
         """A stored value, or one merely rearranged from stored values."""
-        if (tensor := self.initializer(name)) is not None:
+        if not self.is_constant(name):
+            return None
+        home, name = self.passed_in(name)
+        if (tensor := home.initializer(name)) is not None:
             return self.onnx.numpy_helper.to_array(tensor)
-        node = self.producer(name)
-        if node is None or node.op_type not in _FOLDABLE or node.domain not in ("", "ai.onnx"):
-            return None
-        inputs = {source: self.home(name).constant(source) for source in node.input if source}
-        if any(value is None for value in inputs.values()):
-            return None
+        node = home.producer(name)
+        return self.evaluate(node, {n: home.constant(n) for n in node.input if n}, name)
+
+    def evaluate(self, node: Any, inputs: dict[str, Any], name: str) -> np.ndarray:
+        """One output of one node."""
         helper, reference = self.onnx.helper, require("onnx.reference", "onnx")
         ends = (
             [helper.make_empty_tensor_value_info(n) for n in names] for names in (inputs, [name])
@@ -84,15 +132,19 @@ class Scope:
         return [*(axes if given.index(1) == shape.index(1) else axes[::-1]), "H"]
 
     def sequence_source(self, name: str) -> tuple[str, str] | None:
-        """The LSTM output that `name` rearranges, and its axes: Time, Batch, Hidden and 1.
+        """The LSTM output that `name` rearranges, and its axes: Time, Batch, Hidden, 1 and 2.
 
         The axes are followed, since a model may run its next LSTM across the batch instead.
         """
         node = self.producer(name)
         if node is None or name != node.output[0]:
             return None
-        if node.op_type == "LSTM":
-            return name, "BT1H" if self.attributes(node).get("layout") else "T1BH"
+        if node.op_type in OPERATORS:
+            attributes = self.attributes(node)
+            order = "BT1H" if attributes.get("layout") else "T1BH"
+            return name, order.replace("1", "2") if attributes.get(
+                "direction"
+            ) == b"bidirectional" else order
         known = ("Identity", "Dropout", "Transpose", "Squeeze", "Unsqueeze", "Reshape")
         if node.op_type not in known or not (source := self.sequence_source(node.input[0])):
             return None
@@ -106,6 +158,8 @@ class Scope:
         elif node.op_type == "Squeeze":
             places = [place % len(axes) for place in self._axes(node) or []]
             axes = [a for n, a in enumerate(axes) if (n not in places if places else a != "1")]
+        elif node.op_type == "Reshape" and axes[-2:] == ["2", "H"]:
+            axes.remove("2")  # The directions go side by side.
         elif node.op_type == "Reshape" and "1" in axes:
             axes.remove("1")  # Exporters reshape to drop the direction's axis.
         elif node.op_type == "Reshape":

@@ -1,7 +1,9 @@
 """PyTorch's names and gate order."""
 
 import contextlib
+import dataclasses
 import hashlib
+import json
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -11,30 +13,45 @@ import numpy as np
 import safetensors.numpy
 from jaxtyping import ArrayLike
 
-from brds.interop.found import Changes, FoundLayer, FoundLinear, as_linear, examine, in_order
+from brds.interop import gates
+from brds.interop.found import Changes, FoundLayer, FoundLinear, as_linear, split_key
+from brds.nn import wiring
+from brds.nn.cells import PLAIN, Cell
 from brds.nn.head import Linear
-from brds.nn.weights import Layers
+from brds.nn.weights import Layers, Weights
+from brds.results.records import from_plain
 from brds.support import files
 
-GATE_ORDER = "ifgo"
 HINT = "it looks for PyTorch's names, such as weight_ih_l0"
 _KEY = re.compile(r"(.*?)(?:parametrizations\.)?weight_[ih]h(_l\d+)?(?:[._].*)?")
+
+_REVERSE = "_reverse"
 
 Tensors = Mapping[str, np.ndarray]
 
 
+def _beyond_pytorch(layer: Weights) -> dict[str, np.ndarray]:
+    """What PyTorch has no place for. It then refuses the keys, and so cannot run it wrongly."""
+    cell, more = layer.cell, {}
+    usual = Cell(cell.kind)
+    usual = usual.half(cell.is_second_half) if cell.paired else usual
+    if cell != usual or cell.kind == "gru_reset_before":
+        more["cell"] = np.frombuffer(json.dumps(dataclasses.asdict(cell)).encode(), np.uint8)
+    if layer.start:
+        more |= {"start_h": np.array(layer.start.h, "f4"), "start_c": np.array(layer.start.c, "f4")}
+    return more
+
+
 def state_dict(layers: Layers, prefix: str = "lstm.") -> dict[str, np.ndarray]:
-    """What `torch.nn.LSTM` loads. It adds its two biases, so the second is zero."""
+    """What `torch.nn.LSTM` or `torch.nn.GRU` loads."""
     tensors: dict[str, np.ndarray] = {}
-    for number, layer in enumerate(layers):
-        w_x, w_h, bias = in_order(layer, GATE_ORDER)
-        parts = {
-            "weight_ih": w_x,
-            "weight_hh": w_h,
-            "bias_ih": bias,
-            "bias_hh": np.zeros_like(bias),
-        }
-        tensors |= {f"{prefix}{name}_l{number}": part for name, part in parts.items()}
+    for number, level in enumerate(wiring.levels(wiring.cells_of(layers))):
+        for layer, ending in zip(layers[level.start : level.stop], ("", _REVERSE), strict=False):
+            names = "weight_ih", "weight_hh", "bias_ih", "bias_hh"
+            parts = dict(zip(names, gates.stored(layer, gates.PYTORCH), strict=True))
+            parts |= {} if layer.w_p is None else {"weight_hr": np.asarray(layer.w_p)}
+            parts |= _beyond_pytorch(layer)
+            tensors |= {f"{prefix}{name}_l{number}{ending}": part for name, part in parts.items()}
     return tensors
 
 
@@ -61,26 +78,44 @@ def _effective(tensors: Tensors, key: str) -> np.ndarray | None:
     return tensors.get(key)
 
 
-def _layer(tensors: Tensors, name: str, prefix: str, suffix: str) -> FoundLayer:
-    w_x, w_h, *biases = (
+def _described_cell(tensors: Tensors, key: str) -> Cell:
+    if key not in tensors or tensors[key].dtype != np.uint8:
+        return PLAIN
+    return from_plain(json.loads(tensors[key].tobytes()), Cell)
+
+
+def _direction(
+    tensors: Tensors, name: str, prefix: str, suffix: str, problem: str | None
+) -> FoundLayer:
+    w_x, w_h, w_p, *biases = (
         _effective(tensors, prefix + part + suffix)
-        for part in ("weight_ih", "weight_hh", "bias_ih", "bias_hh")
+        for part in ("weight_ih", "weight_hh", "weight_hr", "bias_ih", "bias_hh")
     )
-    own = re.compile(
-        rf"{re.escape(prefix)}(?:parametrizations\.)?(?:weight|bias)_(\w\w){suffix}([._](?!l\d).*)?"
-    )
-    matches = list(filter(None, map(own.fullmatch, tensors)))
-    endings = {match[2] or "" for match in matches} - {"", "_orig", "_mask"}
-    problem = None
-    if any(ending.startswith("_reverse") for ending in endings):
-        problem = "it is bidirectional"
-    elif any(match[1] == "hr" for match in matches):
-        problem = "it has a projection (proj_size)"
-    elif endings:
-        problem = f"it is reparametrised ({min(endings)}); remove that before saving"
     if w_x is None or w_h is None:
         return FoundLayer(name, problem=problem or "weight_ih or weight_hh is missing")
-    return examine(name, w_x, w_h, [b for b in biases if b is not None], GATE_ORDER, problem)
+    if biases[0] is None and biases[1] is not None and len(w_h) == 3 * w_h.shape[-1]:
+        problem = "it is a GRU with bias_hh but no bias_ih; add one of zeros"
+    present, cell = (
+        [b for b in biases if b is not None],
+        _described_cell(tensors, f"{prefix}cell{suffix}"),
+    )
+    layer = gates.examine(name, w_x, w_h, present, gates.PYTORCH, problem, cell, w_p)
+    h, c = (tensors.get(f"{prefix}start_{part}{suffix}") for part in "hc")
+    return layer if h is None or c is None or not suffix else gates.started(layer, h, c)
+
+
+def _layer(tensors: Tensors, name: str, prefix: str, suffix: str) -> FoundLayer:
+    own = re.compile(
+        rf"{re.escape(prefix)}(?:parametrizations\.)?(?:weight|bias)_\w\w{suffix}([._](?!l\d).*)?"
+    )
+    endings = {match[1] or "" for match in filter(None, map(own.fullmatch, tensors))}
+    odd = {ending.removeprefix(_REVERSE) for ending in endings} - {"", "_orig", "_mask"}
+    problem = f"it is reparametrised ({min(odd)}); remove that before saving" if odd else None
+    forward = _direction(tensors, name, prefix, suffix, problem)
+    if not any(ending.startswith(_REVERSE) for ending in endings):
+        is_half = forward.weights and forward.weights.cell.paired
+        return FoundLayer(name, problem="its backward half is missing") if is_half else forward
+    return gates.paired(forward, _direction(tensors, name, prefix, suffix + _REVERSE, problem))
 
 
 def find_layers(tensors: Tensors) -> list[FoundLayer]:
@@ -89,7 +124,10 @@ def find_layers(tensors: Tensors) -> list[FoundLayer]:
         depth = int(suffix[2:] or 0)
         below = _name(prefix, f"_l{depth - 1}") if depth else None
         layers.append(_layer(tensors, name, prefix, suffix)._replace(below=below))
-    return layers
+    packed = {
+        key.partition("_all_weight_values")[0] for key in tensors if "_all_weight_values" in key
+    }
+    return layers + [FoundLayer(_name(key, ""), problem=gates.QUANTISED) for key in sorted(packed)]
 
 
 def find_linears(tensors: Tensors) -> dict[str, FoundLinear]:
@@ -104,7 +142,7 @@ def find_linears(tensors: Tensors) -> dict[str, FoundLinear]:
 
 
 def replacements(tensors: Tensors, layers: Changes) -> dict[str, np.ndarray]:
-    """The tensors that change, each in its old type. Of two biases, the first takes the change."""
+    """The tensors that change, each in its old type."""
     changed: dict[str, np.ndarray] = {}
     for name, weights in layers.items():
         if isinstance(weights, Linear):
@@ -113,14 +151,19 @@ def replacements(tensors: Tensors, layers: Changes) -> dict[str, np.ndarray]:
                     stored = tensors[key := f"{name}.{part}"]
                     changed[key] = np.reshape(given, stored.shape).astype(stored.dtype)
             continue
+        name, is_second = split_key(name)
         prefix, suffix = _places(tensors)[name]
-        w_x, w_h, bias = in_order(weights, GATE_ORDER)
-        new = {f"{prefix}weight_ih{suffix}": w_x, f"{prefix}weight_hh{suffix}": w_h}
-        biases = {
-            k: _effective(tensors, k) for k in (f"{prefix}bias_{s}{suffix}" for s in ("ih", "hh"))
+        parts = "weight_ih", "weight_hh", "bias_ih", "bias_hh", "weight_hr"
+        keys = [prefix + part + suffix + _REVERSE * is_second for part in parts]
+        first, second = (_effective(tensors, key) for key in keys[2:4])
+        if first is None:  # Then the second takes the change.
+            keys[2:4], second = keys[3:1:-1], None
+        values = *gates.stored(weights, gates.PYTORCH, second), weights.w_p
+        new = {
+            key: np.asarray(value)
+            for key, value in zip(keys, values, strict=True)
+            if value is not None
         }
-        if present := [(key, old) for key, old in biases.items() if old is not None]:
-            new[present[0][0]] = bias - sum(old.astype(np.float32) for _, old in present[1:])
         for key, value in new.items():
             forms = {key: value, f"{key}_orig": value, f"{key}_mask": value != 0}
             changed |= {k: v.astype(tensors[k].dtype) for k, v in forms.items() if k in tensors}

@@ -45,9 +45,17 @@ def reading(tensors: pytorch.Tensors, write: Callable[[dict[str, np.ndarray]], o
     )
 
 
+def open_zip(content: bytes) -> zipfile.ZipFile:
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    if not any(entry.CRC for entry in archive.infolist()):  # PyTorch can be told to write none.
+        for entry in archive.infolist():
+            entry.CRC = None  # type: ignore[assignment]
+    return archive
+
+
 def replace_in_zip(content: bytes, entries: Mapping[str, bytes]) -> bytes:
     copy = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(copy, "w") as new:
+    with open_zip(content) as old, zipfile.ZipFile(copy, "w") as new:
         for entry in old.infolist():
             data = entries[entry.filename] if entry.filename in entries else old.read(entry)
             new.writestr(entry, data)

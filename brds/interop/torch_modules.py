@@ -15,6 +15,10 @@ def is_module(model: Any) -> bool:
     return "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module)
 
 
+def can_be_tapped(model: Any) -> bool:
+    return is_module(model) and not isinstance(model, sys.modules["torch"].jit.ScriptModule)
+
+
 def to_array(value: Any) -> np.ndarray:
     """Of a tensor, or of anything that NumPy takes."""
     if "torch" not in sys.modules or not isinstance(value, sys.modules["torch"].Tensor):
@@ -56,7 +60,5 @@ def with_tensors(module: Any, changed: pytorch.Tensors) -> Any:
 
 def read(module: Any) -> Reading:
     """`rewrite` gives a new module."""
-    if isinstance(module, sys.modules["torch"].jit.ScriptModule):
-        raise BrdsError("the module is TorchScript; give the module that it was compiled from")
     found = tensor_files.reading(tensors(module), lambda changed: with_tensors(module, changed))
-    return found._replace(runtime="torch")
+    return found._replace(runtime="torch" if can_be_tapped(module) else None)

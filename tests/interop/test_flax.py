@@ -42,19 +42,42 @@ def test_nnx(kind):
     assert_imports_as(model, wanted)
 
 
+def test_a_linen_gru():
+    cell = linen.GRUCell(4, bias_init=linen.initializers.normal(1))
+
+    def run(tree):
+        return jax.lax.scan(lambda carry, x: cell.apply(tree, carry, x), ZEROS[0], X)[1]
+
+    assert_imports_as(tree := cell.init(jax.random.key(0), ZEROS[0], X[0]), run(tree))
+    copy, layers = changed_copy(tree)
+    np.testing.assert_allclose(run(copy), outputs(layers), atol=1e-5)
+
+
+def runner(rngs, kind=nnx.LSTMCell, reverse=False, keep_order=False, **options):
+    cell = kind(5, 4, bias_init=nnx.initializers.normal(1), rngs=rngs, **options)
+    return nnx.RNN(cell, reverse=reverse, keep_order=keep_order)
+
+
 @pytest.mark.parametrize(
-    ("make", "cause"),
+    "make",
     [
-        (lambda rngs: nnx.GRUCell(5, 4, rngs=rngs), "GRU"),
-        (lambda rngs: linen.GRUCell(4).init(rngs(), ZEROS[0], X[0]), "GRU"),
-        (lambda rngs: nnx.LSTMCell(5, 4, gate_fn=nnx.hard_sigmoid, rngs=rngs), "hard_sigmoid"),
-        (lambda rngs: nnx.RNN(nnx.LSTMCell(5, 4, rngs=rngs), reverse=True), "backwards"),
-        (
-            lambda rngs: nnx.Bidirectional(*(nnx.RNN(nnx.LSTMCell(5, 4, rngs=rngs)) for _ in "ab")),
-            "bidirectional",
-        ),
+        lambda rngs: runner(rngs, nnx.GRUCell),
+        lambda rngs: runner(rngs, gate_fn=nnx.hard_sigmoid, activation_fn=nnx.relu),
+        lambda rngs: runner(rngs, reverse=True),
+        lambda rngs: runner(rngs, reverse=True, keep_order=True),
+        lambda rngs: nnx.Bidirectional(runner(rngs), runner(rngs)),
     ],
 )
-def test_what_is_not_supported_is_refused_by_name(make, cause):
-    with pytest.raises(brds.BrdsError, match=cause):
-        brds.read_lstm(make(nnx.Rngs(0)))
+@pytest.mark.slow
+def test_the_other_cells_of_nnx(make):
+    def run(model):
+        return model(X.swapaxes(0, 1), rngs=nnx.Rngs(0)).swapaxes(0, 1)
+
+    assert_imports_as(model := make(nnx.Rngs(0)), run(model))
+    copy, layers = changed_copy(model)
+    np.testing.assert_allclose(run(copy), outputs(layers), atol=1e-5)
+
+
+def test_an_activation_with_no_table_is_refused_by_name():
+    with pytest.raises(brds.BrdsError, match="gelu"):
+        brds.read_lstm(runner(nnx.Rngs(0), activation_fn=nnx.gelu))

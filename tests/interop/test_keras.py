@@ -9,8 +9,9 @@ import pytest
 from keras import layers
 
 import brds
-from brds.interop import keras_config, tensor_files
-from tests.interop.importing import X, assert_imports_as, changed_copy, outputs
+from brds.interop import keras_config, qkeras, tensor_files
+from tests.helpers import mostly_slow
+from tests.interop.importing import X, assert_imports_as, assert_round_trip, changed_copy, outputs
 
 WHOLE = ["a.h5", "a.keras"]
 
@@ -66,12 +67,13 @@ def test_a_layer_between_two_lstms_keeps_them_apart(tmp_path, name):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: lstm(4, recurrent_activation="hard_sigmoid"), "hard_sigmoid"),
-        (lambda: lstm(4, activation="relu"), "relu"),
-        (lambda: lstm(4, go_backwards=True), "backwards"),
-        (lambda: layers.RNN(layers.LSTMCell(4, activation="elu")), "elu"),
-        (lambda: layers.Bidirectional(lstm(4)), "bidirectional"),
-        (lambda: layers.GRU(4), "GRU"),
+        (lambda: lstm(4, activation="gelu"), "gelu"),
+        (lambda: layers.SimpleRNN(4), "plain RNN"),
+        (lambda: layers.RNN([layers.LSTMCell(4), layers.LSTMCell(4)]), "StackedRNNCells"),
+        (
+            lambda: layers.Bidirectional(lstm(4), backward_layer=lstm(3, go_backwards=True)),
+            "differ",
+        ),
     ],
 )
 def test_what_is_not_supported_is_refused_by_name(tmp_path, name, make, cause):
@@ -79,20 +81,107 @@ def test_what_is_not_supported_is_refused_by_name(tmp_path, name, make, cause):
         brds.read_lstm(save(functional(make()), tmp_path / name))
 
 
-def bare_weights(path, version, biases=16):
+def bare_weights(path, version):
     with h5py.File(path, "w") as file:
         file.attrs["keras_version"] = version
-        for name, shape in {"kernel": (5, 16), "recurrent_kernel": (4, 16), "bias": biases}.items():
+        for name, shape in {"kernel": (5, 16), "recurrent_kernel": (4, 16), "bias": 16}.items():
             file[f"lstm/lstm/{name}:0"] = np.ones(shape, "f4")
     return path
 
 
+def gru(units, **options):
+    return layers.GRU(units, return_sequences=True, bias_initializer="random_normal", **options)
+
+
+CELLS = {
+    "hard_sigmoid": lambda: [lstm(4, recurrent_activation="hard_sigmoid")],
+    "relu and linear": lambda: [lstm(4, activation="relu"), lstm(3, activation=None)],
+    "elu in a cell": lambda: [layers.RNN(layers.LSTMCell(4, activation="elu"), True)],
+    "backwards, under another": lambda: [lstm(4, go_backwards=True), gru(3)],
+    "bidirectional": lambda: [layers.Bidirectional(lstm(4)), layers.Bidirectional(gru(3))],
+    "reset before": lambda: [gru(4, reset_after=False, activation="softsign")],
+    "GRU without biases": lambda: [gru(4, use_bias=False)],
+}
+
+
+@pytest.mark.parametrize("name", WHOLE)
+@pytest.mark.parametrize("cell", mostly_slow(CELLS))
+def test_each_cell_is_read_and_written_back(tmp_path, name, cell):
+    model = functional(*CELLS[cell]())
+    path = save(model, tmp_path / name)
+    assert_round_trip(path, lambda: model.load_weights(path) or run(model))
+
+
 @pytest.mark.parametrize(
-    ("version", "biases", "cause"), [("2.3.0", 32, "CuDNN"), ("2.2.4", 16, "hard_sigmoid")]
+    "make", [lambda: layers.Bidirectional(gru(4)), lambda: gru(4, reset_after=False)]
 )
-def test_old_weights_that_would_be_misread_are_refused(tmp_path, version, biases, cause):
-    with pytest.raises(brds.BrdsError, match=cause):
-        brds.read_lstm(bare_weights(tmp_path / "a.h5", version, biases))
+def test_bare_weights_show_their_kind_and_directions(tmp_path, make):
+    model = functional(make())
+    path = save(model, tmp_path / "a.weights.h5")
+    assert_round_trip(path, lambda: model.load_weights(path) or run(model))
+
+
+def test_the_hard_sigmoid_of_keras_2_is_its_own(tmp_path):
+    path = save(functional(lstm(4, recurrent_activation="hard_sigmoid")), tmp_path / "a.h5")
+    old = functional(lstm(4, recurrent_activation=lambda z: np.clip(0.2 * z + 0.5, 0, 1)))
+    old.load_weights(path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["keras_version"] = "2.1.4"
+    assert_imports_as(path, run(old))
+
+
+@pytest.mark.parametrize("make", [lstm, gru])
+def test_the_cudnn_layout_has_each_gate_transposed_and_two_biases(tmp_path, make):
+    model, path = functional(make(4)), tmp_path / "a.h5"
+    gates = model.get_weights()[0].shape[1] // 4
+    with h5py.File(path, "w") as file:
+        for name, shape in {
+            "kernel": (5, 4 * gates),
+            "recurrent_kernel": (4, 4 * gates),
+            "bias": 8 * gates,
+        }.items():
+            file[f"cu_dnn/cu_dnn/{name}:0"] = (
+                np.random.default_rng(0).normal(size=shape).astype("f4")
+            )
+
+    def run_the_file():
+        with h5py.File(path) as file:
+            *kernels, bias = (
+                file[f"cu_dnn/cu_dnn/{n}:0"][()] for n in ("kernel", "recurrent_kernel", "bias")
+            )
+        kernels = [np.hstack([b.reshape(4, -1).T for b in np.hsplit(k, gates)]) for k in kernels]
+        model.set_weights(
+            [*kernels, bias.reshape(2, -1) if make is gru else bias.reshape(2, -1).sum(0)]
+        )
+        return run(model)
+
+    assert_round_trip(path, run_the_file)
+
+
+@pytest.mark.parametrize(
+    ("given", "is_kernel", "wanted"),
+    [
+        # From QKeras 0.9.0.
+        ("quantized_bits(4,0,1)", False, [[0.25, -0.875], [-0.125, 0.875], [0.125, 0.875]]),
+        ("quantized_bits(4,1,alpha=1)", True, [[0.25, -2.0], [0.0, 1.0], [0.25, 1.25]]),
+        ("quantized_bits(4,0,1)", True, [[0.21875, -2.5], [-0.0625, 1.0], [0.15625, 1.5]]),
+        (
+            "quantized_bits(3,0,1,alpha='auto')",
+            True,
+            [[0.3, -2.6], [-0.1, 0.86667], [0.2, 1.73333]],
+        ),
+    ],
+)
+def test_qkeras_weights_are_quantised_as_qkeras_does(given, is_kernel, wanted):
+    values = np.float32([[0.3, -2.6], [-0.07, 0.9], [0.16, 1.3]])
+    np.testing.assert_allclose(qkeras.of_weights(given, is_kernel)(values), wanted, atol=1e-4)
+
+
+def test_a_qkeras_layer_has_its_quantisers_and_says_what_is_left_out(real_data):
+    (layer,) = brds.find_lstms(real_data / "zoo/btag_qlstm.h5")
+    assert layer.weights.cell.candidate.name == "hard_tanh" and "round" in layer.note
+    assert layer.weights.cell.cell_clip == 1 - 2**-10
+    assert not (layer.weights.bias * 2**10 % 1).any()
 
 
 @pytest.mark.parametrize("version", ["2.2.4", "2.2.4-tf"])
@@ -100,8 +189,7 @@ def test_the_user_is_asked_which_gates_old_weights_have(tmp_path, version):
     (layer,) = brds.find_lstms(path := bare_weights(tmp_path / "a.h5", version))
     assert "--config.model.gates" in (layer.problem or layer.note)
     assert brds.read_lstm(path, gates="sigmoid")[0].w_x.shape == (16, 5)
-    with pytest.raises(brds.BrdsError, match="is hard_sigmoid"):
-        brds.read_lstm(path, gates="hard_sigmoid")
+    assert brds.read_lstm(path, gates="hard_sigmoid")[0].cell.gate(np.array(1.0)) == 0.7
 
 
 def test_dtln_has_two_stacks_and_matches_keras(real_data):
@@ -129,9 +217,8 @@ def test_the_config_is_read_through_time_distributed(tmp_path, name):
     wanted = np.asarray(model(np.stack([X.swapaxes(0, 1)] * 2, 1)))[:, 0].swapaxes(0, 1)
     assert_imports_as(path := save(model, tmp_path / name), wanted)
     assert brds.find_lstms(path)[0].note is None
-    for options, cause in (({"activation": "relu"}, "relu"), ({"go_backwards": True}, "backwards")):
-        with pytest.raises(brds.BrdsError, match=cause):
-            brds.read_lstm(save(distributed(**options), tmp_path / name))
+    for options, word in (({"activation": "relu"}, "relu"), ({"go_backwards": True}, "reversed")):
+        assert word in brds.find_lstms(save(distributed(**options), tmp_path / name))[0].cell
 
 
 @pytest.mark.parametrize("name", WHOLE)
@@ -190,5 +277,5 @@ def test_archives_of_keras_2_are_read_as_those_of_keras_3(tmp_path, rename):
 
     model = functional(lstm(4), lstm(6), lstm(3))
     assert_imports_as(saved(model), run(model))
-    with pytest.raises(brds.BrdsError, match="relu"):
-        brds.read_lstm(saved(functional(lstm(4), lstm(4, activation="relu"), lstm(4))))
+    model = functional(lstm(4), lstm(4, activation="relu"), lstm(4))
+    assert_imports_as(saved(model), run(model))

@@ -16,6 +16,13 @@ SHAPES = {
     "W2": (1, 16, 4),
     "P": (1, 12),
     "H0": (1, 3, 4),
+    "WW": (2, 16, 5),
+    "RR": (2, 16, 4),
+    "BB": (2, 32),
+    "WG": (2, 12, 8),
+    "RG": (2, 12, 4),
+    "BG": (2, 24),
+    "both": (2, 1, 4),
 }
 STORED = {name: RNG.normal(0, 0.6, shape).astype("f4") for name, shape in SHAPES.items()}
 STORED |= {"axis": np.array([1]), "yes": np.array(True), "flat": np.array([0, 0, -1])}
@@ -56,7 +63,12 @@ def save(folder, *nodes):
 def run(path, **inputs):
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 3
-    return onnxruntime.InferenceSession(path, options).run(None, inputs or {"x": X})[0][:, 0]
+    return (
+        onnxruntime.InferenceSession(path, options)
+        .run(None, inputs or {"x": X})[0]
+        .swapaxes(1, 2)
+        .reshape(7, 3, -1)
+    )
 
 
 FIRST = lstm("x", "W", "R", "B", output="y1")
@@ -87,6 +99,42 @@ MODELS = {
         node("ConstantOfShape", ["size"], ["s"]),
         lstm("x", "W", "R", "B", "", "s", "s"),
     ],
+    "reverse": [lstm("x", "W", "R", "B", direction="reverse")],
+    "clip": [lstm("x", "W", "R", "B", clip=0.4)],
+    "other activations": [
+        lstm(
+            *("x", "WW", "RR", "BB"),
+            direction="bidirectional",
+            activations=["HardSigmoid", "Relu", "Affine", "Sigmoid", "LeakyRelu", "Softsign"],
+            activation_alpha=[0.3, 0.7, 0.1],
+            activation_beta=[0.4, 0.2],
+        )
+    ],
+    "learnt state": [
+        node("Expand", ["both", "size"], ["s"]),
+        lstm("x", "WW", "RR", "BB", "", "s", "s", direction="bidirectional"),
+    ],
+    "filled state": [
+        node("ConstantOfShape", ["size"], ["s"], value=numpy_helper.from_array(np.ones(1, "f4"))),
+        lstm("x", "W", "R", "B", "", "", "s"),
+    ],
+    **{
+        f"GRU on a bidirectional layer, reset {'after' if after else 'before'}": [
+            lstm("x", "WW", "RR", output="y1", direction="bidirectional"),
+            node("Transpose", ["y1"], ["t"], perm=[0, 2, 1, 3]),
+            node("Reshape", ["t", "flat"], ["h"]),
+            node(
+                "GRU",
+                ["h", "WG", "RG", "BG"],
+                ["y"],
+                hidden_size=4,
+                direction="bidirectional",
+                linear_before_reset=after,
+                clip=0.9,
+            ),
+        ]
+        for after in (0, 1)
+    },
     "inside If": [
         node(
             "If",
@@ -116,32 +164,14 @@ def test_batch_first_layout_has_the_same_weights(tmp_path):
 @pytest.mark.parametrize(
     ("nodes", "cause"),
     [
-        ([lstm("x", "W", "R", direction="bidirectional")], "bidirectional"),
-        ([lstm("x", "W", "R", direction="reverse")], "reverse"),
-        ([lstm("x", "W", "R", clip=3.0)], "clip"),
+        ([lstm("x", "W", "R", direction="bidirectional")], "direction"),
         ([lstm("x", "W", "R", input_forget=1)], "input_forget"),
-        ([lstm("x", "W", "R", activations=["HardSigmoid", "Tanh", "Tanh"])], "HardSigmoid"),
+        ([lstm("x", "W", "R", activations=["Sigmoid", "ScaledTanh", "Tanh"])], "ScaledTanh"),
         ([lstm("x", "W", "R", "B", "", "", "", "P")], "peepholes"),
         ([lstm("x", "W", "R", "B", "", "H0")], "initial state"),
-        (
-            [node("Expand", ["learnt", "size"], ["s"]), lstm("x", "W", "R", "B", "", "", "s")],
-            "stored",
-        ),
-        (
-            [
-                node(
-                    "ConstantOfShape",
-                    ["size"],
-                    ["s"],
-                    value=numpy_helper.from_array(np.ones(1, "f4")),
-                ),
-                lstm("x", "W", "R", "B", "", "s"),
-            ],
-            "stored",
-        ),
         ([node("Tanh", ["x"], ["s"]), lstm("x", "W", "R", "B", "", "s")], "computed by the model"),
         ([lstm("x", "x", "R")], "run time"),
-        ([node("GRU", ["x", "W", "R"], ["y"])], "GRU"),
+        ([node("RNN", ["x", "W", "R"], ["y"])], "plain RNN"),
         ([node("Sigmoid", ["x"], ["s"]), node("Tanh", ["s"], ["y"])], "unrolled"),
         (
             [
@@ -181,3 +211,10 @@ def test_real_states_that_are_fed_or_zero_are_accepted(real_data, name):
 
 def test_a_reshape_of_one_sequence_does_not_hide_a_stack(real_data):
     assert len(brds.read_lstm(real_data / "zoo/ten_vad.onnx")) == 2
+
+
+def test_constants_that_only_the_old_weights_needed_are_dropped(real_data):
+    path = real_data / "zoo/weather.onnx"
+    content, _ = changed_copy(path)
+    onnx.checker.check_model(content)
+    assert len(content) < 1.05 * path.stat().st_size

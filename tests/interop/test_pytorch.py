@@ -1,12 +1,19 @@
 import argparse
+import collections
+import datetime
 import os
+import pathlib
 import pickle
+import types
 
 import numpy as np
 import pytest
 
 import brds
-from tests.interop.importing import X, assert_imports_as, changed_copy, outputs
+from brds.interop import pytorch
+from brds.nn.activations import Activation
+from brds.nn.weights import Start, amended
+from tests.interop.importing import X, assert_imports_as, assert_round_trip, changed_copy, outputs
 
 torch = pytest.importorskip("torch")
 safetensors_torch = pytest.importorskip("safetensors.torch")
@@ -100,9 +107,7 @@ def test_an_original_with_a_mask(tmp_path):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: nn.LSTM(5, 4, bidirectional=True), "bidirectional"),
-        (lambda: nn.LSTM(5, 8, proj_size=2), "projection"),
-        (lambda: nn.GRU(5, 4), "GRU"),
+        (lambda: torch.ao.quantization.quantize_dynamic(nn.Sequential(nn.LSTM(5, 4))), "quantised"),
         (lambda: nn.RNN(5, 4), "plain RNN"),
         (lambda: nn.utils.parametrizations.weight_norm(nn.LSTM(5, 4), "weight_hh_l0"), "reparam"),
         (lambda: nn.LSTM(5, 4).apply(lambda m: m.bias_hh_l0.data.fill_(np.inf)), "NaN or Inf"),
@@ -133,10 +138,16 @@ def test_a_pickle_never_runs(tmp_path, save):
         def __reduce__(self):
             return os.mkdir, (str(tmp_path / "ran"),)
 
-    for content in ({"x": MakesAFolder()}, nn.LSTM(5, 4)):
-        save(content, tmp_path / "a.pt")
-        with pytest.raises(brds.BrdsError, match="state_dict"):
-            brds.find_lstms(tmp_path / "a.pt")
+    class TouchesAFile:
+        def __reduce__(self):
+            return pathlib.Path.touch, (tmp_path / "ran",)
+
+    save({"x": MakesAFolder()}, tmp_path / "a.pt")
+    with pytest.raises(brds.BrdsError, match="state_dict"):
+        brds.find_lstms(tmp_path / "a.pt")
+    save({"x": TouchesAFile()}, tmp_path / "a.pt")
+    with pytest.raises(brds.BrdsError, match=r"no LSTM|not one from torch"):
+        brds.read_lstm(tmp_path / "a.pt")
     assert not (tmp_path / "ran").exists()
 
 
@@ -154,3 +165,95 @@ def test_silero_matches_pytorch(real_data):
     lstm.load_state_dict(cell)
     x = np.load(real_data / "models/silero_lstm_inputs.npy").swapaxes(0, 1)
     assert_imports_as(path, run(lstm, x), x=x)
+
+
+CELLS = {
+    "GRU": lambda: nn.GRU(5, 4, 2),
+    "GRU without biases": lambda: nn.GRU(5, 4, bias=False),
+    "bidirectional": lambda: nn.LSTM(5, 4, 2, bidirectional=True),
+    "bidirectional GRU": lambda: nn.GRU(5, 4, 2, bidirectional=True),
+    "projection": lambda: nn.LSTM(5, 6, 2, proj_size=3, bidirectional=True),
+}
+
+
+@pytest.mark.parametrize("name", CELLS)
+def test_each_cell_is_read_and_written_back_and_exported(tmp_path, name):
+    model, path = CELLS[name](), tmp_path / "a.pt"
+    torch.save(model.state_dict(), path)
+
+    def run_the_file():
+        model.load_state_dict(torch.load(path))
+        return run(model)
+
+    assert_round_trip(path, run_the_file)
+    wanted, exported = run(model), pytorch.state_dict(brds.read_lstm(path), "")
+    (other := CELLS[name]()).load_state_dict(
+        {key: torch.tensor(exported[key]) for key in model.state_dict()}
+    )
+    np.testing.assert_allclose(run(other), wanted, atol=1e-5)
+
+
+def test_an_export_that_pytorch_would_run_wrongly_is_refused_by_it_and_read_by_brds(tmp_path):
+    (plain,) = brds.read_lstm(lstm := nn.LSTM(5, 4))
+    cell = plain.cell.but(candidate=Activation("relu"), direction="backward")
+    layers = (amended(plain, cell=cell, start=Start.of(np.ones(4), np.arange(4))),)
+    pytorch.save(path := tmp_path / "a.safetensors", pytorch.state_dict(layers, ""))
+    assert_imports_as(path, outputs(layers))
+    with pytest.raises(RuntimeError, match="Unexpected key"):
+        lstm.load_state_dict(safetensors_torch.load_file(path))
+
+
+class Whole(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.parts = nn.ModuleDict({"rnn": nn.LSTM(5, 4, 2)})
+
+    def forward(self, x):
+        return self.parts["rnn"](x)
+
+
+def load_whole(path):
+    return torch.load(path, weights_only=False)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("save", "load"),
+    [
+        (SAVERS["a.pt"], load_whole),
+        (SAVERS["A.PTH"], load_whole),
+        (lambda model, path: torch.jit.script(model).save(path), torch.jit.load),
+        (lambda model, path: torch.jit.trace(model, torch.tensor(X)).save(path), torch.jit.load),
+    ],
+    ids=["pickled", "pickled before 1.6", "scripted", "traced"],
+)
+def test_a_whole_module_is_read_and_written_back(tmp_path, save, load):
+    save(Whole(), path := tmp_path / "a.pt")
+    assert_round_trip(path, lambda: run(load(path)), ["parts.rnn"])
+
+
+@pytest.mark.parametrize("checksums", [True, False])
+def test_the_other_things_in_a_checkpoint_are_passed_over_and_kept(tmp_path, checksums):
+    extras = {
+        "type": torch.float16,
+        "path": pathlib.PureWindowsPath("C:/runs"),
+        "settings": types.SimpleNamespace(rate=1),
+        "when": datetime.datetime(2020, 1, 2),
+        "recent": collections.deque([1, 2], 5),
+        "counts": collections.defaultdict(int, a=1),
+    }
+    lstm, path = nn.LSTM(5, 4), tmp_path / "a.pt"
+    torch.serialization.set_crc32_options(checksums)
+    try:
+        saved = {"model": lstm.state_dict(), "array": np.arange(3.0), "extras": extras}
+        torch.save(saved, path, pickle_protocol=5)
+    finally:
+        torch.serialization.set_crc32_options(True)
+
+    def run_the_file():
+        lstm.load_state_dict(load_whole(path)["model"])
+        return run(lstm)
+
+    assert_round_trip(path, run_the_file)
+    assert load_whole(path)["extras"] == extras

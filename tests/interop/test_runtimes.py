@@ -14,6 +14,7 @@ from onnx import helper, numpy_helper
 import brds
 from brds.interop import models, tensor_files
 from brds.interop.runtimes import opening
+from brds.nn.weights import matrices
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(5, 9, 5)).astype(np.float32)
@@ -28,10 +29,8 @@ def stood_in(model, arrays, names=()):
     runtime = opening.open_runtime(reading, names, arrays, "it")
     changed = {}
     for layer in runtime.layers:
-        w_x, w_h, bias = layer.weights
-        changed[layer.name] = brds.LayerWeights(
-            *(w * np.asarray(brds.row_mask(w, 2)) for w in (w_x, w_h)), bias
-        )
+        w_x, w_h = (w * np.asarray(brds.row_mask(w, 2)) for w in matrices(layer.weights))
+        changed[layer.name] = layer.weights._replace(w_x=w_x, w_h=w_h)
     recordings = runtime.record(runtime.samples)
     activities = [opening.activity_of(tuple(changed.values()), one) for one in recordings]
     played = np.stack(runtime.play(runtime.samples, activities))

@@ -2,12 +2,12 @@
 
 import abc
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from brds.interop.found import FoundLayer
-from brds.nn.weights import Activity, State
+from brds.interop.found import FoundLayer, entries
+from brds.nn.weights import Activity, Layers, LayerState, State, Weights, units_of
 from brds.support.errors import BrdsError
 
 Arrays = Mapping[str, np.ndarray]  # The user's inputs, under their names in a .npz.
@@ -32,12 +32,28 @@ class Runtime(abc.ABC):
     samples: Sequence[Sample]
     streams = False  # Whether a sample is a run of frames, each of which is one call.
 
+    @property
+    def stack(self) -> Layers:
+        return tuple(entries(self.layers).values())
+
+    def entries_of(self, layers: range) -> range:
+        counts = [len(layer.directions) for layer in self.layers]
+        return range(sum(counts[: layers.start]), sum(counts[: layers.stop]))
+
     @abc.abstractmethod
     def record(self, samples: Sequence[Sample]) -> list[Recording]: ...
 
     @abc.abstractmethod
     def play(self, samples: Sequence[Sample], activities: Sequence[Activity]) -> list[np.ndarray]:
-        """The model's outputs, had its LSTM given `activities` at each sample's real steps."""
+        """The model's outputs, had its LSTM given `activities` at each sample's real steps.
+
+        Here an activity has an output for each entry of the stack, in its own order of steps.
+        """
+
+
+def zero_state(entry: Weights) -> LayerState:
+    parts: list[Any] = [np.zeros(n, np.float32) for n in (entry.w_h.shape[1], units_of(entry))]
+    return LayerState(*parts)
 
 
 def several_sequences(count: int) -> BrdsError:

@@ -45,11 +45,24 @@ def _check(config: dict[str, Any]) -> None:
             )
 
 
+def _give_an_input_layer(sequential: dict[str, Any]) -> None:
+    """Keras 2 kept the input's shape in the first layer, and at first only a list of layers."""
+    if isinstance(sequential["config"], list):
+        sequential["config"] = {"name": "sequential", "layers": sequential["config"]}
+    layers = sequential["config"]["layers"]
+    if layers[0]["class_name"] != "InputLayer" and layers[0]["config"].get("batch_input_shape"):
+        shape = layers[0]["config"].pop("batch_input_shape")
+        sequential["config"].pop("build_input_shape", None)
+        layers.insert(0, {"class_name": "InputLayer", "config": {"batch_input_shape": shape}})
+
+
 def _checked_h5(content: bytes) -> bytes:
     h5py = require("h5py", "keras")
     with h5py.File(copy := io.BytesIO(content), "r+") as file:
         _check(config := json.loads(file.attrs["model_config"]))
         for item in _objects(config):
+            if item["class_name"] == "Sequential":
+                _give_an_input_layer(item)
             # Keras 2 always wrote this, and Keras 3 refuses it even where it is off.
             if isinstance(item.get("config"), dict) and item["config"].get("time_major") is False:
                 del item["config"]["time_major"]

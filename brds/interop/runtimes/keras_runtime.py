@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from brds.interop import keras_cells, keras_files
 from brds.interop.runtimes import keras_loading
 from brds.interop.runtimes import samples as sampling
 from brds.interop.runtimes.base import Arrays, Choose, Sample
@@ -16,7 +17,8 @@ from brds.support.errors import BrdsError
 
 def _all_layers(layer: Any) -> Iterator[Any]:
     yield layer
-    for inner in getattr(layer, "layers", None) or filter(None, [getattr(layer, "layer", None)]):
+    wrapped = (getattr(layer, name, None) for name in ("layer", "forward_layer", "backward_layer"))
+    for inner in getattr(layer, "layers", None) or filter(None, wrapped):
         yield from _all_layers(inner)
 
 
@@ -26,7 +28,14 @@ class KerasRuntime(TappedRuntime):
         self.layers, self._states = choose(None), list[Any]()
         self._model = keras_loading.load(content)
         self._keras = keras_loading.import_keras()
-        self._taps = [self._tap(number) for number in range(len(self.layers))]
+        if keras_cells.is_keras_2(keras_files.version_of(content)):
+            self._use_the_old_hard_sigmoid()
+        self._taps = []
+        for found in self.layers:
+            for layer in self._directions(found.name):
+                self._taps.append(
+                    self._tap(layer, Tap(found.name, range(len(self._taps), len(self._taps) + 1)))
+                )
         first, *others = self._model.inputs
         self._dealt = sampling.deal(arrays, [other.name for other in others], first.shape[1:])
         self.samples = self._dealt.samples
@@ -37,40 +46,63 @@ class KerasRuntime(TappedRuntime):
                 )
         self._output_axes = self._find_output_axes()
 
+    def _use_the_old_hard_sigmoid(self) -> None:
+        old, ops = keras_cells.KERAS_2_HARD_SIGMOID, self._keras.ops
+        for layer in _all_layers(self._model):
+            holder = getattr(layer, "cell", layer)
+            for name in ("activation", "recurrent_activation"):
+                if getattr(holder, name, None) is self._keras.activations.hard_sigmoid:
+                    setattr(holder, name, lambda z: ops.clip(old.alpha * z + old.beta, 0, 1))
+
     def _is_a_state(self, given: Any) -> bool:
         """Then it starts at zero."""
         return given.shape[1:] in [(layer.hidden_size,) for layer in self.layers] and any(
             given is source
             for layer in _all_layers(self._model)
-            if isinstance(layer, self._keras.layers.RNN)
+            if isinstance(layer, (self._keras.layers.RNN, self._keras.layers.Bidirectional))
+            and layer._inbound_nodes
             for source in self._keras.tree.flatten(layer.input)[1:]
         )
 
-    def _tap(self, number: int) -> Tap:
-        name, ops, tap = self.layers[number].name, self._keras.ops, Tap(range(number, number + 1))
+    def _directions(self, name: str) -> list[Any]:
         matches = [layer for layer in _all_layers(self._model) if layer.name == name]
+        if len(matches) == 1 and isinstance(matches[0], self._keras.layers.Bidirectional):
+            return [matches[0].forward_layer, matches[0].backward_layer]
         if len(matches) != 1 or not isinstance(matches[0], self._keras.layers.RNN):
             raise BrdsError(
                 f"{name} is inside a wrapper, or is not the only layer of its name; give the "
                 "LSTM's own inputs, without --scope=model"
             )
-        layer, own = matches[0], matches[0].call
+        return matches
+
+    def _tap(self, layer: Any, tap: Tap) -> Tap:
+        ops, own, has_c = (
+            self._keras.ops,
+            layer.call,
+            self.stack[tap.layers[0]].cell.definition.has_c,
+        )
         if layer.stateful:
-            raise BrdsError(f"{name} is stateful; save the model with stateful=False")
+            raise BrdsError(f"{tap.name} is stateful; save the model with stateful=False")
 
         def call(sequences: Any, initial_state: Any = None, mask: Any = None, **more: Any) -> Any:
             x, given = self._array(sequences), self._keras.tree.flatten(mask)[0]
             real = np.ones(x.shape[:2], bool) if given is None else self._array(given) > 0
             if tap.script:
+                real = real[:, ::-1] if layer.go_backwards else real
                 h, (last,) = tap.next_lines(real)
                 h = h * real[..., None] if layer.zero_output_for_mask else h
-                parts = [h if layer.return_sequences else h[:, -1], *last]
+                parts = [h if layer.return_sequences else h[:, -1], *last[: 1 + has_c]]
                 output, *states = (
                     ops.convert_to_tensor(part, layer.compute_dtype) for part in parts
                 )
                 result = (output, *states) if layer.return_state else output
             else:
-                start = initial_state and (LayerState(*map(self._array, initial_state)),)
+                first = [
+                    self._array(part)
+                    for part in self._keras.tree.flatten(initial_state)
+                    if part is not None
+                ]
+                start = (LayerState(first[0], first[-1]),) if first else None
                 tap.calls.append(Call(x, real, start))
                 result = own(sequences, initial_state=initial_state, mask=mask, **more)
             self._states += result[1:] if layer.return_state else []

@@ -6,7 +6,7 @@ from typing import Any
 
 import onnx
 
-from brds.interop.onnx_graph import Scope
+from brds.interop.onnx_graph import OPERATORS, Scope
 
 
 def _inner_nodes(model: Any, node: Any) -> Iterator[Any]:
@@ -46,7 +46,7 @@ def with_branches_taken(model: Any, is_true: Callable[[Any], bool]) -> Any:
     while forks := [
         (place, node)
         for place, node in enumerate(model.graph.node)
-        if node.op_type == "If" and any(n.op_type == "LSTM" for n in _inner_nodes(model, node))
+        if node.op_type == "If" and any(n.op_type in OPERATORS for n in _inner_nodes(model, node))
     ]:
         place, node = forks[0]
         side = "then_branch" if is_true(giving(model, node.input)) else "else_branch"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import onnx
 
-from brds.interop import onnx_files
+from brds.interop import onnx_operators
 from brds.interop.onnx_graph import Scope
 from brds.interop.onnx_states import copied_from
 from brds.interop.runtimes.base import Arrays
@@ -53,7 +53,7 @@ def find(model: Any, arrays: Arrays) -> Ports:
     outputs = _ports(model.graph.output)
     sources = {name: copied_from(top, name) for name in outputs}
     states, carried, state_outputs = set[str](), dict[str, str](), set[str]()
-    for scope, node in onnx_files.recurrent_nodes(model).values():
+    for scope, node in onnx_operators.recurrent_nodes(model).values():
         for first, last in _STATE_PLACES:
             fed = set().union(*(copied_from(scope, n) for n in node.input[first : first + 1] if n))
             given = [name for name in outputs if sources[name] & set(node.output[last : last + 1])]

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import onnx
 
-from brds.interop import onnx_files
-from brds.interop.onnx_graph import Scope
+from brds.interop import onnx_lifting, onnx_unrolled
+from brds.interop.located import Store
+from brds.interop.onnx_graph import OPERATORS, Scope
+from brds.interop.onnx_operators import recurrent_nodes
 from brds.interop.runtimes import onnx_edits, onnx_ports
 from brds.interop.runtimes import samples as sampling
 from brds.interop.runtimes.base import (
@@ -20,9 +22,13 @@ from brds.interop.runtimes.base import (
     Sample,
     joined,
     several_sequences,
+    zero_state,
 )
+from brds.nn.cells import BACKWARD
 from brds.nn.weights import Activity, LayerState
 from brds.support.errors import BrdsError, first_line, require
+
+_CHECKED_FRAMES, _AGREEMENT = 64, 1e-2
 
 Feed = dict[str, np.ndarray]
 Run = Callable[[Feed], Feed]
@@ -68,8 +74,10 @@ def _frame_shape(declared: Sequence[int | None]) -> list[int | None]:
 class OnnxRuntime(Runtime):
     def __init__(self, content: bytes, arrays: Arrays, choose: Choose) -> None:
         model = onnx.load_from_string(content)
-        for name, (_, node) in onnx_files.recurrent_nodes(model).items():
+        for name, (_, node) in recurrent_nodes(model).items():
             node.name = name
+        given, model = model, onnx_lifting.lifted(model)
+        was_lifted = model is not given
         self._ports = ports = onnx_ports.find(model, arrays)
         self.streams = bool(ports.carried)
         self._deal(arrays, self._batch_axis(model))
@@ -78,30 +86,50 @@ class OnnxRuntime(Runtime):
             return bool(*_session(condition)(next(self._feeds(self.samples[0]))).values())
 
         model = onnx_edits.with_branches_taken(model, is_true)
-        self.layers = choose(onnx_files.recurrent_nodes(model))
+        left = (spelt.layer.name for spelt in onnx_unrolled.find(model, Store()))
+        self.layers = choose([*recurrent_nodes(model), *(() if was_lifted else left)])
         self._nodes = [self._node(model, layer.name) for layer in self.layers]
         wanted = [*ports.judged, *ports.carried.values()]
         starts = [name for node in self._nodes for name in node.input[5:7] if name]
         self._listening = _session(
             onnx_edits.giving(model, [*wanted, self._nodes[0].input[0], *starts])
         )
+        if was_lifted:
+            self._require_the_outputs_of(_session(onnx_edits.giving(given, wanted)))
         self._dtype = np.asarray(Scope(model, model.graph).constant(self._nodes[0].input[1])).dtype
         made = [name for node in self._nodes for name in node.output if name]
         types = dict.fromkeys(made, onnx.helper.np_dtype_to_tensor_dtype(self._dtype))
         self._playing = _session(onnx_edits.giving(onnx_edits.fed_instead(model, types), wanted))
 
+    def _require_the_outputs_of(self, original: Run) -> None:
+        sample = (
+            (self.samples[0][0][:_CHECKED_FRAMES], *self.samples[0][1:])
+            if self.streams
+            else self.samples[0]
+        )
+        ours, theirs = (
+            self._outputs(list(self._calls(run, sample, itertools.repeat({}))))
+            for run in (self._listening, original)
+        )
+        if not np.linalg.norm(ours - theirs) <= _AGREEMENT * np.linalg.norm(theirs):
+            raise BrdsError(
+                "the model's loop is not one plain pass over its sequence; give the LSTM's own "
+                "inputs, without --scope=model"
+            )
+
     @staticmethod
     def _node(model: Any, name: str) -> Any:
         for node in model.graph.node:
-            if node.name == name and node.op_type == "LSTM":
+            if node.name == name and node.op_type in OPERATORS:
                 return node
         raise BrdsError(
-            f"{name} is inside a loop; give the LSTM's own inputs, without --scope=model"
+            f"{name} is inside a loop, or is unrolled; give the LSTM's own inputs, without "
+            "--scope=model"
         )
 
     def _batch_axis(self, model: Any) -> int:
         """The second, where the model's input goes straight to an LSTM, which has time first."""
-        nodes = onnx_files.recurrent_nodes(model).values()
+        nodes = recurrent_nodes(model).values()
         return int(any(node.input[0] == self._ports.main for _, node in nodes))
 
     def _deal(self, arrays: Arrays, batch_axis: int) -> None:
@@ -163,9 +191,13 @@ class OnnxRuntime(Runtime):
             raise several_sequences(x.shape[1])
         start = []
         for node, layer in zip(self._nodes, self.layers, strict=True):
-            zeros, names = np.zeros(layer.hidden_size or 0), [*node.input, "", "", "", ""][5:7]
-            parts: list[Any] = [calls[0].get(n, zeros).astype(np.float32).ravel() for n in names]
-            start.append(LayerState(*parts))
+            for n, half in enumerate(layer.directions):
+                named = zip([*node.input, "", "", "", ""][5:7], zero_state(half), strict=True)
+                h, c = (
+                    calls[0][name][n].astype(np.float32).ravel() if name else zeros
+                    for name, zeros in named
+                )
+                start.append(LayerState(h, c if half.cell.definition.has_c else h))
         return Recording(x[:, 0], np.ones(len(x), bool), tuple(start), self._outputs(calls))
 
     def record(self, samples: Sequence[Sample]) -> list[Recording]:
@@ -173,16 +205,25 @@ class OnnxRuntime(Runtime):
 
     def _lines(self, activity: Activity, calls: int) -> Iterator[Feed]:
         """What the LSTM nodes give in each call: Y, and the last h and c."""
-        hs = [
-            np.asarray(h, self._dtype).reshape(calls, -1, 1, 1, h.shape[1])
-            for h in activity.outputs
-        ]
-        cs = [np.asarray(state.c, self._dtype)[None, None] for state in activity.state]
+        made = []
+        for number in range(len(self.layers)):
+            entries = self.entries_of(range(number, number + 1))
+            own = [
+                np.reshape(activity.outputs[n], (calls, -1, activity.outputs[n].shape[1]))
+                for n in entries
+            ]
+            turned = (self.stack[n].cell.direction == BACKWARD for n in entries)
+            steps = np.stack(
+                [h[:, ::-1] if back else h for h, back in zip(own, turned, strict=True)], 2
+            )
+            c = np.stack([[activity.state[n].c for n in entries]] * calls)
+            parts = steps, np.stack([h[:, -1] for h in own], 1), c
+            made.append([part[..., None, :].astype(self._dtype) for part in parts])
         for call in range(calls):
             yield {
-                name: value
-                for node, h, c in zip(self._nodes, hs, cs, strict=True)
-                for name, value in zip(node.output, (h[call], h[call, -1], c), strict=False)
+                name: part[call]
+                for node, parts in zip(self._nodes, made, strict=True)
+                for name, part in zip(node.output, parts, strict=False)
                 if name
             }
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from brds.interop import found
 from brds.interop.runtimes.base import Arrays, Choose, Recording, Runtime
-from brds.nn import recurrence
-from brds.nn.weights import Activity, Layers, LayerWeights
+from brds.nn import recurrence, wiring
+from brds.nn.weights import Activity, Layers
 from brds.support.errors import BrdsError, require
 
 _CHECKED_SAMPLES, _CHECKED_FRAMES = 3, 256
@@ -38,10 +38,10 @@ def activity_of(layers: Layers, recording: Recording) -> Activity:
     length = 1 << max(steps - 1, 1).bit_length()
     x = np.pad(recording.x, [(0, length - steps), (0, 0)])[:, None]
     start = jax.tree.map(lambda part: part[None], recording.start)
+    valid = np.arange(length)[:, None] < steps
     with jax.default_matmul_precision("highest"):
-        outputs, state = jax.device_get(
-            recurrence.run_compiled(layers, x, start, np.arange(length)[:, None] < steps)
-        )
+        outputs, state = jax.device_get(recurrence.run_compiled(layers, x, start, valid))
+    outputs = wiring.apart(layers, outputs, valid)
     return Activity(tuple(h[:steps, 0] for h in outputs), jax.tree.map(lambda part: part[0], state))
 
 
@@ -70,7 +70,9 @@ def _check(runtime: Runtime, twin: Runtime, changed: Layers) -> None:
     allowed = _SHARE_OF_EFFECT * np.linalg.norm(after - before) + _ROUNDING * np.linalg.norm(after)
     if ours.shape != after.shape or not np.linalg.norm(ours - after) <= allowed:
         fix = (
-            "compress one layer at a time" if changed[1:] else "give the LSTM's own inputs instead"
+            "compress one layer at a time"
+            if runtime.layers[1:]
+            else "give the LSTM's own inputs instead"
         )
         raise BrdsError(
             f"the model does not run {names} as one plain pass over each sample (does it feed "
@@ -83,8 +85,8 @@ def open_runtime(
 ) -> Runtime:
     if reading.runtime is None:
         raise BrdsError(
-            f"{source} holds only weights, so --scope=model has no model to run; name the layers "
-            "after h with --head, or give the PyTorch module itself to brds.compress"
+            f"brds reads only weights from {source}, so --scope=model has no model to run; name "
+            "the layers after h with --head, or give ONNX, Keras or a PyTorch module"
         )
 
     def choose(running: Collection[str] | None) -> list[found.FoundLayer]:
@@ -100,11 +102,7 @@ def open_runtime(
     if not reading.layers:
         choose(None)
     runtime = _runtime(reading.runtime, reading.rewrite({}), arrays, choose)
-    changed = {
-        layer.name: LayerWeights(*(_SHRINK * part for part in layer.weights))
-        for layer in runtime.layers
-        if layer.weights
-    }
+    changed = jax.tree.map(lambda part: _SHRINK * part, found.entries(runtime.layers))
     twin = _runtime(reading.runtime, reading.rewrite(changed), arrays, choose)
-    _check(runtime, twin, tuple(changed.values()))
+    _check(runtime, twin, tuple(changed[key] for key in found.entries(runtime.layers)))
     return runtime

@@ -8,7 +8,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from brds.interop.runtimes.base import Recording, Runtime, Sample, joined, several_sequences
+from brds.interop.runtimes.base import (
+    Recording,
+    Runtime,
+    Sample,
+    joined,
+    several_sequences,
+    zero_state,
+)
 from brds.nn.weights import Activity, LayerState, State
 from brds.support.errors import BrdsError, first_line
 
@@ -24,14 +31,14 @@ class Call(NamedTuple):
 
 
 class Tap:
-    """On one of the framework's modules, which holds `layers` of the stack.
+    """On one of the framework's modules, which holds the entries `layers` of the stack.
 
     While there is no script, the module is only listened to. It may be called many times in one
     pass, as a cell in a loop is.
     """
 
-    def __init__(self, layers: range) -> None:
-        self.layers = layers
+    def __init__(self, name: str, layers: range) -> None:
+        self.name, self.layers = name, layers
         self.begin(None)
 
     def begin(self, script: Activity | None) -> None:
@@ -39,13 +46,19 @@ class Tap:
         self.script, self.calls, self._done = script, list[Call](), np.zeros((1, 1), int)
 
     def next_lines(self, real: np.ndarray) -> tuple[np.ndarray, State]:
-        """The h and the last state of one call. A masked step repeats the step before it."""
+        """One call's h of the last entry, and its last state. A masked step repeats the last."""
         assert self.script
         outputs, state = self.script
         steps = np.minimum(self._done + real.cumsum(1), outputs[0].shape[1] - 1)
         rows, self._done = np.arange(len(real)), steps[:, -1:]
         last = tuple(LayerState(outputs[n][rows, steps[:, -1]], state[n].c) for n in self.layers)
-        return np.asarray(outputs[self.layers[-1]][rows[:, None], steps]), last
+        self._steps = steps
+        return self.lines_of(self.layers[-1]), last
+
+    def lines_of(self, entry: int) -> np.ndarray:
+        """Another entry's h in that call."""
+        assert self.script
+        return np.take_along_axis(np.asarray(self.script.outputs[entry]), self._steps[..., None], 1)
 
 
 def _script(activities: Sequence[Activity]) -> Activity:
@@ -82,8 +95,7 @@ class TappedRuntime(Runtime):
         if script is None:
             for tap in self._taps:
                 if not tap.calls:
-                    name = self.layers[tap.layers[0]].name
-                    raise BrdsError(f"the model never calls {name}; name another with --layers")
+                    raise BrdsError(f"the model never calls {tap.name}; name another with --layers")
                 if wrong := {len(call.x) for call in tap.calls} - {len(samples)}:
                     raise several_sequences(-(-max(wrong) // len(samples)))
         return outputs
@@ -121,12 +133,13 @@ class TappedRuntime(Runtime):
 
     def _start_at(self, place: int) -> Iterator[LayerState]:
         for tap in self._taps:
-            for n, layer in enumerate(tap.layers):
-                given, zeros = (
-                    tap.calls[0].start,
-                    np.zeros(self.layers[layer].hidden_size or 0, "f4"),
+            for n, entry in enumerate(tap.layers):
+                given = tap.calls[0].start
+                yield (
+                    LayerState(*(part[place] for part in given[n]))
+                    if given
+                    else zero_state(self.stack[entry])
                 )
-                yield LayerState(*([part[place] for part in given[n]] if given else [zeros, zeros]))
 
     def record(self, samples: Sequence[Sample]) -> list[Recording]:
         found = {}

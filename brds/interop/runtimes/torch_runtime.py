@@ -15,6 +15,7 @@ from brds.interop.runtimes import samples as sampling
 from brds.interop.runtimes.base import Arrays, Choose, Sample
 from brds.interop.runtimes.tapped import Call, Tap, TappedRuntime
 from brds.interop.torch_modules import to_array
+from brds.nn import wiring
 from brds.nn.weights import LayerState, State
 from brds.support.errors import BrdsError
 
@@ -38,7 +39,7 @@ def _batch_first(module: Any, x: Any) -> tuple[np.ndarray, np.ndarray]:
         x, lengths = rnn.pad_packed_sequence(x, batch_first=True)
         return to_array(x), np.arange(x.shape[1]) < lengths.numpy()[:, None]
     x = to_array(x)
-    if isinstance(module, torch.nn.LSTMCell):
+    if isinstance(module, torch.nn.RNNCellBase):
         x = x.reshape(-1, 1, x.shape[-1])
     elif x.ndim == 2:
         x = x[None]
@@ -50,17 +51,21 @@ def _batch_first(module: Any, x: Any) -> tuple[np.ndarray, np.ndarray]:
 def _as_given(module: Any, x: Any, real: np.ndarray, h: np.ndarray, last: State) -> Any:
     """What `module` would return for `x`, had it computed `h` and `last`."""
     dtype = module.weight_hh.dtype if hasattr(module, "weight_hh") else module.weight_hh_l0.dtype
-    output = torch.tensor(h, dtype=dtype)
+    output: Any = torch.tensor(h, dtype=dtype)
     states = [torch.tensor(np.stack(part), dtype=dtype) for part in zip(*last, strict=True)]
-    if isinstance(x, rnn.PackedSequence):
+    is_cell = isinstance(module, torch.nn.RNNCellBase)
+    if is_cell:
+        states = [part[0] if x.dim() == 2 else part[0, 0] for part in states]
+    elif isinstance(x, rnn.PackedSequence):
         order = torch.arange(len(h)) if x.sorted_indices is None else x.sorted_indices
         packed = rnn.pack_padded_sequence(output[order], torch.tensor(real.sum(1))[order], True)
-        return x._replace(data=packed.data), tuple(states)
-    if isinstance(module, torch.nn.LSTMCell):
-        return tuple(part[0] if x.dim() == 2 else part[0, 0] for part in states)
-    if x.dim() == 2:
-        return output[0], tuple(part[:, 0] for part in states)
-    return output if module.batch_first else output.transpose(0, 1).contiguous(), tuple(states)
+        output = x._replace(data=packed.data)
+    elif x.dim() == 2:
+        output, states = output[0], [part[:, 0] for part in states]
+    elif not module.batch_first:
+        output = output.transpose(0, 1).contiguous()
+    state = states[0] if isinstance(module, torch.nn.GRU | torch.nn.GRUCell) else tuple(states)
+    return state if is_cell else (output, state)
 
 
 class TorchRuntime(TappedRuntime):
@@ -76,20 +81,20 @@ class TorchRuntime(TappedRuntime):
     def _tap_modules(self) -> None:
         names = [layer.name for layer in self.layers]
         for path, module in self._module.named_modules():
-            if isinstance(module, torch.nn.LSTM):
+            if isinstance(module, torch.nn.LSTM | torch.nn.GRU):
                 held = [f"{path or 'lstm'}.l{n}" for n in range(module.num_layers)]
             else:
-                held = [path or "lstm"] * isinstance(module, torch.nn.LSTMCell)
+                held = [path or "lstm"] * isinstance(module, torch.nn.LSTMCell | torch.nn.GRUCell)
             if not set(held) & set(names):
                 continue
             first = names.index(held[0]) if held[0] in names else 0
             if names[first : first + len(held)] != held:
                 raise BrdsError(f"{path} runs all its layers in one call; give --layers={path}")
-            self._tap(module, Tap(range(first, first + len(held))))
+            self._tap(module, Tap(held[0], self.entries_of(range(first, first + len(held)))))
         self._taps.sort(key=lambda tap: tap.layers[0])
-        if sum(len(tap.layers) for tap in self._taps) < len(names):
+        if sum(len(tap.layers) for tap in self._taps) < len(self.stack):
             raise BrdsError(
-                f"{names[0]} is not a torch.nn.LSTM or LSTMCell, so brds cannot stand in for it; "
+                f"{names[0]} is not PyTorch's own LSTM, GRU or cell, so brds cannot tap it; "
                 'give scope="lstm", and the inputs that reach it'
             )
 
@@ -99,12 +104,21 @@ class TorchRuntime(TappedRuntime):
         def forward(input: Any, hx: Any = None) -> Any:
             x, real = _batch_first(module, input)
             if tap.script:
-                result = _as_given(module, input, real, *tap.next_lines(real))
+                h, last = tap.next_lines(real)
+                if getattr(module, "bidirectional", False):
+                    backward = wiring.flipped(h.swapaxes(0, 1), real.T).swapaxes(0, 1)
+                    h = np.concatenate([tap.lines_of(tap.layers[-2]), backward], -1)
+                result = _as_given(module, input, real, h, last)
             else:
-                parts = [to_array(part).reshape(len(tap.layers), len(x), -1) for part in hx or ()]
-                tap.calls.append(Call(x, real, tuple(map(LayerState, *parts)) if parts else None))
+                parts: list[Any] = [
+                    to_array(part).reshape(len(tap.layers), len(x), -1) for part in _tensors_in(hx)
+                ]
+                start = tuple(map(LayerState, parts[0], parts[-1])) if parts else None
+                tap.calls.append(Call(x, real, start))
                 result = own(input, hx)
-            self._states += result if isinstance(module, torch.nn.LSTMCell) else result[1]
+            self._states += _tensors_in(
+                result if isinstance(module, torch.nn.RNNCellBase) else result[1]
+            )
             return result
 
         module.forward = forward

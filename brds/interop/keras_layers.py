@@ -1,0 +1,171 @@
+"""The layers among a Keras model's variables, whichever kind of file holds them."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brds.interop import gates, keras_cells, keras_config, keras_paths
+from brds.interop.found import (
+    COMPUTED_STATE,
+    Changes,
+    FoundLinear,
+    Reading,
+    as_linear,
+    key_of,
+)
+from brds.interop.keras_config import Described
+from brds.nn.head import Linear
+
+_VARIABLES = ("kernel", "recurrent_kernel", "bias")
+_HINT = "it looks for layers with a recurrent kernel, as Keras has written them since 2.0"
+
+
+class Variables(NamedTuple):
+    arrays: Mapping[str, np.ndarray]  # By paths whose parts are joined by slashes.
+    write: Callable[[dict[str, np.ndarray]], Any]  # Makes a copy in which some are new.
+    groups: Iterable[str] = ()  # Those that hold no array count too.
+    names: Mapping[str, str] = {}  # The names of layers that Keras 3 stores, by their groups.
+
+
+class _Group(NamedTuple):
+    name: str
+    paths: list[str]  # Of the kernel, the recurrent kernel, then the bias and any others.
+    place: str  # Its own path, as Keras 3 would write it.
+
+
+def _weight_groups(variables: Variables) -> tuple[list[_Group], list[_Group]]:
+    """The recurrent cells, and the layers that have only a kernel and perhaps a bias."""
+    groups: dict[str, list[str]] = {group: [] for group in variables.groups}
+    for path in variables.arrays:
+        groups.setdefault(path.rpartition("/")[0], []).append(path)
+
+    def by_place(group: str) -> _Group:
+        layer = re.sub(r"([\\/]cell)?[\\/]vars$", "", group)
+        name = variables.names.get(layer) or re.split(r"[\\/]", layer)[-1]
+        return _Group(name, sorted(groups[group]), modern[group])
+
+    cells, others, modern = [], [], keras_paths.modern_paths(groups)
+    for group, paths in groups.items():
+        named = {re.sub(r"(_\d+)?(:\d+)?$", "", path.rpartition("/")[2]): path for path in paths}
+        kinds = set(named)
+        if "kernel" in kinds:
+            ordered = [named.pop(name) for name in _VARIABLES if name in named]
+            parts = [
+                part for part in group.split("/") if not re.fullmatch(r"\w+_cell(_\d+)?", part)
+            ]
+            by_name = _Group((parts or [group])[-1], [*ordered, *named.values()], modern[group])
+            if "recurrent_kernel" in kinds:
+                cells.append(by_name)
+            elif not named:
+                others.append(by_name)
+        elif re.search(r"(^|/)(\w*cell\w*)/vars$", modern[group]) and len(paths) > 1:
+            cells.append(by_place(group))
+        elif modern[group].endswith("/vars") and len(paths) in (1, 2):
+            others.append(by_place(group))
+    return cells, others
+
+
+def _of_class(described: list[Described], *endings: str) -> list[Described]:
+    return [layer for layer in described if str(layer.layer["class_name"]).endswith(endings)]
+
+
+def _in_layers(
+    cells: list[_Group], names: Mapping[str, str], described: list[Described]
+) -> list[list[_Group]]:
+    """Each layer's directions. The halves of a Bidirectional take its name."""
+    wrappers, layers = {layer.name for layer in _of_class(described, "Bidirectional")}, {}
+    for cell in cells:
+        if match := re.fullmatch(r"(.+?)/forward_[^/]*(/.*)?", cell.place):
+            place, name = match[1], names.get(match[1]) or match[1].rpartition("/")[2]
+            inside = f"{place}/" if name in wrappers else f"{place}/backward_"
+            others = [one for one in cells if one is not cell and one.place.startswith(inside)]
+            if len(others) == 1 and place != "model_weights":
+                layers[cell.place] = [half._replace(name=name) for half in (cell, *others)]
+    seconds = {halves[1].place for halves in layers.values()}
+    return [layers.get(cell.place, [cell]) for cell in cells if cell.place not in seconds]
+
+
+def _description(group: _Group, described: list[Described]) -> list[Described]:
+    """The config's layers that may be this group's; the innermost comes last."""
+    by_place = [layer for layer in described if group.place.startswith(f"{layer.path}/")]
+    by_name = [layer for layer in described if layer.name == group.name]
+    around = _of_class(described, "RNN", "Bidirectional")
+    return by_place[-1:] or by_name or [one for one in around if one.name in group.place.split("/")]
+
+
+def _halves(
+    matches: list[Described], arrays: list[list[np.ndarray]], version: str, gate: str | None
+) -> list[keras_cells.Half]:
+    if not matches:
+        return [keras_cells.assumed(parts, version, gate) for parts in arrays]
+    first, *others = (keras_cells.described(m.layer, version, len(arrays)) for m in matches)
+    if any([half[:2] for half in other] != [half[:2] for half in first] for other in others):
+        return [keras_cells.Half(problem="unlike layers share its name; give each its own")] * len(
+            arrays
+        )
+    return first
+
+
+def read(variables: Variables, config: dict[str, Any], version: str, gate: str | None) -> Reading:
+    """`gate` is the gates' activation, by the user's word, for a file that does not record it."""
+    described, (cells, others) = list(keras_config.describe(config)), _weight_groups(variables)
+    found = [
+        (groups, _description(groups[0], described))
+        for groups in _in_layers(cells, variables.names, described)
+    ]
+    plain = [matches[0].name if matches else groups[0].name for groups, matches in found]
+    # Nested models may repeat a name, and a wrapper may hold several cells.
+    names = [
+        name if Counter(plain)[name] == 1 else groups[0].paths[0].rpartition("/")[0]
+        for name, (groups, _) in zip(plain, found, strict=True)
+    ]
+    name_of = {m[0].path: name for name, (_, m) in zip(names, found, strict=True) if len(m) == 1}
+
+    def arrays(group: _Group) -> list[np.ndarray]:
+        return [variables.arrays[path] for path in group.paths]
+
+    layers, own_states = [], {}
+    places: dict[str, tuple[_Group, keras_cells.Half]] = {}
+    for name, (groups, matches) in zip(names, found, strict=True):
+        stored = list(map(arrays, groups))
+        halves = _halves(matches, stored, version, gate)
+        directions = [keras_cells.examine(name, *pair) for pair in zip(halves, stored, strict=True)]
+        layer = gates.paired(*directions) if directions[1:] else directions[0]
+        below = name_of.get(matches[0].below or "") if len(matches) == 1 else None
+        layers.append(layer._replace(below=below))
+        places |= {
+            key_of(name, bool(n)): pair for n, pair in enumerate(zip(groups, halves, strict=True))
+        }
+        if any(match.has_own_state for match in matches):
+            own_states[name] = COMPUTED_STATE
+    dense: dict[str, tuple[_Group, str | None]] = {}
+    for group in others:
+        match = next(iter(_description(group, described)), None)
+        if not (match and match.layer["config"].get("kernel_quantizer")):
+            name = match.name if match else group.name
+            dense[group.place if name in dense else name] = group, match and match.activation
+
+    def linears() -> dict[str, FoundLinear]:
+        stored = {name: arrays(group) for name, (group, _) in dense.items()}
+        return {
+            name: FoundLinear(linear, dense[name][1])
+            for name, (kernel, *bias) in stored.items()
+            if (linear := as_linear(kernel.T, bias[0] if bias else None))
+        }
+
+    def rewrite(changed: Changes) -> Any:
+        new: dict[str, np.ndarray] = {}
+        for name, weights in changed.items():
+            if isinstance(weights, Linear):
+                group, values = dense[name][0], [np.asarray(part).T for part in weights]
+            else:
+                group, half = places[name]
+                values = keras_cells.arrays_of(weights, half, arrays(group))
+            for path, value, old in zip(group.paths, values, arrays(group), strict=False):
+                new[path] = np.ascontiguousarray(value, old.dtype).reshape(old.shape)
+        return variables.write(new)
+
+    return Reading(layers, rewrite, _HINT, linears, None, own_states)
