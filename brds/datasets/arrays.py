@@ -1,4 +1,4 @@
-"""Users' sequences as NumPy files. Nothing here unpickles."""
+"""Users' sequences as NumPy, WAV or CSV files. Nothing here unpickles."""
 
 import zipfile
 import zlib
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from brds.datasets import signals
 from brds.support.errors import BrdsError, first_line
 
 MAX_VALUES = 2**28
@@ -15,11 +16,18 @@ def _too_large(path: Path) -> BrdsError:
     return BrdsError(f"{path} is over the limit of {MAX_VALUES:,} values; give a part of it")
 
 
-def _load(path: Path, several: bool) -> dict[str, np.ndarray]:
+def _load(path: Path) -> dict[str, np.ndarray]:
     if not path.is_file():
         raise BrdsError(f"{path} does not exist; check the path")
     with path.open("rb") as file:
-        is_archive = several and file.read(2) == b"PK"
+        start = file.read(6)
+    is_archive, is_wav = start.startswith(b"PK"), start.startswith(signals.WAV_MARKS)
+    if is_wav and path.stat().st_size > 4 * MAX_VALUES:
+        raise _too_large(path)
+    if is_wav:
+        return {"": signals.read_wav(path)}
+    if not is_archive and start != b"\x93NUMPY" and path.suffix.lower() in signals.TABLE_SUFFIXES:
+        return {"": signals.read_table(path)}
     try:
         if not is_archive:
             return {"": np.lib.format.open_memmap(path, mode="r")}
@@ -31,7 +39,7 @@ def _load(path: Path, several: bool) -> dict[str, np.ndarray]:
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise BrdsError(
             f"{path} is not a whole NumPy file of numbers ({first_line(error, 80)}); "
-            f"write it with numpy.save{', or numpy.savez for unequal lengths' * several}"
+            "write it with numpy.save, or numpy.savez for unequal lengths, or give WAV or CSV"
         ) from error
     raise _too_large(path)
 
@@ -40,8 +48,8 @@ def _label(name: str, path: Path) -> str:
     return f"{name} in {path}" if name else str(path)
 
 
-def _arrays(path: Path, several: bool) -> dict[str, np.ndarray]:
-    arrays = _load(path, several)
+def _arrays(path: Path) -> dict[str, np.ndarray]:
+    arrays = _load(path)
     if sum(array.size for array in arrays.values()) > MAX_VALUES:
         raise _too_large(path)
     for name, array in arrays.items():
@@ -61,6 +69,8 @@ def _checked(array: np.ndarray, name: str, width: int, words: bool) -> np.ndarra
     if array.dtype.kind not in ("iuf" if words else "f"):
         wanted = "floats, or integer words" if words else "the floats that reach the LSTM"
         raise BrdsError(f"{name} holds {array.dtype}; give {wanted}")
+    if array.ndim == 1 and width == 1:
+        array = array[:, None]
     if array.ndim not in (2, 3) or array.shape[-1] != width or not array.size:
         raise BrdsError(
             f"{name} has shape {array.shape}, but the LSTM takes {width} inputs; "
@@ -69,14 +79,20 @@ def _checked(array: np.ndarray, name: str, width: int, words: bool) -> np.ndarra
     return _finite(array, name)
 
 
-def _read(path: Path, width: int, words: bool) -> list[np.ndarray]:
-    arrays = _arrays(path, several=not words)
-    return [_checked(array, _label(name, path), width, words) for name, array in arrays.items()]
+def _read(path: Path, width: int, words: bool) -> dict[str, np.ndarray]:
+    if not (arrays := _arrays(path)):
+        raise BrdsError(f"{path} holds no arrays; give sequences")
+    if width == 1 and path.suffix.lower() == ".wav" and arrays.get("", np.zeros(0)).ndim == 2:
+        channels = arrays[""].T[..., None]  # Each is a sequence.
+        arrays = {"": channels if len(channels) > 1 else channels[0]}
+    return {
+        name: _checked(array, _label(name, path), width, words) for name, array in arrays.items()
+    }
 
 
 def read_named(path: Path) -> dict[str, np.ndarray]:
     """Numbers of any shape, by their names in a .npz. The array of a .npy has the empty name."""
-    arrays = _arrays(path, several=True)
+    arrays = _arrays(path)
     for name, array in arrays.items():
         if array.dtype.kind not in "biuf" or not array.size:
             held = array.dtype if array.size else "nothing"
@@ -86,7 +102,9 @@ def read_named(path: Path) -> dict[str, np.ndarray]:
 
 def read_labels(path: Path, count: int) -> list[np.ndarray]:
     """One label for each of `count` samples: the rows of an array, or the arrays of a .npz."""
-    labels = list(_arrays(path, several=True).values())
+    labels = list(_arrays(path).values())
+    if path.suffix.lower() in signals.TABLE_SUFFIXES and labels[0].shape[1:] == (1,):
+        labels = [labels[0][:, 0]]
     if len(labels) == 1 and labels[0].shape[:1] == (count,):
         labels = list(labels[0])
     if len(labels) != count:
@@ -97,14 +115,14 @@ def read_labels(path: Path, count: int) -> list[np.ndarray]:
     return labels
 
 
-def read_sequences(path: Path, width: int) -> np.ndarray:
-    """A .npy of (batch, time, X) or (time, X), in any integer or float type."""
-    return _read(path, width, words=True)[0]
+def read_sequences(path: Path, width: int) -> dict[str, np.ndarray]:
+    """Arrays of (batch, time, X) or (time, X), in any integer or float type, by their names."""
+    return _read(path, width, words=True)
 
 
 def read_float_sequences(path: Path, width: int) -> list[np.ndarray]:
-    """Each (time, X) sequence of such a .npy, or of a .npz of any number of them, as float32."""
-    arrays = _read(path, width, words=False)
+    """Each (time, X) sequence of such a file, as float32."""
+    arrays = _read(path, width, words=False).values()
     if any(max(-array.min(), array.max()) > np.finfo(np.float32).max for array in arrays):
         raise BrdsError(f"{path} has values too large for float32; give the LSTM's real inputs")
     return [

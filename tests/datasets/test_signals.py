@@ -1,0 +1,54 @@
+"""Every command reads sequences from the same kinds of file."""
+
+import numpy as np
+import pytest
+import soundfile
+
+import brds
+from brds.datasets import arrays
+
+SIGNAL = np.random.default_rng(0).uniform(-0.9, 0.9, (50, 2)).astype("f4")
+
+
+@pytest.mark.parametrize("subtype", ["PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT"])
+def test_a_wav_gives_what_libsndfile_reads(tmp_path, subtype):
+    soundfile.write(path := tmp_path / "A.WAV", SIGNAL, 48_000, subtype)
+    wanted = soundfile.read(path)[0]
+    np.testing.assert_allclose(arrays.read_float_sequences(path, 2), [wanted], atol=1e-6)
+    np.testing.assert_allclose(arrays.read_float_sequences(path, 1), wanted.T[..., None], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("0.5,-1\n2,3e0", "utf-8"),
+        ('"links","höhe"\r\n0.5, -1\r\n\r\n2,3\r\n', "cp1252"),
+        ("a;b;\n0,5;-1;\n2;3;\n", "utf-8-sig"),
+        ("a\tb\n0.5\t-1\n2\t3\n", "utf-16"),
+        (",a,b\n0,0.5,-1\n1,2,3\n", "utf-8"),
+        ("0.5 -1\n2   3\n", "utf-8"),
+    ],
+)
+def test_a_table_is_the_same_however_it_was_saved(tmp_path, text, encoding):
+    (path := tmp_path / "a.CSV").write_bytes(text.encode(encoding))
+    assert np.array_equal(arrays.read_float_sequences(path, 2), [[[0.5, -1], [2, 3]]])
+
+
+def test_a_signal_needs_no_axis_for_its_width(tmp_path):
+    np.save(tmp_path / "a.npy", SIGNAL[:, 0])
+    assert np.array_equal(arrays.read_float_sequences(tmp_path / "a.npy", 1), [SIGNAL[:, :1]])
+
+
+def test_emulate_takes_sequences_of_unlike_lengths(finished_run, tmp_path):
+    from brds.stages import replay
+
+    given = {"long": np.tile(SIGNAL, 6), "short": np.tile(SIGNAL[:40], 6)[None]}
+    np.savez(inputs := str(tmp_path / "x.npz"), **given)
+    with pytest.raises(brds.BrdsError, match=r"H\.npz"):
+        replay.replay(finished_run / "hw", inputs, str(tmp_path / "h.npy"))
+    replay.replay(finished_run / "hw", inputs, str(tmp_path / "h.npz"))
+    accelerator, h = brds.hw.load(finished_run / "hw"), np.load(tmp_path / "h.npz")
+    wanted = accelerator.to_floats(
+        brds.hw.run(accelerator, accelerator.to_words(given["long"][:, None])).h
+    )
+    assert np.array_equal(h["long"], wanted[:, 0]) and np.array_equal(h["short"][0], h["long"][:40])
