@@ -3,6 +3,7 @@
 import hashlib
 import io
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -75,14 +76,14 @@ def _flax_in_a_file(
     """The chosen stack under PyTorch's names, and how to get the pruned copy from a run."""
     reading = models.read(model)
     chosen = found.choose(reading, names, models.label(model))
-    tensors = pytorch.state_dict(tuple(layer.weights for layer in chosen if layer.weights))
+    entries = found.entries(chosen)
+    tensors = pytorch.state_dict(tuple(entries.values()))
     for number in (n for n, layer in enumerate(chosen) if not layer.has_bias):
-        del tensors[f"lstm.bias_ih_l{number}"], tensors[f"lstm.bias_hh_l{number}"]
+        tensors = {k: v for k, v in tensors.items() if not re.search(rf"bias_.._l{number}(_|$)", k)}
 
     def pruned(folder: Workdir) -> Any:
         stack = pytorch.find_layers(safetensors.numpy.load_file(folder.pruned_file))
-        pairs = zip(chosen, stack, strict=True)
-        return reading.rewrite({old.name: new.weights for old, new in pairs if new.weights})
+        return reading.rewrite(dict(zip(entries, found.entries(stack).values(), strict=True)))
 
     return given.keep("model", tensors), pruned
 
@@ -160,7 +161,8 @@ def compress(
     values: dict[str, Any] = {name: value for name, value in asked.items() if value}
     values |= overrides or {}
     values.setdefault(
-        "model.scope", "model" if is_torch and not values.get("model.head") else "lstm"
+        "model.scope",
+        "model" if torch_modules.can_be_tapped(model) and not values.get("model.head") else "lstm",
     )
     is_whole, path = str(values["model.scope"]).lower() == "model", model
     pruned: Callable[[Workdir], Any] = _copy_path

@@ -3,24 +3,30 @@
 import dataclasses
 import hashlib
 
-import numpy as np
+import jax
 
 from brds.configs.schema import Config, Hardware
-from brds.hw import bundle, calibration
+from brds.hw import bundle, calibration, emulator
 from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.bundle import project
 from brds.hw.cost import LayerShape
 from brds.hw.design import memories
-from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.accelerator import Accelerator, unsized_geometry
 from brds.hw.design.circuit import circuit_of
-from brds.nn.weights import Masks
 from brds.stages import sizing
 from brds.support import files
 from brds.support.errors import BrdsError
+from brds.training.model import Pruned
 
 _TARGET = ("device", "dsps", "brams", "luts", "mhz")  # They change no bit, unless a rate is set.
 _REPORT_ONLY = ("widths", "watts")
-_NAMED_IF_SET = ("steps_per_second", "like", "any_gap", "name")  # So older checkpoints keep theirs.
+_NAMED_IF_SET = (
+    "steps_per_second",
+    "like",
+    "any_gap",
+    "name",
+    "max_steps",
+)  # So older checkpoints keep theirs.
 
 
 def _pins(hw: Hardware, layers: int) -> tuple[dict[str, int], ...]:
@@ -55,8 +61,10 @@ def _like(settings: calibration.Settings, hw: Hardware, path: str) -> calibratio
         )
         for layer in other.layers
     ]
-    pins = tuple(layer.frac._asdict() for layer in other.layers)
-    return settings._replace(pins=pins, fixed=tuple(fixed), any_gap=False)
+    pins = tuple(layer.frac.named() for layer in other.layers)
+    return settings._replace(
+        pins=pins, fixed=tuple(fixed), any_gap=False, max_steps=emulator.most_steps(other)
+    )
 
 
 def settings_for(hw: Hardware, layers: int) -> calibration.Settings:
@@ -73,31 +81,32 @@ def settings_for(hw: Hardware, layers: int) -> calibration.Settings:
         bias_correction=hw.bias_correction,
         pins=_pins(hw, layers),
         any_gap=hw.any_gap,
+        max_steps=hw.max_steps,
     )
     return _like(settings, hw, hw.like) if hw.like else settings
 
 
-def unsized_shapes(hw: Hardware, masks: Masks) -> list[LayerShape]:
+def unsized_shapes(hw: Hardware, pruned: Pruned) -> list[LayerShape]:
     shapes = []
-    for mask in masks:
-        x, h = (memories.stored_columns(np.asarray(part)) for part in mask)
-        width_x, width_h = (part.shape[1] for part in mask)
-        geometry = memories.Geometry(width_x, width_h, x.shape[1], h.shape[1], 1, 1, 1)
-        needed = [max(1, int(memories.to_gaps(part).max()).bit_length()) for part in (x, h)]
+    for weights, mask in zip(pruned.model.lstm, jax.device_get(pruned.masks), strict=True):
+        geometry = unsized_geometry(weights, mask, hw.max_steps)
+        columns = list(map(memories.stored_columns, mask))
+        gaps = (memories.pack(geometry, side, columns, memories.to_gaps) for side in "xh")
+        needed = [max(1, int(part.max()).bit_length()) for part in gaps]
         gap_x, gap_h = geometry.widest_gap_bits if hw.any_gap else needed
         shapes.append(LayerShape(geometry, gap_x, gap_h, hw.segments, hw.rounding, hw.overflow))
     return shapes
 
 
-def settings_at(bits: int, hw: Hardware, masks: Masks) -> calibration.Settings:
-    settings = settings_for(hw, len(masks))
+def settings_at(bits: int, hw: Hardware, pruned: Pruned) -> calibration.Settings:
+    settings = settings_for(hw, len(pruned.masks))
     if bits != hw.bits:  # Pins suit one word width only.
         settings = settings._replace(
             arithmetic=Arithmetic.of(bits, hw.rounding, hw.overflow),
             pins=(),
             fixed=tuple(fixed._replace(table_shifts={}) for fixed in settings.fixed),
         )
-    if sized := sizing.at_the_rate(unsized_shapes(hw, masks), bits, hw):
+    if sized := sizing.at_the_rate(unsized_shapes(hw, pruned), bits, hw):
         fixed = (calibration.Fixed(shape.geometry.parallelism) for shape in sized)
         settings = settings._replace(fixed=tuple(fixed))
     return settings

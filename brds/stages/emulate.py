@@ -7,12 +7,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from brds.hw import bundle, calibration, cost
+from brds.configs.schema import Hardware
+from brds.hw import bundle, calibration, cost, emulator
 from brds.hw.arithmetic.fixed_point import MIN_BITS, Arithmetic
 from brds.hw.calibration import diagnostics
 from brds.hw.design.accelerator import Accelerator, Plan, build
+from brds.hw.design.geometry import MOST_STEPS
 from brds.interop import pytorch
-from brds.nn import recurrence
+from brds.nn import recurrence, wiring
 from brds.results.hardware import (
     Finetuned,
     FixedPoint,
@@ -27,6 +29,7 @@ from brds.results.verdict import Judgement
 from brds.stages import designing, sizing, tolerance, verdict
 from brds.stages.runner import EmulatedRunner
 from brds.support import hosts, progress
+from brds.tasks.base import BaseTask
 from brds.training import finetuning, parallel
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Trainer
@@ -58,18 +61,31 @@ def _save(
 def _storage(accelerator: Accelerator) -> Storage:
     dense = weights = addresses = biases = 0
     for layer in accelerator.layers:
-        geometry, rows = layer.geometry, 4 * layer.geometry.hidden_size
-        biases += rows
+        geometry = layer.geometry
+        biases += len(layer.cell.definition.biased) * geometry.hidden_size
+        dense += geometry.dense_weights
         for side in "xh":
-            dense += rows * geometry.width(side)
-            weights += rows * geometry.keep(side)
-            addresses += rows * geometry.keep(side) * layer.gap_bits(side)
+            weights += geometry.stored_weights(side)
+            addresses += geometry.stored_weights(side) * layer.gap_bits(side)
     return Storage(
         dense_float32=(dense + biases) * 32,
         dense_words=(dense + biases) * accelerator.bits,
         pruned=(weights + biases) * accelerator.bits + addresses,
         addresses=addresses,
     )
+
+
+def _with_buffers(hw: Hardware, task: BaseTask, sampled: np.ndarray) -> Hardware:
+    """Unless the user has sized them, for the longest sequence, rounded up to a power of two."""
+    held_out = (batch.valid for split in ("valid", "test") for batch in task.eval_batches(split))
+    longest = task.longest_sequence or max(int(np.sum(v, 0).max()) for v in (sampled, *held_out))
+    steps = hw.max_steps or min(MOST_STEPS, max(_GOLDEN_STEPS[0], 1 << (longest - 1).bit_length()))
+    if steps < longest:
+        progress.note(
+            f"Warning: the buffers hold {steps:,} steps, but sequences have up to {longest:,}. "
+            "They are scored whole, while the hardware would cut them; raise --config.hw.max_steps."
+        )
+    return dataclasses.replace(hw, max_steps=steps)
 
 
 class Emulation:
@@ -83,6 +99,9 @@ class Emulation:
         self._by_width: dict[int, float] = {}
         self._sample = evaluator.sample(pruned.model.outer, "train", config.hw.calibration_size)
         self._signals = recurrence.record_signals(pruned.model.lstm, *self._sample)
+        self._hw = config.hw
+        if not wiring.streams(pruned.model.lstm):
+            self._hw = _with_buffers(config.hw, evaluator.task, self._sample.valid)
 
     def _calibrate(self, settings: calibration.Settings) -> tuple[Plan, ...]:
         (model, masks), (_, valid, start) = self._pruned, self._sample
@@ -99,7 +118,7 @@ class Emulation:
 
     def _plans(self, bits: int) -> tuple[Plan, ...]:
         if bits not in self._calibrated:
-            settings = designing.settings_at(bits, self._config.hw, self._pruned.masks)
+            settings = designing.settings_at(bits, self._hw, self._pruned)
             self._calibrated[bits] = self._calibrate(settings)
         return self._calibrated[bits]
 
@@ -153,7 +172,7 @@ class Emulation:
         hw, model, finetuned = self._config.hw, self._pruned.model, None
         with progress.bar("Emulating", 3 + len(hw.widths)) as bar:
             bits = self._choose_bits(dense_score)
-            sizing.require_the_rate(designing.unsized_shapes(hw, self._pruned.masks), bits, hw)
+            sizing.require_the_rate(designing.unsized_shapes(self._hw, self._pruned), bits, hw)
             designing.require_the_circuit(self._build(model, bits), hw)
             # The block mostly compiles, which leaves a core free.
             with parallel.meanwhile(self._plans, self._unscored_widths()):
@@ -204,7 +223,8 @@ class Emulation:
         x, valid, start = self._evaluator.sample(model.outer, "valid", size)
         signals = recurrence.record_signals(model.lstm, x, valid, start)
         reports = diagnostics.diagnose(accelerator, model.lstm, signals, valid, start)
-        _save(accelerator, _golden_inputs(x, valid), model, folder, self._config.hw.name)
+        golden = _golden_inputs(x, valid)[: emulator.most_steps(accelerator)]
+        _save(accelerator, golden, model, folder, self._config.hw.name)
         return tuple(
             joined(LayerReport, bundle.describe(layer, index), report)
             for index, (layer, report) in enumerate(zip(accelerator.layers, reports, strict=True))

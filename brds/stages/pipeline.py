@@ -13,7 +13,9 @@ from brds.configs.schema import Config
 from brds.hw import bundle
 from brds.hw.bundle import project
 from brds.interop import pytorch
-from brds.nn.weights import widths
+from brds.nn import wiring
+from brds.nn.cells import PLAIN
+from brds.nn.weights import Weights, sizes
 from brds.results.records import joined
 from brds.results.run import Begun, Emulated, LayerSize, Searched, Trained
 from brds.results.search import SearchResults
@@ -46,6 +48,14 @@ def _copy_bundle(source: Path, target: Path) -> None:
         if not project.is_current(folder):
             shutil.rmtree(folder / project.FOLDER, ignore_errors=True)
             project.write(accelerator, len(bundle.golden_inputs(source)), folder)
+
+
+def _size_of(layer: Weights) -> LayerSize:
+    return LayerSize(
+        input_size=layer.w_x.shape[1],
+        hidden_size=layer.w_h.shape[1],
+        cell=None if layer.cell == PLAIN else layer.cell.label,
+    )
 
 
 class Pipeline:
@@ -112,6 +122,11 @@ class Pipeline:
     def _check_new_work(self, stages: Sequence[str], data_hash: str | None) -> None:
         state = self._trainer.outline
         designing.settings_for(self.config.hw, len(state.model.lstm))
+        if not wiring.streams(state.model.lstm) and self._task.train_batch(1).continues:
+            raise BrdsError(
+                "this task carries its state from batch to batch, so no layer can read a sequence "
+                "from its end; leave out --config.model.bidirectional"
+            )
         maps.check_layers(self._task, state.model)
         if self._dense_from:
             self._check_source(self._dense_from, data_hash)
@@ -119,7 +134,7 @@ class Pipeline:
         states = 0 if self._reached(Trained) else 3
         if "search" in stages and not self._reached(Searched):
             designing.require_the_counts(self.config)
-            pairs = len(candidate_pairs(widths(state.model.lstm), self.config.search))
+            pairs = len(candidate_pairs(sizes(state.model.lstm), self.config.search))
             states += pairs + 3
             if recipes.settled(self.config.search).recipe == "full":
                 # Its states hold the hidden weights too, and finalists have one of each phase.
@@ -143,7 +158,7 @@ class Pipeline:
     def _train(self) -> None:
         if self._reached(Trained):
             return
-        metric, shapes = self._task.metric, widths(self._trainer.outline.model.lstm)
+        metric, layers = self._task.metric, self._trainer.outline.model.lstm
         earlier = self.workdir.results()
         self.workdir.save_results(
             Begun(
@@ -152,7 +167,7 @@ class Pipeline:
                 metric=metric.name,
                 higher_is_better=metric.higher_is_better,
                 data=dict(self._task.facts),
-                model=tuple(LayerSize(input_size=x, hidden_size=h) for x, h in shapes),
+                model=tuple(map(_size_of, layers)),
                 seconds=earlier.seconds if earlier else {},
             )
         )

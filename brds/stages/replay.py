@@ -2,6 +2,8 @@
 
 import csv
 import io
+import itertools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,18 +16,61 @@ from brds.hw.emulator import tracing
 from brds.hw.tools import verification
 from brds.support import files
 from brds.support.errors import BrdsError
+from brds.tasks.buckets import Group
 
 
 def _input_words(
-    accelerator: Accelerator, name: str, given: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
-    """Floats or words as checked words (batch, time, X), and a line if any had to be clamped."""
-    words, lines = given, []
-    if given.dtype.kind == "f":
-        words = accelerator.to_words(given)
-        lines = _clamping(accelerator, given, words)
-    checked = emulator.as_words(accelerator, name, words.reshape(-1, *given.shape[-2:]))
-    return np.asarray(checked), lines
+    accelerator: Accelerator, name: str, given: Mapping[str, np.ndarray]
+) -> tuple[list[np.ndarray], list[str]]:
+    """Floats or words as checked sequences of words, and a line if any had to be clamped."""
+    sequences, clamped, frac = [], 0, accelerator.layers[0].frac.x
+    for array in given.values():
+        words = accelerator.to_words(array) if array.dtype.kind == "f" else array
+        if array.dtype.kind == "f":
+            clamped += int(np.sum(np.rint(np.ldexp(array.astype(np.float64), frac)) != words))
+        sequences += list(
+            np.asarray(emulator.as_words(accelerator, name, words.reshape(-1, *array.shape[-2:])))
+        )
+    limit = 2.0 ** (accelerator.bits - 1 - frac)
+    line = f"{clamped:,} inputs lie outside the x format (+/-{limit:g}) and were clamped"
+    return sequences, [line] * bool(clamped)
+
+
+def _emulated(
+    accelerator: Accelerator, x: Sequence[np.ndarray]
+) -> tuple[list[np.ndarray], list[float]]:
+    """Each sequence's h, and the share of each entry's c that overflowed."""
+    groups: dict[int, list[int]] = {}  # Of like lengths, which run together.
+    for number, sequence in enumerate(x):
+        groups.setdefault(len(sequence).bit_length(), []).append(number)
+    outputs, overflows = dict[int, np.ndarray](), np.zeros(len(accelerator.layers))
+    for members in groups.values():
+        words, valid = Group(np.array(members), max(len(x[n]) for n in members), len(members)).pad(
+            x
+        )
+        h, shares = diagnostics.run_counting_overflows(accelerator, words, valid)
+        outputs |= {n: h[: len(x[n]), place] for place, n in enumerate(members)}
+        overflows += np.array(shares) * valid.sum() / sum(map(len, x))
+    return [outputs[n] for n in range(len(x))], overflows.tolist()
+
+
+def _write(
+    accelerator: Accelerator, given: Mapping[str, np.ndarray], h: list[np.ndarray], path: str
+) -> str:
+    """In the shapes of `given`, and under its names if the file is a .npz."""
+    arrays, sequences, saved = {}, iter(h), io.BytesIO()
+    for name, array in given.items():
+        count = len(array) if array.ndim == 3 else 1
+        words = np.stack(list(itertools.islice(sequences, count))).reshape(*array.shape[:-1], -1)
+        arrays[name or "h"] = accelerator.to_floats(words) if array.dtype.kind == "f" else words
+    first, *others = arrays.values()
+    if Path(path).suffix.lower() == ".npz":
+        np.savez(saved, allow_pickle=False, **arrays)
+    else:
+        np.save(saved, first := np.stack([first, *others]) if others else first)
+    files.write_bytes(Path(path), saved.getvalue())
+    what = f"in {len(arrays)} arrays" if others and path.lower().endswith(".npz") else first.shape
+    return f"Wrote h as {'floats' if first.dtype.kind == 'f' else 'words'} {what} to {path}"
 
 
 def replay(
@@ -46,15 +91,21 @@ def replay(
         raise BrdsError("--inputs, --outputs and --trace name the same file; give each its own")
     accelerator = bundle.load(folder)
     width = accelerator.layers[0].geometry.input_size
-    given = read_sequences(Path(inputs), width) if inputs else bundle.golden_inputs(folder)
-    are_floats = given.dtype.kind == "f"
+    given = read_sequences(Path(inputs), width) if inputs else {"": bundle.golden_inputs(folder)}
+    if (
+        outputs
+        and len({a.shape for a in given.values()}) > 1
+        and not outputs.lower().endswith(".npz")
+    ):
+        raise BrdsError(f"{inputs} has arrays of unlike shapes; give --outputs=H.npz")
     x, lines = _input_words(accelerator, str(inputs), given)
     if trace:
         sequence, step = trace_sequence or 0, trace_step or 0
-        if not (0 <= sequence < x.shape[0] and 0 <= step < x.shape[1]):
+        steps = len(x[min(max(sequence, 0), len(x) - 1)])
+        if not (0 <= sequence < len(x) and 0 <= step < steps):
             raise BrdsError(
                 f"there is no step {step} of sequence {sequence}; give --trace_step below "
-                f"{x.shape[1]} and --trace_sequence below {x.shape[0]}"
+                f"{steps} and --trace_sequence below {len(x)}"
             )
         table = io.StringIO()
         rows = tracing.trace_rows(accelerator, tracing.trace(accelerator, x[sequence], step))
@@ -62,13 +113,8 @@ def replay(
         files.write_bytes(Path(trace), table.getvalue().encode())
         lines.append(f"Wrote every word of step {step} to {trace}")
     if outputs:
-        h, overflows = diagnostics.run_counting_overflows(accelerator, x.swapaxes(0, 1))
-        lines += _saturation(accelerator, overflows)
-        h = np.ascontiguousarray(h.swapaxes(0, 1)).reshape(*given.shape[:-1], -1)
-        saved = io.BytesIO()
-        np.save(saved, accelerator.to_floats(h) if are_floats else h)
-        files.write_bytes(Path(outputs), saved.getvalue())
-        lines.append(f"Wrote h as {'floats' if are_floats else 'words'} {h.shape} to {outputs}")
+        h, overflows = _emulated(accelerator, x)
+        lines += [*_saturation(accelerator, overflows), _write(accelerator, given, h, outputs)]
     return "\n".join(lines)
 
 
@@ -78,7 +124,10 @@ def verify(folder: Path, inputs: str | None, simulator: str | None) -> str:
         accelerator = bundle.load(folder)
         given = read_sequences(Path(inputs), accelerator.layers[0].geometry.input_size)
         sequences, lines = _input_words(accelerator, inputs, given)
-        x = np.concatenate(sequences)
+        x, most = np.concatenate(sequences), emulator.most_steps(accelerator)
+        if most and len(x) > most:
+            x = x[:most]
+            lines.append(f"Only the first {most:,} steps are run, since the buffers hold no more")
     verified = verification.verify(folder, simulator, x)
     lines.append(
         f"No word differs under {verified.simulator}: {verified.words:,} h and c words over two "
@@ -86,15 +135,6 @@ def verify(folder: Path, inputs: str | None, simulator: str | None) -> str:
         f"Cycles per step, as in the manifest: {', '.join(map(str, verified.cycles_per_step))}"
     )
     return "\n".join(lines)
-
-
-def _clamping(accelerator: Accelerator, floats: np.ndarray, words: np.ndarray) -> list[str]:
-    frac = accelerator.layers[0].frac.x
-    clamped = np.count_nonzero(np.rint(np.ldexp(floats.astype(np.float64), frac)) != words)
-    limit = 2.0 ** (accelerator.bits - 1 - frac)
-    return [f"{clamped:,} inputs lie outside the x format (+/-{limit:g}) and were clamped"] * bool(
-        clamped
-    )
 
 
 def _saturation(accelerator: Accelerator, overflows: list[float]) -> list[str]:

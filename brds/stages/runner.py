@@ -6,6 +6,7 @@ from jaxtyping import Array
 from brds.hw import emulator
 from brds.hw.arithmetic.fixed_point import to_floats
 from brds.hw.design.accelerator import Accelerator
+from brds.nn import wiring
 from brds.nn.weights import Activity, LayerState, State
 
 _to_words = jax.jit(Accelerator.to_words)
@@ -14,8 +15,9 @@ _to_words = jax.jit(Accelerator.to_words)
 @jax.jit
 def _in_floats(accelerator: Accelerator, words: Activity) -> Activity:
     fracs = [layer.frac for layer in accelerator.layers]
+    tops = [fracs[level[0]] for level in wiring.levels(wiring.cells_of(accelerator.layers))]
     return Activity(
-        tuple(to_floats(h, frac.h) for h, frac in zip(words.outputs, fracs, strict=True)),
+        tuple(to_floats(h, frac.h) for h, frac in zip(words.outputs, tops, strict=True)),
         tuple(
             LayerState(to_floats(h, frac.h), to_floats(c, frac.c))
             for (h, c), frac in zip(words.state, fracs, strict=True)
@@ -28,18 +30,10 @@ class EmulatedRunner:
         self._accelerator = jax.device_put(accelerator)
 
     def first_state(self, batch: int, start: State | None) -> State:
-        arithmetic, layers = self._accelerator
-        return tuple(
-            emulator.first_layer_state(arithmetic, layer, batch, start[n] if start else None)
-            for n, layer in enumerate(layers)
-        )
+        return emulator.first_state(self._accelerator, batch, start)
 
     def __call__(self, x: Array, state: State, valid: Array) -> tuple[Activity, State]:
-        arithmetic, layers = self._accelerator
-        x, outputs, final = _to_words(self._accelerator, x), [], []
-        for layer, before in zip(layers, state, strict=True):
-            (x, _), after = emulator.run_layer(arithmetic, layer, x, before, valid)
-            outputs.append(x)
-            final.append(after)
-        words = Activity(tuple(outputs), tuple(final))
+        x = _to_words(self._accelerator, x)
+        outputs, courses = emulator.run_entries(self._accelerator, x, state, valid)
+        words = Activity(outputs, tuple(course.last for course in courses))
         return _in_floats(self._accelerator, words), words.state

@@ -7,7 +7,7 @@ import jax
 
 from brds.configs import recipes
 from brds.configs.schema import Search
-from brds.nn.weights import widths
+from brds.nn.weights import sizes
 from brds.pruning import budget, patterns
 from brds.results.records import joined
 from brds.results.search import (
@@ -62,7 +62,7 @@ class SearchStage:
     def run(self) -> tuple[Pruned, SearchResults]:
         search = recipes.settled(self.trainer.config.search)
         if search.keep_x:
-            shapes = widths(self.dense.lstm)
+            shapes = sizes(self.dense.lstm)
             pair = budget.given_pair(shapes, search.keep_x, search.keep_h)
             sparsity = budget.overall_sparsity(shapes, pair)
             search = dataclasses.replace(
@@ -91,7 +91,7 @@ class SearchStage:
 
     def _announce(self, search: Search, steps: int) -> PaperSteps:
         """Says what the search will cost, beside what the paper's would."""
-        all_x, all_h = map(sum, zip(*widths(self.dense.lstm), strict=True))
+        all_x, all_h, *_ = map(sum, zip(*sizes(self.dense.lstm), strict=True))
         deltas = search.delta_x, search.delta_h or search.delta_x * all_x / all_h
         paper = search_cost(search.sparsity, search.alpha, *deltas, search.round_steps)
 
@@ -111,7 +111,7 @@ class SearchStage:
         method = _method(search)(self.trainer, self.evaluator, self.dense, checkpoints, search)
         paper_steps = self._announce(search, method.planned_steps)
         outcome = method.run()
-        masks, shapes = jax.tree.leaves(outcome.pruned.masks), widths(self.dense.lstm)
+        masks, shapes = jax.tree.leaves(outcome.pruned.masks), sizes(self.dense.lstm)
         kept, total = sum(int(mask.sum()) for mask in masks), sum(mask.size for mask in masks)
         facts = SearchFacts(
             method=search.method,

@@ -6,14 +6,15 @@ from brds.configs.schema import Config, Hardware
 from brds.datasets.speech_features import FEATURES
 from brds.hw import cost
 from brds.hw.cost import LayerShape, devices
-from brds.hw.design import memories
-from brds.hw.design.memories import Geometry
+from brds.hw.design.geometry import Geometry
+from brds.nn import layouts
 from brds.pruning.budget import keep_count
 from brds.results.cost import AdvisedCost, Device
 from brds.results.hardware import LayerDesign
 from brds.support.errors import BrdsError
 
 _MAX_INPUT_SIZE = 65_536
+_USUAL_STEPS = 128  # Of a sequence, for a shape whose data is unknown.
 
 
 def device_of(hw: Hardware) -> Device:
@@ -61,11 +62,13 @@ def estimate(
     for name, value in {"input_size": first, "keep_x": keep_x, "keep_h": keep_h}.items():
         if value is not None and not 1 <= value <= _MAX_INPUT_SIZE:
             raise BrdsError(f"--{name} is {value}; give 1 to {_MAX_INPUT_SIZE}")
-    shapes = []
-    for width in [first] + [hidden] * (config.model.layers - 1):
-        keep = keep_x or keep_count(width, sparsity), keep_h or keep_count(hidden, sparsity)
-        lanes = memories.choose_lanes(*keep, hw.multipliers, hw.lanes_x, hw.lanes_h)
-        geometry = Geometry(width, hidden, *keep, *lanes, hw.engines)
+    model, shapes = config.model, []
+    stack = model.layers, model.cell, model.bidirectional, model.projection
+    for cell, width, _, outputs in layouts.entries(first, hidden, *stack):
+        keep = keep_x or keep_count(width, sparsity), keep_h or keep_count(outputs, sparsity)
+        steps = None if cell.streams else hw.max_steps or _USUAL_STEPS
+        geometry = Geometry(width, hidden, *keep, 1, 1, 1, cell, model.projection, steps)
+        geometry = geometry.with_lanes(hw.multipliers, hw.lanes_x, hw.lanes_h, hw.engines)
         shapes.append(LayerShape.worst_case(geometry, hw.segments, hw.rounding, hw.overflow))
     if not is_sized:
         shapes = at_the_rate(shapes, hw.bits, hw) or shapes

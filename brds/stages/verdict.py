@@ -5,7 +5,7 @@ import math
 import jax
 
 from brds.configs.schema import Search
-from brds.nn.weights import widths
+from brds.nn.weights import sizes
 from brds.pruning import budget
 from brds.results.records import joined
 from brds.results.verdict import CurvePoint, Judgement, Verdict
@@ -46,7 +46,7 @@ def _refit_curve(evaluator: Evaluator, dense: Model, search: Search) -> tuple[Cu
     problems = statistics.refit_problems(evaluator, dense, search.calibration_size)
     refit, points = StackRefit(dense.lstm, jax.device_get(problems), pattern_of(search)), []
     for sparsity in tolerance.SPARSITIES[1:]:
-        keep = keep_array(budget.pair_at(widths(dense.lstm), sparsity, sparsity))
+        keep = keep_array(budget.pair_at(sizes(dense.lstm), sparsity, sparsity))
         (layers,) = parallel.gather(refit([keep], 1)[0], 1)
         judgement = judge(evaluator, dense._replace(lstm=layers), "valid")
         points.append(joined(CurvePoint, judgement, sparsity=sparsity))

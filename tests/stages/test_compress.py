@@ -115,7 +115,7 @@ def test_a_loss_is_a_share_of_the_dense_score():
         (INPUTS[..., :7], "takes 8 inputs"),
         (np.where(INPUTS[3, 2, 1] == INPUTS, np.nan, INPUTS), "NaN or Inf at (3, 2, 1)"),
         (INPUTS[0], "too little data"),
-        ([], "too little data"),
+        ([], "holds no arrays"),
         (INPUTS.astype(int), "floats"),
         ([INPUTS[0], np.arange(3.0)], "arr_1"),
         (np.array([INPUTS[0], INPUTS[1, :9]], object), "numpy.savez"),
