@@ -24,7 +24,7 @@ from brds.cli import process
 from brds.hw import cost
 from brds.hw.cost import devices, logic, storage
 from brds.hw.design import timing
-from brds.hw.design.memories import Geometry
+from brds.hw.design.geometry import Geometry
 from brds.hw.tools import yosys, yowasp
 from brds.results.cost import Cost, Resources
 from brds.results.records import from_plain, to_plain
@@ -50,7 +50,8 @@ class Design(NamedTuple):
     @property
     def shapes(self) -> list[cost.LayerShape]:
         modes = self.segments, self.rounding, self.overflow
-        return [cost.LayerShape.worst_case(Geometry(*layer), *modes) for layer in self.layers]
+        layers: Any = self.layers
+        return [cost.LayerShape.worst_case(Geometry(*layer), *modes) for layer in layers]
 
     def modelled(self, family: str) -> Cost:
         return cost.estimate(self.shapes, self.bits, devices.find_device(PARTS[family]), 100)
@@ -125,7 +126,7 @@ def _kept(root: Path, design: Design, family: str) -> Resources:
 def _parts(design: Design, family: str) -> Iterator[logic.Logic]:
     device, shapes = devices.find_device(PARTS[family]), design.shapes
     links = timing.words_a_beat([shape.geometry for shape in shapes])
-    for shape, x_words in zip(shapes, links, strict=False):
+    for shape, x_words in zip(shapes, links, strict=True):
         memories = storage.memories(shape, design.bits, x_words)
         yield logic.count(shape, memories, design.bits, x_words, device)
 

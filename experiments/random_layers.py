@@ -40,12 +40,12 @@ def _planned(
     shift = max(0, arithmetic.bits - segments.bit_length())
     tables = {
         name: activations.fit_table(
-            arithmetic, name, rng.normal(size=999), segments, shift, coarse, fine
+            arithmetic, function, rng.normal(size=999), segments, shift, coarse, fine
         )
-        for name in activations.FUNCTIONS
+        for name, function in geometry.cell.tables.items()
     }
     frac = accelerator.Formats(x=frac_x, h=fine, wx=fine, wh=fine, z=coarse, gate=fine, c=coarse)
-    plan = accelerator.Plan(geometry, frac, tables, columns[0], columns[1], np.zeros(rows))
+    plan = accelerator.Plan(geometry, frac, tables, columns, np.zeros(rows))
     return plan, LayerWeights(*matrices)
 
 
@@ -54,13 +54,12 @@ def random_layer(
 ) -> tuple[Any, Any, Any, np.ndarray]:
     """A random 16-bit layer as an accelerator, as its plan and as floats, and input words."""
     from brds.hw.arithmetic.fixed_point import Arithmetic
-    from brds.hw.design import accelerator, memories
+    from brds.hw.design import accelerator
+    from brds.hw.design.geometry import Geometry, choose_lanes
 
     rng, arithmetic = np.random.default_rng(0), Arithmetic.of(16)
-    lanes = memories.choose_lanes(*shape[2:4], multipliers)
-    plan, weights = _planned(
-        memories.Geometry(*shape[:4], *lanes, engines), arithmetic, 32, 12, rng
-    )
+    lanes = choose_lanes(*shape[2:4], multipliers)
+    plan, weights = _planned(Geometry(*shape[:4], *lanes, engines), arithmetic, 32, 12, rng)
     built = accelerator.build(arithmetic, (plan,), (weights,))
     x = built.to_words(rng.normal(0, 0.5, (shape.steps, shape.batch, shape.input_size)))
     return built, plan, weights, x
@@ -68,7 +67,7 @@ def random_layer(
 
 def save_random_stack(
     folder: Path,
-    layers: Sequence[Sequence[int]],
+    layers: Sequence[Sequence[Any]],
     *arithmetic: Any,
     segments: int = 32,
     seed: int = 0,
@@ -82,11 +81,12 @@ def save_random_stack(
     """
     from brds.hw import bundle
     from brds.hw.arithmetic.fixed_point import Arithmetic
-    from brds.hw.design import accelerator, memories
+    from brds.hw.design import accelerator
+    from brds.hw.design.geometry import Geometry
 
     rng, words, plans, weights = np.random.default_rng(seed), Arithmetic.of(*arithmetic), [], []
     for index, sizes in enumerate(layers):
-        geometry, frac_x = memories.Geometry(*sizes), words.bits - (2 if index else 4)
+        geometry, frac_x = Geometry(*sizes), words.bits - (2 if index else 4)
         plan, floats = _planned(geometry, words, segments, frac_x, rng)
         plans.append(plan._replace(least_gap_bits=geometry.widest_gap_bits) if any_gap else plan)
         weights.append(floats._replace(bias=rng.normal(0, 0.3, len(floats.bias))))

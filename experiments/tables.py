@@ -18,7 +18,7 @@ from brds.cli import process
 from brds.configs.schema import Hardware
 from brds.hw import bundle, cost
 from brds.hw.cost import devices
-from brds.hw.design import memories
+from brds.hw.design.geometry import Geometry, choose_lanes
 from brds.hw.tools import verification
 from brds.results.run import Emulated
 from brds.support import files, progress
@@ -47,9 +47,9 @@ def jobs() -> list[Job]:
 def _designs() -> dict[str, cost.LayerShape]:
     """The two readings of "R = 336, Q = 4", and our model's advice."""
     layer = sizes.chosen().layer
-    lanes = memories.choose_lanes(*layer[2:], _HW.multipliers)
+    lanes = choose_lanes(*layer[2:], _HW.multipliers)
     designs = {
-        name: cost.LayerShape.worst_case(memories.Geometry(*layer, *lanes, engines), _HW.segments)
+        name: cost.LayerShape.worst_case(Geometry(*layer, *lanes, engines), _HW.segments)
         for name, engines in _READINGS.items()
     }
     shape = next(iter(designs.values()))
@@ -58,7 +58,7 @@ def _designs() -> dict[str, cost.LayerShape]:
     return designs
 
 
-def _simulated_cycles(geometry: memories.Geometry) -> int:
+def _simulated_cycles(geometry: Geometry) -> int:
     """With random weights, on which timing does not depend. Any differing word is an error."""
     layer, lanes = sizes.chosen().layer, geometry.lanes_x + geometry.lanes_h
     saved = sizes.folder() / "rtl" / f"{geometry.engines}x{lanes}.json"

@@ -81,13 +81,13 @@ def _hls4ml(shape: Shape, folder: str) -> Callable[[], np.ndarray]:
     import hls4ml
     import keras
 
-    from brds.interop.found import in_order
+    from brds.interop import gates
 
     accelerator, plan, weights, words = random_layer(shape)
     inputs = keras.Input((shape.steps, shape.input_size))
     lstm = keras.layers.LSTM(shape.hidden_size, return_sequences=True)
     model = keras.Model(inputs, lstm(inputs))
-    lstm.set_weights([part.T for part in in_order(weights, "ifgo")])
+    lstm.set_weights([part.T for part in gates.stored(weights, gates.KERAS)[:3]])
     config = {"Model": {"Precision": "fixed<16,5,RND>", "ReuseFactor": 1, "Strategy": "Latency"}}
     with contextlib.redirect_stdout(io.StringIO()):
         simulation = hls4ml.converters.convert_from_keras_model(

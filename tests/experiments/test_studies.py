@@ -162,3 +162,13 @@ def test_another_scripts_csv_is_refused(script, tmp_path):
     copy = shutil.copy(RESULTS / "tables.csv", tmp_path)
     script(fig4, f"--redraw={copy}").assert_refused("fig4.csv")
     assert os.listdir(tmp_path) == ["tables.csv"]
+
+
+@pytest.mark.slow
+def test_the_zoo_gives_a_row_for_a_model(real_data, tmp_path):
+    pytest.importorskip("torch")
+    options = f"--zoo={real_data / 'zoo'}", f"--root={tmp_path}", "--only=anydrive.pt"
+    command = [sys.executable, "-m", "experiments.zoo", *options]
+    printed = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    _, cell, read, copy, words, *_ = printed.splitlines()[-1].split(" | ")
+    assert cell == "2 x LSTM" and max(float(read), float(copy)) < 1e-4 and float(words[:-1]) < 1

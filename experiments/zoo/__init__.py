@@ -1,0 +1,1 @@
+"""Published models, chosen without regard to what brds reads, through every stage."""
