@@ -29,7 +29,7 @@ def ours(shape: Shape) -> Callable[[], np.ndarray]:
 def _numpy(shape: Shape) -> Callable[[], np.ndarray]:
     """The same datapath for a layer of one pass, in int32, in place, and with the batch last."""
     accelerator, plan, weights, x = random_layer(shape)
-    frac, columns = plan.frac, (plan.columns_x.T.copy(), plan.columns_h.T.copy())
+    frac, columns = plan.frac, [kept.T.copy() for kept in plan.columns]
     stored = [
         accelerator.arithmetic.to_words(np.take_along_axis(matrix.T, kept, 0), bits)[..., None]
         for matrix, kept, bits in zip(weights[:2], columns, (frac.wx, frac.wh), strict=True)
