@@ -68,6 +68,7 @@ module brds_core #(
   state_e state;
 
   logic wants_save, wants_restore, saving, restoring, state_moved, loading, filling, drained, hold;
+  logic save_waits;
   logic [LAYERS-1:0] no_steps, no_outputs, overrun;
   logic [2*LAYERS-1:0] buffers_idle;
 
@@ -78,7 +79,8 @@ module brds_core #(
   assign drained = !filling && &no_steps && &buffers_idle && &(no_outputs | MAY_WAIT);
   assign hold = rst || state != StRunning || !weights_whole
       || s_axis_load_tvalid || wants_save || wants_restore;
-  assign save_ready = wants_save && state == StRunning && drained && !rst;
+  assign save_waits = wants_save && state == StRunning;
+  assign save_ready = save_waits && drained && !rst;
   assign s_axis_load_tready = state == StLoading && !rst;
   assign s_axis_state_tready = restoring && !rst;
 
@@ -273,7 +275,7 @@ module brds_core #(
           .load_select(load_layer == 8'(n) ? load_select : 9'd0),
           .load_engine, .load_address, .load_data,
           .x_data, .x_ends, .x_valid, .x_ready, .x_last_beat, .h_data, .h_ends, .h_valid, .h_ready,
-          .state_wanted(wants_save && state == StRunning),
+          .state_wanted(save_waits),
           .state_open(saving || restoring), .state_read(state_read[n]),
           .state_write(state_write[n]), .state_last(state_last[n]), .state_forget, .state_resume,
           .state_in({s_axis_state_tdata[SLOT+:BITS], s_axis_state_tdata[0+:BITS]}),
