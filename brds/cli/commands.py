@@ -104,6 +104,8 @@ def emulate(
 def compress(
     model: str, inputs: str, overrides: Overrides, config: str | None = None, **arguments: Any
 ) -> None:
+    if config is None and arguments.get("workdir"):
+        overrides = Workdir(arguments["workdir"]).kept_arithmetic() | dict(overrides)
     config = config or loading.compress_preset(overrides)
     run({"model.path": model, "data.path": inputs, **overrides}, config=config, **arguments)
 

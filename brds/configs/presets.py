@@ -122,8 +122,8 @@ def compress() -> Preset:
         "train": {"steps": 0, "batch_size": 16, "clip": 1.0},
         # Its task steps are imitation already.
         "search": {"steps": 400, "plain": {"learning_rate": 0.004}, "recovery": {"imitation": 0}},
-        # With 32 segments, the tables alone can cost a model of high gain 2% of its h.
-        "hw": {"widths": (8, 12, 16), "segments": 64},
+        # On real models at 16 bits, 32 segments or truncation can each cost h over 1%.
+        "hw": {"widths": (8, 12, 16), "segments": 64, "rounding": "nearest"},
     }
 
 

@@ -105,6 +105,7 @@ def _torch_in_a_file(model: Any, given: _Given) -> tuple[Path, Callable[[Workdir
 
 def _run(folder: Workdir, values: Mapping[str, Any], given: _Given, in_memory: InMemory) -> None:
     overriding.refuse_rivals(values)
+    values = folder.kept_arithmetic() | dict(values)
     config = loading.resolve(
         overriding.overlaid(loading.read(loading.compress_preset(values)), values)
     )

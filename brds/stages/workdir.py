@@ -130,6 +130,11 @@ class Workdir:
         chose_none = files.read_json(self.config_file)["format"] == 1
         return recipes.with_recipe(saved, None) if chose_none else saved
 
+    def kept_arithmetic(self) -> dict[str, Any]:
+        """What a preset's newer defaults must not change in hardware that may be in use."""
+        saved = self.saved_config()
+        return {"hw.rounding": saved.hw.rounding, "hw.segments": saved.hw.segments} if saved else {}
+
     def continued(self, config: Config) -> Config:
         """`config` as it runs here: unless it names a recipe, with the one that this run began."""
         saved = self.saved_config()

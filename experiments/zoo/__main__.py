@@ -51,9 +51,9 @@ def _pieces(samples: Sequence[np.ndarray]) -> np.ndarray:
 def _unpruned_error(layers: Layers, x: np.ndarray) -> float:
     """Of h through the emulator, on the half of `x` that calibration does not see."""
     seen, unseen = x[::2].swapaxes(0, 1), x[1::2].swapaxes(0, 1)
-    valid, arithmetic = np.ones(seen.shape[:2], bool), Arithmetic.of(16)
-    segments = loading.read("compress")["hw.segments"]
-    settings = calibration.Settings(arithmetic, segments, multipliers=8, max_steps=len(seen))
+    valid, hw = np.ones(seen.shape[:2], bool), loading.resolve(loading.read("compress")).hw
+    arithmetic = Arithmetic.of(16, hw.rounding)
+    settings = calibration.Settings(arithmetic, hw.segments, multipliers=8, max_steps=len(seen))
     signals = recurrence.record_signals(layers, seen, valid)
     accelerator = build(
         arithmetic,

@@ -160,3 +160,11 @@ def test_a_flax_model_from_python(tmp_path):
     )
     assert np.all(library.read_lstm(cell)[0].w_x)
     assert library.hw.load(done.bundle).bits == done.results["fixed_point"]["bits"] == 16
+
+
+@pytest.mark.slow
+def test_a_workdir_keeps_the_arithmetic_that_it_has(compress, tmp_path):
+    compress(INPUTS, "--config.hw.rounding=floor", "--config.hw.segments=32").assert_ok()
+    before = (tmp_path / "w/hw/manifest.json").read_text()
+    compress(INPUTS).assert_ok()
+    assert (tmp_path / "w/hw/manifest.json").read_text() == before

@@ -138,7 +138,8 @@ def _of_model(config: Config, path: Path, inputs: Path, module: Any) -> Source:
     layers, clips = _with_stored_states(runtime.layers, _capture(runtime))
     count = len(runtime.samples)
     described = doubts.described(clips.x) + f", of {count:,} given" * (len(clips.x) < count)
-    warnings = doubts.doubts(clips.x) if clips.starts is None else []
+    has_their_steps = len(clips.given[0][0]) == len(clips.real[0])  # A front end may make fewer.
+    warnings = doubts.doubts(clips.x) if clips.starts is None and has_their_steps else []
     if spans := padding.real_spans(clips.x):
         warnings.append(
             f"{padding.share(spans, clips.x):.0%} of the steps look like padding that the model "
