@@ -107,6 +107,7 @@ class Reading(NamedTuple):
     linears: Callable[[], dict[str, FoundLinear]] = dict
     runtime: str | None = None  # What can run the whole model, if there is more than weights.
     own_states: Mapping[str, str] = {}  # For layers that do not start from zero, why not.
+    skips: int = 0  # The inputs that the file says are added to the outputs.
 
 
 def from_zero_state(reading: Reading) -> Reading:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brds.interop.found import FoundLinear, Reading
-from brds.nn.head import ACTIVATIONS, LAST
+from brds.nn.head import ACTIVATIONS, LAST, SKIP
 from brds.support.errors import BrdsError, suggest
 
 
@@ -25,15 +25,16 @@ def _step(name: str, linears: Mapping[str, FoundLinear], source: str) -> str:
         raise BrdsError(f"{source} has several layers {name!r}; give {' or '.join(matches)}")
     if name.lower() == LAST and not matches:
         raise BrdsError(f"--head has {name!r} after a layer; put it first")
-    if not matches and name.lower() not in ACTIVATIONS:
+    if not matches and name.lower() not in (*ACTIVATIONS, SKIP):
         raise BrdsError(
             f"--head names {name!r}, which is neither a Linear layer of {source} nor an "
-            f"activation; {suggest(name, [*linears, *ACTIVATIONS])}"
+            f"activation; {suggest(name, [*linears, *ACTIVATIONS, SKIP])}"
         )
     return matches[0] if matches else name.lower()
 
 
-def choose(reading: Reading, names: Sequence[str], hidden: int, source: str) -> Head:
+def choose(reading: Reading, names: Sequence[str], inputs: int, hidden: int, source: str) -> Head:
+    """`inputs` and `hidden` are the widths of the stack's x and h."""
     linears, names = reading.linears(), [name.strip() for name in names]
     if not linears and reading.runtime:
         raise BrdsError(f"--head finds no Linear layers in {source}; give --scope=model instead")
@@ -42,6 +43,11 @@ def choose(reading: Reading, names: Sequence[str], hidden: int, source: str) -> 
     width = hidden
     for step, following in zip(steps, [*steps[1:], None], strict=False):
         if step not in linears:
+            if step == SKIP and (last_only or width > inputs or steps.count(SKIP) > 1):
+                raise BrdsError(
+                    f"--head has {SKIP} where there are {width} values and {inputs} inputs; give "
+                    f"it once, after a layer with no more outputs than that, and not with {LAST}"
+                )
             continue
         linear, activation, _ = linears[step]
         if linear.weight.shape[1] != width:
@@ -57,6 +63,8 @@ def choose(reading: Reading, names: Sequence[str], hidden: int, source: str) -> 
         if not all(np.isfinite(part).all() for part in linear if part is not None):
             raise BrdsError(f"{step} in {source} holds NaN or Inf; give a model that has none")
         width = len(linear.weight)
+    if reading.skips == width <= inputs and not last_only and SKIP not in steps:
+        steps = (*steps, SKIP)
     return Head(steps, {step: linears[step] for step in steps if step in linears}, last_only)
 
 

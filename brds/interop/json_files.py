@@ -30,6 +30,11 @@ def _array(values: Any) -> np.ndarray:
     return array.astype(np.float32)
 
 
+def _count(settings: Any, key: str) -> int:
+    value = settings.get(key) if isinstance(settings, dict) else None
+    return int(value) if isinstance(value, int) else 0
+
+
 def _written(model: Any) -> bytes:
     return json.dumps(model).encode()
 
@@ -119,7 +124,8 @@ def _read_rtneural(model: dict[str, Any]) -> Reading:
                 layer["weights"] = [w_x.T.tolist(), w_h.T.tolist(), bias.tolist()]
         return _written(edited)
 
-    return Reading(layers, rewrite, "it looks for layers of type lstm or gru", lambda: linears)
+    hint = "it looks for layers of type lstm or gru"
+    return Reading(layers, rewrite, hint, lambda: linears, skips=_count(model, "in_skip"))
 
 
 def _lists(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, tuple[dict, str]]]:
@@ -145,7 +151,8 @@ def _read_state_dict(model: dict[str, Any]) -> Reading:
                 holder[key] = changed[name].tolist()
         return _written(edited)
 
-    return tensor_files.reading(tensor_files.LazyTensors(places, load), write)
+    reading = tensor_files.reading(tensor_files.LazyTensors(places, load), write)
+    return reading._replace(skips=_count(model.get("model_data"), "skip"))
 
 
 def read(content: bytes) -> Reading:

@@ -1,7 +1,7 @@
-"""The Linear layers and activations that follow an LSTM, as a list of their names."""
+"""The Linear layers and activations that follow an LSTM."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 LAST = "last"  # First in a head: it reads only the h of a sequence's last step.
+EACH, MEAN = "each", "mean"  # It gives every step's outputs, or their mean over a sequence.
+SKIP = "skip"  # Adds the step's first inputs, one to each value.
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "relu": jax.nn.relu,
     "leaky_relu": jax.nn.leaky_relu,
@@ -28,13 +30,20 @@ class Linear(NamedTuple):
     bias: Float[Array, "outputs"] | None
 
 
-def apply(steps: Sequence[str], linears: Mapping[str, Linear], h: Array) -> Array:
-    """Each step is the name of one of `linears`, or of an activation."""
+class FloatHead(NamedTuple):
+    steps: tuple[Linear | str, ...]  # A name is an activation's, or `SKIP`.
+    gives: str = EACH
+
+
+def apply(steps: Sequence[Linear | str], h: Array, x: Array | None = None) -> Array:
     rows = h.reshape(-1, h.shape[-1])
     for step in steps:
-        if step in linears:
-            weight, bias = linears[step]
-            rows = rows @ weight.T if bias is None else rows @ weight.T + bias[None]
+        if isinstance(step, Linear):
+            rows = rows @ step.weight.T
+            rows = rows if step.bias is None else rows + step.bias[None]
+        elif step == SKIP:
+            assert x is not None
+            rows = rows + x.reshape(len(rows), -1)[:, : rows.shape[1]]
         else:
             rows = ACTIVATIONS[step](rows)
     return rows.reshape(*h.shape[:-1], -1)

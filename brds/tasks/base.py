@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
+from brds.nn.head import FloatHead
 from brds.nn.weights import Activity, Layers, State
 from brds.tasks.protocol import Batch, Params, Task
 
@@ -67,6 +68,14 @@ class BaseTask(Task):
     ) -> Logits | None:
         """What a classifier gives so that it can be distilled. Traced by JAX."""
         return None
+
+    def chip_head(self, params: Params) -> FloatHead | None:
+        """The layers after h, where the accelerator could run them."""
+        return None
+
+    def predict_from_head(self, outputs: Array, batch: Batch) -> Any:
+        """What `predict` gives, from that head's outputs. Traced by JAX."""
+        return outputs
 
     def write_copy(self, layers: Layers, folder: Path) -> None:
         """Writes the pruned `layers` into the workdir `folder`, in a form of the task's own."""

@@ -5,10 +5,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from brds.configs.schema import Config
 from brds.datasets.text import Corpus, read_corpus
+from brds.nn.head import FloatHead
 from brds.tasks import layers
 from brds.tasks.base import BaseTask, Logits
 from brds.tasks.protocol import Batch, Metric, Params
@@ -87,6 +89,13 @@ class LanguageTask(BaseTask):
     def predict(self, params: Params, h: Array, batch: Batch) -> Array:
         """The negative log-likelihood of the batch's tokens."""
         return jnp.where(batch.valid, layers.cross_entropy(params, h, batch.targets), 0).sum()
+
+    def chip_head(self, params: Params) -> FloatHead:
+        return layers.output_head(params)
+
+    def predict_from_head(self, outputs: Array, batch: Batch) -> Array:
+        losses = optax.softmax_cross_entropy_with_integer_labels(outputs, batch.targets)
+        return jnp.where(batch.valid, losses, 0).sum()
 
     def loss(self, params: Params, h: Array, batch: Batch) -> Array:
         """Summed over time and averaged over the batch, as Zaremba's recipes expect."""

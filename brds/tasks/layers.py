@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from brds.configs.schema import Model
+from brds.nn.head import EACH, FloatHead, Linear
 from brds.support.xla import materialised, matmul, operand, transposed
 from brds.tasks.protocol import Params
 
@@ -27,6 +28,10 @@ def init_both(key: PRNGKeyArray, model: Model, tokens: int, classes: int) -> Par
     scale, shape = model.init_scale or 1.0, (tokens, model.embedding_size)
     embedding = jax.random.uniform(first, shape, jnp.float32, -scale, scale)
     return {"embedding.weight": embedding, **init_output(second, model, classes)}
+
+
+def output_head(params: Params, gives: str = EACH) -> FloatHead:
+    return FloatHead((Linear(*(params[name] for name in OUTPUT)),), gives)
 
 
 def logits(params: Params, h: Float[Array, "*steps H"]) -> Float[Array, "*steps classes"]:

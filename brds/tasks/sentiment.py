@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from brds.configs.schema import Config
 from brds.datasets.labelled import read_labelled
+from brds.nn.head import MEAN, FloatHead
 from brds.tasks import layers
 from brds.tasks.base import BaseTask, Logits
 from brds.tasks.buckets import Buckets, Group
@@ -57,6 +58,9 @@ class SentimentTask(BaseTask):
 
     def predict(self, params: Params, h: Array, batch: Batch) -> Array:
         return layers.logits(params, _mean_output(h, batch))
+
+    def chip_head(self, params: Params) -> FloatHead:
+        return layers.output_head(params, MEAN)
 
     def logits(self, params: Params, h: Array, batch: Batch) -> Logits:
         return Logits(self.predict(params, h, batch), jnp.any(batch.valid, 0) / h.shape[1])

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from brds.configs.schema import Config
 from brds.datasets import speech_features, timit
+from brds.nn.head import FloatHead
 from brds.support.errors import require
 from brds.tasks import layers
 from brds.tasks.base import BaseTask, Logits
@@ -110,6 +111,12 @@ class SpeechTask(BaseTask):
 
     def predict(self, params: Params, h: Array, batch: Batch) -> Array:
         return jax.nn.log_softmax(layers.logits(params, h))
+
+    def chip_head(self, params: Params) -> FloatHead:
+        return layers.output_head(params)
+
+    def predict_from_head(self, outputs: Array, batch: Batch) -> Array:
+        return jax.nn.log_softmax(outputs)
 
     def score(self, predictions: Iterable[tuple[Any, Batch]]) -> float:
         errors = phones = 0

@@ -26,6 +26,10 @@ Assessment = TypeVar("Assessment")
 class Runner(Protocol):
     """The seam: whatever stands in the LSTM's place when a model is scored."""
 
+    @property
+    def runs_head(self) -> bool:
+        """If so, the last of its outputs are those of the task's `chip_head`."""
+
     def first_state(self, batch: int, start: State | None) -> State:
         """The runner's own form of the floats `start`, or else of the layers' own first state."""
 
@@ -36,6 +40,7 @@ class Runner(Protocol):
 @dataclasses.dataclass(frozen=True)
 class FloatRunner:
     layers: Layers
+    runs_head = False
 
     def first_state(self, batch: int, start: State | None) -> State:
         return recurrence.first_state(self.layers, batch, start)
@@ -69,6 +74,9 @@ class Evaluator:
         self._predict = jax.jit(
             lambda outer, activity, batch: task.predict(outer, task.read(activity), batch)
         )
+        self._predict_from_head = jax.jit(
+            lambda _, activity, batch: task.predict_from_head(activity.outputs[-1], batch)
+        )
 
     def score(self, model: Model, split: str, runner: Runner | None = None) -> float:
         """The task's metric, through `runner` or else the model's floating-point LSTM."""
@@ -94,6 +102,7 @@ class Evaluator:
         """What `judge` makes of the task's predictions."""
         model = jax.device_put(model)
         run = runner or FloatRunner(model.lstm)
+        predict = self._predict_from_head if run.runs_head else self._predict
 
         def predictions() -> Iterator[tuple[Any, Batch]]:
             state, seen = None, 0
@@ -105,7 +114,7 @@ class Evaluator:
                 if state is None or not batch.continues:
                     state = run.first_state(valid.shape[1], self.task.initial_state(batch))
                 activity, state = run(self._encode(model.outer, batch), state, valid)
-                yield jax.device_get(self._predict(model.outer, activity, batch)), batch
+                yield jax.device_get(predict(model.outer, activity, batch)), batch
 
         with jax.default_matmul_precision("highest"):
             return judge(predictions())

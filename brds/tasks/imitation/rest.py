@@ -13,7 +13,7 @@ from brds.interop.found import Changes
 from brds.interop.heads import Head
 from brds.interop.runtimes.base import Runtime
 from brds.nn import head, wiring
-from brds.nn.head import Linear
+from brds.nn.head import FloatHead, Linear
 from brds.nn.weights import Activity
 from brds.tasks.imitation import sensitivity
 from brds.tasks.imitation.held_out import Stretch
@@ -47,9 +47,12 @@ class Rest:
         """The outputs' squared error, scaled to what `h_error` gives for noise in h. Traced."""
         return h_error(activity, batch)
 
-    def predict(self, params: Params, activity: Activity) -> Any:
+    def predict(self, params: Params, activity: Activity, x: Array) -> Any:
         """The traced part of the way to the outputs."""
         return activity.outputs[-1]
+
+    def head(self, params: Params) -> FloatHead | None:
+        return None
 
     def outputs(self, predicted: Any, stretches: Sequence[Stretch]) -> list[np.ndarray]:
         """For each stretch of a batch, the outputs that are scored."""
@@ -89,9 +92,11 @@ class HeadRest(Rest):
             if f"{name}.weight" in params
         }
 
-    def _apply(self, params: Params, h: Array) -> Array:
+    def head(self, params: Params) -> FloatHead:
         dense = {name: found.linear for name, found in self._head.layers.items()}
-        return head.apply(self._head.steps, dense | self.changes(params), h)
+        linears = dense | self.changes(params)
+        steps = tuple(linears.get(step, step) for step in self._head.steps)
+        return FloatHead(steps, head.EACH if self.stepwise else head.LAST)
 
     def _read(self, activity: Activity) -> Array:
         if self.stepwise:
@@ -107,18 +112,19 @@ class HeadRest(Rest):
         noise = np.random.default_rng(0).normal(size=h.shape).astype(np.float32)
 
         @jax.jit
-        def sizes(h: Array, noise: Array) -> tuple[Array, Array]:
-            _, moved = jax.jvp(lambda h: self._apply({}, h), (h,), (noise,))
+        def sizes(h: Array, noise: Array, x: Array) -> tuple[Array, Array]:
+            _, moved = jax.jvp(lambda h: head.apply(self.head({}).steps, h, x), (h,), (noise,))
             return self._mean(noise**2, batch), self._mean(moved**2, batch)
 
-        given, moved = map(float, sizes(h, noise))
+        given, moved = map(float, sizes(h, noise, batch.inputs[0]))
         self._scale = given / moved if moved > 0 else 1.0
 
-    def predict(self, params: Params, activity: Activity) -> Array:
-        return self._apply(params, self._read(activity))
+    def predict(self, params: Params, activity: Activity, x: Array) -> Array:
+        return head.apply(self.head(params).steps, self._read(activity), x)
 
     def error(self, params: Params, activity: Activity, batch: Batch) -> Array:
-        gap = self.predict(params, activity) - self.predict({}, batch.targets)
+        x = batch.inputs[0]
+        gap = self.predict(params, activity, x) - self.predict({}, batch.targets, x)
         return self._scale * self._mean(gap**2, batch)
 
 
@@ -139,7 +145,7 @@ class ModelRest(Rest):
     def error(self, params: Params, activity: Activity, batch: Batch) -> Array:
         return sensitivity.weighted_error(self._weights, activity, batch)
 
-    def predict(self, params: Params, activity: Activity) -> Activity:
+    def predict(self, params: Params, activity: Activity, x: Array) -> Activity:
         return activity
 
     def _whole(self, predicted: Activity, place: int, stretch: Stretch) -> Activity:

@@ -15,6 +15,7 @@ from brds.datasets import arrays
 from brds.datasets.splits import SPLITS
 from brds.interop import found, heads
 from brds.nn import recurrence, wiring
+from brds.nn.head import SKIP, FloatHead
 from brds.nn.weights import Activity, Layers, State, sizes
 from brds.results.verdict import Basis, Judgement
 from brds.support import files, progress
@@ -41,8 +42,10 @@ def _find_rest(source: Source, config: Config, label: str) -> Rest:
         probe = Probe(source.runtime, source.weights, source.clips.given)
         return ModelRest(source.runtime, source.clips, probe)
     if config.model.head:
-        top = source.layers[-1]
-        chosen = heads.choose(source.reading, config.model.head, top.output_size, label)
+        top, inputs = source.layers[-1], source.layers[0].input_size or 0
+        chosen = heads.choose(source.reading, config.model.head, inputs, top.output_size, label)
+        if SKIP in chosen.steps and SKIP not in config.model.head:
+            progress.note(f"{label} adds its input to its output, so the head ends with {SKIP}.")
         return HeadRest(chosen, len(top.directions))
     return Rest()
 
@@ -179,7 +182,10 @@ class ImitationTask(BaseTask):
         return (1 - share) * h_error(h, batch) + share * self._rest.error(params, h, batch)
 
     def predict(self, params: Params, h: Any, batch: Batch) -> Any:
-        return self._rest.predict(params, h)
+        return self._rest.predict(params, h, batch.inputs[0])
+
+    def chip_head(self, params: Params) -> FloatHead | None:
+        return self._rest.head(params)
 
     def _outputs(self, predicted: Any, batch: Batch) -> dict[Stretch, np.ndarray]:
         stretches = [Stretch(*row) for row in batch.targets[np.any(batch.valid, 0)].tolist()]
@@ -194,7 +200,7 @@ class ImitationTask(BaseTask):
         state = recurrence.first_state(self.pretrained, x.shape[1], start)
         with jax.default_matmul_precision("highest"):
             activity = recurrence.run_compiled(self.pretrained, x, state, batch.valid)
-            return jax.device_get(self._predict_dense(activity))
+            return jax.device_get(self._predict_dense(activity, x))
 
     def _case(self, stretch: Stretch, outputs: np.ndarray) -> Case:
         clips, clip = self._source.clips, stretch.clip
