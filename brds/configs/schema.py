@@ -244,6 +244,9 @@ class Hardware:
         "The longest sequence that a backward layer's buffers hold; unset, the data's.",
         "[8, 1048576]",
     )
+    head: bool = option(
+        False, "Build the Linear layers after h too, so that the outputs are the model's."
+    )
 
 
 @dataclass(frozen=True)

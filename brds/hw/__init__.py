@@ -3,6 +3,7 @@
 from brds.hw.bundle import load
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.emulator import Result, run
+from brds.hw.emulator.head import run_head
 from brds.hw.emulator.tracing import trace
 
-__all__ = ["Accelerator", "Result", "load", "run", "trace"]
+__all__ = ["Accelerator", "Result", "load", "run", "run_head", "trace"]

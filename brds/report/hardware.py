@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from brds.report.summary import design, fit, percent, table
+from brds.report.summary import counts, design, fit, head_sets_the_rate, percent, table
 from brds.results.cost import RESOURCE_LABELS, AdvisedCost, Cost, Resources
 from brds.results.synthesis import Synthesis
 
@@ -48,6 +48,13 @@ def cost_rows(cost: AdvisedCost) -> dict[str, str]:
             f"up to {cost.max_steps:,} steps, held whole; the longest is through in "
             f"{cost.max_steps * cost.latency_us:,.1f} us"
         )
+    if head := cost.head:
+        rows["Head"] = (
+            f"{head.weights:,} weights in {counts(head.lanes)} lanes, up to "
+            f"{head.cycles_per_step:,} cycles a step; {_resources(head)}"
+        )
+        if head_sets_the_rate(cost):
+            rows["Cycles per step"] = f"{cost.cycles_per_step:,} at most, set by the head"
     if cost.watts:
         rows["Efficiency"] = (
             f"{cost.gops_per_watt:,.1f} GOPS/W; "
@@ -66,15 +73,19 @@ MEMORY_COLUMNS = ("Memory", "width", "depth", "copies", "bits", "BRAMs", "LUTs")
 
 
 def memory_rows(cost: Cost) -> list[list[str]]:
+    owners = {
+        f"layer {n} " * bool(cost.layers[1:]): one.memories for n, one in enumerate(cost.layers)
+    }
+    owners |= {"head ": cost.head.memories} if cost.head else {}
     return [
         [
-            f"layer {index} {name}" if cost.layers[1:] else name,
+            owner + name,
             *(f"{count:,}" for count in (part.width, part.depth, part.copies, part.bits)),
             f"{part.brams:,g}",
             f"{part.luts:,}",
         ]
-        for index, layer in enumerate(cost.layers)
-        for name, part in layer.memories.items()
+        for owner, memories in owners.items()
+        for name, part in memories.items()
     ]
 
 
@@ -109,6 +120,8 @@ def synthesis_rows(found: Synthesis, wanted_rate: float | None) -> dict[str, str
         }
     else:
         rows["Clock"] = "unknown: these are Yosys's counts, and nothing was placed or routed"
+    if found.board:
+        rows["Board"] = f"{found.board}, with a serial port at {found.baud:,} baud for brds board"
     if found.failure:
         rows["Failed"] = found.failure
     elif found.placed and not found.pins_given:

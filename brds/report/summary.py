@@ -137,10 +137,16 @@ def fit(cost: Cost) -> str:
     return f"does not fit {cost.device.name}, with {' and '.join(cost.lacking_on(cost.device))}"
 
 
+def head_sets_the_rate(cost: Cost) -> bool:
+    slowest = max(layer.cycles_per_step for layer in cost.layers)
+    return cost.head is not None and cost.head.cycles_per_step > slowest
+
+
 def _accelerator(cost: Cost) -> str:
+    head = " with its head" * bool(cost.head) + ", which sets the rate," * head_sets_the_rate(cost)
     return (
-        f"Accelerator, modelled: {design(cost)} does {cost.steps_per_second:,.0f} steps a second "
-        f"at {cost.mhz:g} MHz, and {fit(cost)}"
+        f"Accelerator, modelled: {design(cost)}{head} does {cost.steps_per_second:,.0f} steps a "
+        f"second at {cost.mhz:g} MHz, and {fit(cost)}"
     )
 
 

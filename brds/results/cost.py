@@ -62,6 +62,14 @@ class LayerCost(Resources):
 
 
 @record
+class HeadCost(Resources):
+    lanes: tuple[int, ...]  # Of each Linear layer.
+    weights: int
+    cycles_per_step: int
+    memories: dict[str, MemoryCost]
+
+
+@record
 class Cost(Resources):
     bits: int
     mhz: float
@@ -82,6 +90,7 @@ class Cost(Resources):
     fits: bool
     layers: tuple[LayerCost, ...]
     max_steps: int | None = None  # With buffers for a sequence, whose every step adds `latency_us`.
+    head: HeadCost | None = None
 
 
 @record

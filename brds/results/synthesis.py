@@ -26,3 +26,5 @@ class Synthesis(Resources):
     seed: int
     tools: tuple[str, ...]
     failure: str | None
+    board: str | None = None
+    baud: int | None = None

@@ -109,13 +109,49 @@ class _RandomBundle:
             self.write(layer, "start", start, bits)
         return layer
 
+    def head(self, kinds, gives, first, width, frac):
+        rng, stages, folder = self.rng, [], {"name": "head"}
+        for number, kind in enumerate(kinds):
+            stage = {"kind": kind, "inputs": width, "outputs": width, "frac": frac}
+            if kind == "linear":
+                outputs = rng.randint(1, first["input_size"] if "skip" in kinds else 7)
+                lanes, own = rng.randint(1, outputs), rng.randint(max(0, self.bits - 6), self.bits)
+                stage |= {"outputs": outputs, "lanes": lanes, "frac": own}
+                stage["frac_w"] = self.shift() + own - frac
+                words = [
+                    [self.word() * (group + lane < outputs) for lane in range(lanes)]
+                    for group in range(0, outputs, lanes)
+                    for _ in range(width + 1)
+                ]
+                self.write(folder, f"stage{number}", words, self.bits)
+            elif kind == "table":
+                stage |= {"function": "tanh", "segments": 2 ** rng.randint(1, 5)}
+                stage["shift"] = rng.randint(0, self.bits)
+                words = [[self.word(), self.word()] for _ in range(stage["segments"])]
+                self.write(folder, f"stage{number}", words, self.bits)
+            elif kind == "skip":
+                stage["frac"] = min(frac, first["frac"]["x"]) - rng.choice([0, 0, 1, 40])
+            stages.append(stage)
+            width, frac = stage["outputs"], stage["frac"]
+        return {"gives": gives, "left_to_host": [], "stages": stages}
+
 
 def write_random_bundle(
-    folder, seed, bits, rounding="floor", overflow="saturate", loud=True, most_engines=4, kinds=()
+    folder,
+    seed,
+    bits,
+    rounding="floor",
+    overflow="saturate",
+    loud=True,
+    most_engines=4,
+    kinds=(),
+    head=(),
+    gives="each",
 ):
     """Any shape and lanes. A loud bundle is full of extreme words; a quiet one never overflows.
 
-    With `kinds`, a layer of each, in any direction; otherwise one or two of the paper's.
+    With `kinds`, a layer of each, in any direction; otherwise one or two of the paper's. `head`
+    has the kinds of its stages.
     """
     made, layers = _RandomBundle(folder, seed, bits, loud), []
     rng = made.rng
@@ -134,6 +170,8 @@ def write_random_bundle(
             layers.append(made.fill(entry | shared | own))
         width, frac_x = outputs * len(entries), frac["h"]
     manifest = {"format": 1 + bool(kinds), "bits": bits, "rounding": rounding, "overflow": overflow}
+    if head:
+        manifest |= {"format": 3, "head": made.head(head, gives, layers[0], width, frac_x)}
     Path(folder, "manifest.json").write_text(json.dumps(manifest | {"layers": layers}))
     return [
         [[made.word() for _ in range(layers[0]["input_size"])] for _ in range(3)] for _ in range(6)

@@ -197,6 +197,46 @@ class Reference:
             history.append((h, c, [z[slot] for slot in range(4) for z in found[0]]))
         return [list(part) for part in zip(*history, strict=True)]
 
+    def run_stage(self, number, stage, v, frac, x):
+        if stage["kind"] == "relu":
+            return [max(0, word) for word in v]
+        if stage["kind"] == "table":
+            name = f"stage{number}"
+            return list(map(self.table({"name": "head", "tables": {name: stage}}, name, frac), v))
+        if stage["kind"] == "skip":
+            shifts = frac - stage["frac"], self.manifest["layers"][0]["frac"]["x"] - stage["frac"]
+            return [self.fit(sum(map(self.drop, pair, shifts))) for pair in zip(v, x, strict=False)]
+        lanes, results = stage["lanes"], []
+        memory = self.memory({"name": "head"}, f"stage{number}", lanes)
+        for output in range(stage["outputs"]):
+            first, total = output // lanes * (len(v) + 1), 0
+            *weights, bias = (word[output % lanes] for word in memory[first : first + len(v) + 1])
+            for weight, word in zip(weights, v, strict=True):
+                total = self.fit(
+                    total + self.mul(weight, word, frac + stage["frac_w"] - stage["frac"])
+                )
+            results.append(self.fit(total + bias))
+        return results
+
+    def outputs(self, inputs):
+        """What the output stream carries for one sequence, row by row."""
+        h, head, top = self.run(inputs)[0], self.manifest.get("head"), self.manifest["layers"][-1]
+        if head is None:
+            return h
+        if head["gives"] == "last":
+            is_backward = top.get("cell", {}).get("direction") == "backward"
+            edge = len(h[0]) - is_backward * (top.get("projection_size") or top["hidden_size"])
+            h = [h[-1][:edge] + h[0][edge:]]
+        rows = []
+        for v, x in zip(h, inputs, strict=False):
+            frac = top["frac"]["h"]
+            for number, stage in enumerate(head["stages"]):
+                v, frac = self.run_stage(number, stage, v, frac, x), stage["frac"]
+            rows.append(v)
+        if head["gives"] == "mean":
+            return [[sum(column) // len(rows) for column in zip(*rows, strict=True)]]
+        return rows
+
     def run(self, inputs):
         halves = []
         for layer in self.manifest["layers"]:

@@ -4,28 +4,18 @@ import functools
 from collections.abc import Sequence
 
 from brds.hw.cost import logic, storage
+from brds.hw.cost.head import head_cost
 from brds.hw.cost.shapes import LayerShape
-from brds.hw.design import timing
+from brds.hw.design import head_timing, timing
 from brds.hw.design.outline import outline_of
-from brds.results.cost import RESOURCE_LABELS, Cost, Device, LayerCost, MemoryCost, Resources
+from brds.results.cost import RESOURCE_LABELS, Cost, Device, HeadCost, LayerCost, Resources
 
 
 @functools.lru_cache(maxsize=4096)
 def layer_cost(shape: LayerShape, x_words: int, bits: int, device: Device) -> LayerCost:
     g, parts, family = shape.geometry, storage.memories(shape, bits, x_words), device.family
     lanes = g.lanes_x + g.lanes_h
-    memories = {
-        name: MemoryCost(
-            width=part.width,
-            depth=part.depth,
-            copies=part.copies,
-            read_ports=part.read_ports,
-            bits=part.bits,
-            brams=part.brams(family),
-            luts=part.luts(family),
-        )
-        for name, part in parts.items()
-    }
+    memories = {name: part.cost(family) for name, part in parts.items()}
     luts, flip_flops = logic.priced(logic.count(shape, parts, bits, x_words, device), family)
     memory_luts = sum(memory.luts for memory in memories.values())
     return LayerCost(
@@ -59,8 +49,14 @@ def estimate(
 
     weights = sum(layer.weights for layer in layers)
     multipliers = sum(layer.multipliers for layer in layers)
-    used = {name: sum(getattr(layer, name) for layer in layers) for name in RESOURCE_LABELS}
-    cycles = timing.sustained_cycles(geometries)
+    sized = head_timing.sized(shapes[-1].head, geometries) if shapes[-1].head else None
+    head = head_cost(sized, shapes, bits, device) if sized else None
+    parts: list[LayerCost | HeadCost] = [*layers, *filter(None, [head])]
+    used = {name: sum(getattr(part, name) for part in parts) for name in RESOURCE_LABELS}
+    cycles = head_timing.sustained_cycles(geometries, sized)
+    latency = timing.latency_cycles(geometries) + (
+        head_timing.latency_cycles(sized) if sized else 0
+    )
     gops_per_product = 2 * mhz / 1e3 / cycles
     gops = weights * gops_per_product
     effective = sum(layer.dense_weights for layer in layers) * gops_per_product
@@ -70,7 +66,7 @@ def estimate(
         issue_cycles=max(layer.issue_cycles for layer in layers),
         cycles_per_step=cycles,
         steps_per_second=mhz * 1e6 / cycles,
-        latency_us=timing.latency_cycles(geometries) / mhz,
+        latency_us=latency / mhz,
         max_steps=min(filter(None, (g.max_steps for g in geometries)), default=None),
         multipliers=multipliers,
         multiplier_use=weights / (multipliers * cycles),
@@ -80,9 +76,10 @@ def estimate(
         watts=watts,
         gops_per_watt=watts and gops / watts,
         effective_gops_per_watt=watts and effective / watts,
-        memory_bits=sum(m.bits for layer in layers for m in layer.memories.values()),
+        memory_bits=sum(m.bits for part in parts for m in part.memories.values()),
         **used,
         device=device,
         fits=not Resources(**used).lacking_on(device),
         layers=tuple(layers),
+        head=head,
     )

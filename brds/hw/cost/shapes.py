@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.geometry import Geometry, Parallelism
+from brds.hw.design.head import HeadShape
 
 
 class LayerShape(NamedTuple):
@@ -13,11 +14,14 @@ class LayerShape(NamedTuple):
     segments: int
     rounding: str = "floor"
     overflow: str = "saturate"
+    head: HeadShape | None = None  # After the last layer. Its lanes follow from the layers' rate.
 
     @classmethod
-    def worst_case(cls, geometry: Geometry, segments: int, *modes: str) -> "LayerShape":
+    def worst_case(
+        cls, geometry: Geometry, segments: int, rounding: str = "floor", overflow: str = "saturate"
+    ) -> "LayerShape":
         """For when there are no weights to look at."""
-        return cls(geometry, *geometry.widest_gap_bits, segments, *modes)
+        return cls(geometry, *geometry.widest_gap_bits, segments, rounding, overflow)
 
     def gap_bits(self, side: str) -> int:
         return self.gap_bits_x if side == "x" else self.gap_bits_h
@@ -32,6 +36,7 @@ def shapes_of(accelerator: Accelerator) -> list[LayerShape]:
             layer.gap_bits("h"),
             max(len(table.a) for table in layer.tables.values()),
             *modes,
+            layer.head.shape if layer.head else None,
         )
         for layer in accelerator.layers
     ]

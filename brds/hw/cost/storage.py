@@ -7,6 +7,7 @@ from brds.hw.cost.devices import ECP5
 from brds.hw.cost.shapes import LayerShape
 from brds.hw.design import timing
 from brds.hw.design.geometry import Geometry, ceil_div
+from brds.results.cost import MemoryCost
 
 _LUT_RAM_DEPTH = 64  # Memories no deeper than this go into LUTs.
 _BLOCK_BITS = 18 * 1024
@@ -63,6 +64,17 @@ class Memory(NamedTuple):
     def luts(self, family: str) -> int:
         return 0 if self.in_block else self.copies * self._tiling(family)[0]
 
+    def cost(self, family: str) -> MemoryCost:
+        return MemoryCost(
+            width=self.width,
+            depth=self.depth,
+            copies=self.copies,
+            read_ports=self.read_ports,
+            bits=self.bits,
+            brams=self.brams(family),
+            luts=self.luts(family),
+        )
+
     def joins(self, family: str) -> int:
         """The choices of one bit that join cells into a deeper memory."""
         choices = self._tiling(family)[1] - 1
@@ -71,7 +83,7 @@ class Memory(NamedTuple):
         return self.copies * self.read_ports * self.width * choices
 
 
-def _plain(width: int, depth: int, copies: int) -> Memory:
+def plain(width: int, depth: int, copies: int) -> Memory:
     return Memory(width, depth, copies, depth > _LUT_RAM_DEPTH)
 
 
@@ -90,10 +102,10 @@ def _of_other_cells(g: Geometry, bits: int, x_words: int) -> dict[str, Memory]:
     """With no copies where this cell does without."""
     steps, keeps_u = g.max_steps or 0, len(g.sweeps) > 1 and not g.cell.definition.projects
     return {
-        "M_U": _plain(bits, g.local_units, g.engines * keeps_u),
-        "start": _plain(2 * bits, g.hidden_size, int(g.has_start)),
-        "x buffer": _plain(x_words * bits, steps * ceil_div(g.input_size, x_words), int(steps > 0)),
-        "h buffer": _plain(
+        "M_U": plain(bits, g.local_units, g.engines * keeps_u),
+        "start": plain(2 * bits, g.hidden_size, int(g.has_start)),
+        "x buffer": plain(x_words * bits, steps * ceil_div(g.input_size, x_words), int(steps > 0)),
+        "h buffer": plain(
             timing.h_words(g) * bits, steps * timing.h_beats(g), int(timing.buffers_its_output(g))
         ),
     }
@@ -102,16 +114,16 @@ def _of_other_cells(g: Geometry, bits: int, x_words: int) -> dict[str, Memory]:
 def memories(shape: LayerShape, bits: int, x_words: int) -> dict[str, Memory]:
     g, h_words = shape.geometry, timing.h_words(shape.geometry)
     return {
-        "M_WX": _plain(g.lanes_x * bits, g.depth, g.engines),
-        "M_WH": _plain(g.lanes_h * bits, g.depth, g.engines),
-        "M_AdX": _plain(g.lanes_x * shape.gap_bits_x, g.depth, g.engines * (g.input_size > 1)),
-        "M_AdH": _plain(g.lanes_h * shape.gap_bits_h, g.depth, g.engines),
-        "M_B": _plain(bits, g.bias_depth, g.engines),
+        "M_WX": plain(g.lanes_x * bits, g.depth, g.engines),
+        "M_WH": plain(g.lanes_h * bits, g.depth, g.engines),
+        "M_AdX": plain(g.lanes_x * shape.gap_bits_x, g.depth, g.engines * (g.input_size > 1)),
+        "M_AdH": plain(g.lanes_h * shape.gap_bits_h, g.depth, g.engines),
+        "M_B": plain(bits, g.bias_depth, g.engines),
         "M_X": _vector(g.input_size, x_words, g.lanes_x, g.engines, bits),
         "M_H": _vector(g.hidden_size, h_words, g.lanes_h, g.engines, bits),
-        "M_C": _plain(bits, g.local_units, g.engines),
-        "tables": _plain(2 * bits, shape.segments, len(g.cell.tables) * g.engines),
-        "queue": _plain(h_words * bits + 2, 2 << (timing.h_beats(g) - 1).bit_length(), 1),
+        "M_C": plain(bits, g.local_units, g.engines),
+        "tables": plain(2 * bits, shape.segments, len(g.cell.tables) * g.engines),
+        "queue": plain(h_words * bits + 2, 2 << (timing.h_beats(g) - 1).bit_length(), 1),
     } | {
         name: memory for name, memory in _of_other_cells(g, bits, x_words).items() if memory.copies
     }

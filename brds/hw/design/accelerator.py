@@ -10,8 +10,9 @@ from brds.hw.arithmetic.activations import Table
 from brds.hw.arithmetic.fixed_point import MAX_BITS, MAX_FRAC, Arithmetic, namespace, to_floats
 from brds.hw.design import memories
 from brds.hw.design.geometry import Geometry
+from brds.hw.design.head import FOLDER, Head
 from brds.hw.design.outline import outline_of
-from brds.nn.cells import PLAIN, Cell
+from brds.nn.cells import BACKWARD, PLAIN, Cell
 from brds.nn.weights import Layers, LayerState, Mask, Weights, matrices, units_of
 
 Memory = Int32[np.ndarray, "engine address lane"]
@@ -70,6 +71,7 @@ class Layer(NamedTuple):
     tables: dict[str, Table]
     least_gap_bits: tuple[int, int] = (1, 1)  # Of x and of h.
     start: LayerState | None = None  # The words that a sequence begins with, if not zero.
+    head: Head | None = None  # What reads this layer's h, if it is the last.
 
     @property
     def cell(self) -> Cell:
@@ -87,10 +89,22 @@ class Layer(NamedTuple):
             for engine, words in enumerate(getattr(self, name)):
                 yield f"{name}_q{engine}", np.asarray(words), width
         if self.start:
-            h = np.pad(self.start.h, (0, len(self.start.c) - len(self.start.h)))
-            yield "start", np.stack([h, self.start.c], axis=1), bits
+            yield "start", memories.start_words(self.start), bits
         for name, table in self.tables.items():
             yield name, np.stack([table.b, table.a], axis=1), bits
+
+
+class Stored(NamedTuple):
+    """One memory of a design."""
+
+    path: str  # In the bundle, without a suffix.
+    owner: int  # The head's stages are numbered on from the layers.
+    words: Int32[np.ndarray, "depth lanes"]
+    bits: int  # Of a lane.
+
+    @property
+    def width(self) -> int:
+        return self.words.shape[1] * self.bits
 
 
 class Accelerator(NamedTuple):
@@ -102,6 +116,34 @@ class Accelerator(NamedTuple):
     @property
     def bits(self) -> int:
         return self.arithmetic.bits
+
+    @property
+    def head(self) -> Head | None:
+        return self.layers[-1].head
+
+    def with_head(self, head: Head | None) -> "Accelerator":
+        return self._replace(layers=(*self.layers[:-1], self.layers[-1]._replace(head=head)))
+
+    @property
+    def h_size(self) -> int:
+        last = self.layers[-1]
+        return last.geometry.output_size * (1 + last.cell.paired)
+
+    @property
+    def from_last(self) -> int:
+        """How many words of the last state are the last step's h. The others are the first's."""
+        last = self.layers[-1]
+        return self.h_size - last.geometry.output_size * (last.cell.direction == BACKWARD)
+
+    def head_shifts(self) -> list[tuple[int, int]]:
+        return self.head.shifts(self.layers[-1].frac.h, self.layers[0].frac.x) if self.head else []
+
+    def memories(self) -> Iterator[Stored]:
+        for index, layer in enumerate(self.layers):
+            for name, words, bits in layer.memories(self.bits):
+                yield Stored(f"layer{index}/{name}", index, words, bits)
+        for number, words in self.head.memories() if self.head else ():
+            yield Stored(f"{FOLDER}/stage{number}", len(self.layers) + number, words, self.bits)
 
     def to_words(self, x: Float[Any, "..."]) -> Int32[Any, "..."]:
         """Real inputs as words of the first layer's `x` format."""

@@ -5,13 +5,15 @@ import zlib
 from typing import NamedTuple
 
 from brds.hw.arithmetic.fixed_point import Arithmetic
-from brds.hw.design import timing
+from brds.hw.design import head, head_timing, timing
 from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.design.outline import TABLES, outline_of
 from brds.nn.cells import DIRECTIONS
+from brds.nn.head import LAST, SKIP
 from brds.nn.kinds import KINDS
 
 _SIZES = ("input_size", "hidden_size", "output_size", "lanes_x", "lanes_h", "engines", "passes")
+STAGE_VALUES = "kind", "inputs", "outputs", "lanes", "depth", "shift", "second_shift", "from_last"
 
 
 class Circuit(NamedTuple):
@@ -19,6 +21,7 @@ class Circuit(NamedTuple):
 
     shared: dict[str, int]
     layers: list[dict[str, int]]
+    stages: list[dict[str, int]]  # Of the head.
 
     @property
     def signature(self) -> int:
@@ -34,9 +37,10 @@ class Circuit(NamedTuple):
 
     def _flat(self) -> dict[str, int]:
         return self.shared | {
-            f"layer {index}'s {name}": value
-            for index, layer in enumerate(self.layers)
-            for name, value in layer.items()
+            f"{label} {index}'s {name}": value
+            for label, parts in {"layer": self.layers, "head stage": self.stages}.items()
+            for index, part in enumerate(parts)
+            for name, value in part.items()
         }
 
 
@@ -70,15 +74,34 @@ def _of_layer(arithmetic: Arithmetic, layer: Layer, x_words: int) -> dict[str, i
     return {name: int(value) for name, value in values.items()}
 
 
+def _of_head(accelerator: Accelerator, built: head.Head) -> list[dict[str, int]]:
+    geometries, shapes = [layer.geometry for layer in accelerator.layers], built.shape.stages
+    first = [shape.kind for shape in shapes].index(head.LINEAR)
+    stages = []
+    for number, (shape, shifts) in enumerate(zip(shapes, accelerator.head_shifts(), strict=True)):
+        is_skip, waits = shape.kind == SKIP, built.gives == LAST and number == first
+        depth = (
+            head_timing.skip_depth(geometries, built.shape, shape) if is_skip else shape.segments
+        )
+        values = head.KINDS.index(shape.kind), shape.inputs, shape.outputs, shape.lanes, depth
+        more = *shifts, accelerator.from_last if waits else -1
+        stages.append(dict(zip(STAGE_VALUES, map(int, (*values, *more)), strict=True)))
+    return stages
+
+
 def circuit_of(accelerator: Accelerator) -> Circuit:
-    arithmetic, layers = accelerator
+    (arithmetic, layers), built = accelerator, accelerator.head
     links = timing.words_a_beat([layer.geometry for layer in layers])
     shared = {
         "layers": len(layers),
         "bits": int(arithmetic.bits),
         "nearest": int(arithmetic.rounding == "nearest"),
         "wrap": int(arithmetic.overflow == "wrap"),
+        "head_stages": len(built.stages) if built else 0,
+        "head_gives": head.GIVES.index(built.gives) if built else 0,
     }
     return Circuit(
-        shared, [_of_layer(arithmetic, *pair) for pair in zip(layers, links, strict=True)]
+        shared,
+        [_of_layer(arithmetic, *pair) for pair in zip(layers, links, strict=True)],
+        _of_head(accelerator, built) if built else [],
     )

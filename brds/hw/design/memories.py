@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int32
 from brds.hw.arithmetic.fixed_point import namespace
 from brds.hw.design.geometry import Geometry, SweepShape
 from brds.hw.design.outline import SLOTS
+from brds.nn.weights import LayerState
 from brds.support.errors import BrdsError
 
 
@@ -96,3 +97,13 @@ def unpack(
         by_slot = split.reshape(SLOTS, sweep.local_units * engines, -1)[:, : sweep.units]
         found.append(by_slot.reshape(SLOTS * sweep.units, -1))
     return found
+
+
+def used_lanes(sweep: SweepShape, side: str) -> Bool[np.ndarray, "4units passes*lanes"]:
+    """Where what `unpack` gives is a stored weight."""
+    used = in_slots(sweep, side, [np.ones((SLOTS * sweep.units, sweep.keep[side]), bool)] * 3)
+    return np.pad(used, [(0, 0), (0, sweep.passes * sweep.lanes[side] - used.shape[1])])
+
+
+def start_words(start: LayerState) -> Int32[np.ndarray, "units 2"]:
+    return np.stack([np.pad(start.h, (0, len(start.c) - len(start.h))), start.c], axis=1)

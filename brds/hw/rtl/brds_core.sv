@@ -1,4 +1,4 @@
-// The accelerator: a chain of layers between two AXI4-Streams, with streams for new weights and for
+// The accelerator: a chain of layers and any head between two AXI4-Streams, with streams for new weights and for
 // the state. A beat holds several words, each in a slot of whole bytes. docs/rtl.md has the rules.
 module brds_core #(
     parameter     FOLDER       = ".",  // The bundle, from where the tool runs.
@@ -48,7 +48,9 @@ module brds_core #(
   localparam int LOAD_BITS = brds_accelerator_pkg::LOAD_BITS;
   localparam int FORWARD = 0, BACKWARD = 1, REVERSED = 2;
   localparam int IN_WORDS = IN_BITS / SLOT;
-  localparam logic [LAYERS-1:0] MAY_WAIT = 1 << (LAYERS - 1);  // The last layer's h, in its queue.
+  localparam int LAST_WORDS = brds_accelerator_pkg::h_words(LAYERS - 1);
+  localparam bit HAS_HEAD = brds_accelerator_pkg::HEAD_STAGES > 0;
+  localparam logic [LAYERS-1:0] MAY_WAIT = HAS_HEAD ? 0 : 1 << (LAYERS - 1);  // In the last queue.
 
   function automatic logic [SLOT-1:0] in_slot(input logic [BITS-1:0] word);
     in_slot = SLOT'({{SLOT{word[BITS-1]}}, word});
@@ -71,12 +73,13 @@ module brds_core #(
   logic save_waits;
   logic [LAYERS-1:0] no_steps, no_outputs, overrun;
   logic [2*LAYERS-1:0] buffers_idle;
+  logic head_idle;
 
   assign wants_save = STATE_PORTS && save_valid;
   assign wants_restore = STATE_PORTS && s_axis_state_tvalid;
   assign saving = STATE_PORTS && state == StSaving;
   assign restoring = STATE_PORTS && state == StRestoring;
-  assign drained = !filling && &no_steps && &buffers_idle && &(no_outputs | MAY_WAIT);
+  assign drained = !filling && &no_steps && &buffers_idle && &(no_outputs | MAY_WAIT) && head_idle;
   assign hold = rst || state != StRunning || !weights_whole
       || s_axis_load_tvalid || wants_save || wants_restore;
   assign save_waits = wants_save && state == StRunning;
@@ -106,8 +109,9 @@ module brds_core #(
   logic [LOAD_BITS-1:0] load_data;
 
   brds_loader #(
-      .LAYERS(LAYERS), .LOAD_BITS(LOAD_BITS), .DEEPEST(brds_accelerator_pkg::DEEPEST),
-      .SIGNATURE(brds_accelerator_pkg::SIGNATURE), .BARE_RECORDS(BARE_RECORDS)
+      .LAYERS(LAYERS + brds_accelerator_pkg::HEAD_STAGES), .LOAD_BITS(LOAD_BITS),
+      .DEEPEST(brds_accelerator_pkg::DEEPEST), .SIGNATURE(brds_accelerator_pkg::SIGNATURE),
+      .BARE_RECORDS(BARE_RECORDS)
   ) loader (
       .clk, .rst, .beat_taken(s_axis_load_tvalid && s_axis_load_tready), .beat(s_axis_load_tdata),
       .beat_last(s_axis_load_tlast), .active(loading), .whole(weights_whole),
@@ -145,21 +149,42 @@ module brds_core #(
   logic [LAYERS-1:0] last_beat;
   /* verilator lint_on UNUSEDSIGNAL */
   logic [IN_WORDS*BITS-1:0] x_words, x_framed;
+  logic [LAST_WORDS*BITS-1:0] last_h;
+  logic x_offered, x_room, out_valid;
 
   brds_framer #(.WIDTH(IN_WORDS * BITS)) framer (
       .clk, .rst, .hold, .in_data(x_words), .in_ends({s_axis_x_tuser, s_axis_x_tlast}),
       .in_valid(s_axis_x_tvalid), .in_ready(s_axis_x_tready), .out_data(x_framed),
-      .out_ends(ends[1:0]), .out_valid(valid[0]), .out_ready(ready[0]), .last_beat(last_beat[0]),
-      .filling
+      .out_ends(ends[1:0]), .out_valid(x_offered), .out_ready(ready[0] && x_room),
+      .last_beat(last_beat[0]), .filling
   );
-  assign {m_axis_h_tuser, m_axis_h_tlast} = ends[2*LAYERS+:2];
-  assign m_axis_h_tvalid = valid[LAYERS] && !rst;
-  assign ready[LAYERS] = m_axis_h_tready;
+  assign valid[0] = x_offered && x_room;
+  assign m_axis_h_tvalid = out_valid && !rst;
 
   genvar n, w;
   generate
     for (w = 0; w < IN_WORDS; w++) begin : g_input
       assign x_words[w*BITS+:BITS] = s_axis_x_tdata[w*SLOT+:BITS];
+    end
+
+    if (HAS_HEAD) begin : g_head
+      logic [BITS-1:0] y_word;
+      brds_head #(
+          .FOLDER(FOLDER), .BITS(BITS), .X_WORDS(IN_WORDS), .H_WORDS(LAST_WORDS), .LOAD_BITS(LOAD_BITS)
+      ) head (
+          .clk, .rst, .load_layer, .load_select, .load_address, .load_data, .x_data(x_framed),
+          .x_taken(valid[0] && ready[0]), .x_last_beat(last_beat[0]), .x_room, .h_data(last_h),
+          .h_ends(ends[2*LAYERS+:2]), .h_valid(valid[LAYERS]), .h_ready(ready[LAYERS]), .y_word,
+          .y_ends({m_axis_h_tuser, m_axis_h_tlast}), .y_valid(out_valid), .y_ready(m_axis_h_tready),
+          .idle(head_idle)
+      );
+      assign m_axis_h_tdata = in_slot(y_word);
+    end else begin : g_no_head
+      for (w = 0; w < LAST_WORDS; w++) begin : g_output
+        assign m_axis_h_tdata[w*SLOT+:SLOT] = in_slot(last_h[w*BITS+:BITS]);
+      end
+      assign {m_axis_h_tuser, m_axis_h_tlast, out_valid} = {ends[2*LAYERS+:2], valid[LAYERS]};
+      assign {ready[LAYERS], x_room, head_idle} = {m_axis_h_tready, 2'b11};
     end
 
     for (n = 0; n < LAYERS; n++) begin : g_layer
@@ -189,8 +214,8 @@ module brds_core #(
       end else begin : g_first
         assign in_data = x_framed;
       end
-      for (w = 0; w < (n == LAYERS - 1 ? H_WORDS : 0); w++) begin : g_output
-        assign m_axis_h_tdata[w*SLOT+:SLOT] = in_slot(out_data[w*BITS+:BITS]);
+      if (n == LAYERS - 1) begin : g_last
+        assign last_h = out_data;
       end
 
       if (MAX_STEPS > 0) begin : g_x_buffer

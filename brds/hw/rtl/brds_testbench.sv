@@ -1,7 +1,8 @@
-// Runs the golden sequence twice, and compares every layer's h and c words and its cycles a step.
-// Run it in the bundle's folder. Its last line is PASS or FAIL.
+// Runs the golden sequence twice, and compares every layer's h and c words, its cycles a step
+// and the outputs. Run it in the bundle's folder. Its last line is PASS or FAIL.
 //   +stall=N  holds each stream back in N% of cycles
 //   +reload   first sends rtl/load.mem through the load port
+//   +strict   makes FAIL an error of the simulator's own
 // With BRDS_NETLIST defined it looks only at the ports, as it must for a synthesised design.
 module brds_testbench;
   localparam int LAYERS = brds_accelerator_pkg::LAYERS;
@@ -14,18 +15,20 @@ module brds_testbench;
   localparam int X_SIZE = brds_accelerator_pkg::input_size(0);
   localparam int X_WORDS = brds_accelerator_pkg::x_words(0);
   localparam int X_BEATS = (X_SIZE + X_WORDS - 1) / X_WORDS;
-  localparam int HALF_SIZE = brds_accelerator_pkg::output_size(LAYERS - 1);
-  localparam int HALVES = 1 + brds_accelerator_pkg::paired(LAYERS - 1);
-  localparam int H_SIZE = HALVES * HALF_SIZE;
+  localparam bit HAS_HEAD = brds_accelerator_pkg::HEAD_STAGES > 0;
+  localparam int OUT_STEPS = brds_accelerator_pkg::HEAD_GIVES == 0 ? STEPS : 1;
+  localparam int HALVES = HAS_HEAD ? 1 : 1 + brds_accelerator_pkg::paired(LAYERS - 1);
+  localparam int H_SIZE = brds_accelerator_pkg::OUT_SIZE;
+  localparam int HALF_SIZE = H_SIZE / HALVES;
   // A layer's golden vectors are in its own order of steps.
   localparam bit X_FLIPPED = brds_accelerator_pkg::direction(0) != 0;
-  localparam bit H_FLIPPED = brds_accelerator_pkg::direction(LAYERS - 1) == 1;
+  localparam bit H_FLIPPED = !HAS_HEAD && brds_accelerator_pkg::direction(LAYERS - 1) == 1;
   localparam int SUSTAINED = brds_accelerator_pkg::SUSTAINED_CYCLES;
   localparam int BETWEEN = brds_accelerator_pkg::SEQUENCE_CYCLES;
-  localparam int H_WORDS = brds_accelerator_pkg::h_words(LAYERS - 1);
+  localparam int H_WORDS = brds_accelerator_pkg::OUT_BITS / SLOT;
   localparam int H_BEATS = (H_SIZE + H_WORDS - 1) / H_WORDS;
   localparam int JAM = 12 * SLOWEST;  // With stalls, the first h waits this long.
-  localparam int PATIENCE = 1000 + JAM + LAYERS * (4 * SLOWEST + STEPS * SUSTAINED) + BETWEEN;
+  localparam int PATIENCE = 1000 + JAM + LAYERS * (4 * SLOWEST + (STEPS + 12) * SUSTAINED) + BETWEEN;
 
   logic clk = 0, resetn = 0;
   logic [brds_accelerator_pkg::IN_BITS-1:0] x_data = 0;
@@ -44,8 +47,8 @@ module brds_testbench;
   );
 
   logic [BITS-1:0] x_golden[0:STEPS*X_SIZE-1];
-  logic [BITS-1:0] first_half_golden[0:STEPS*HALF_SIZE-1];
-  logic [BITS-1:0] output_golden[0:STEPS*HALF_SIZE-1];
+  logic [BITS-1:0] first_half_golden[0:OUT_STEPS*HALF_SIZE-1];
+  logic [BITS-1:0] output_golden[0:OUT_STEPS*HALF_SIZE-1];
   logic [31:0] load_stream[0:LOAD_BEATS-1];
   int stall, to_load;
   int cycle = 0, quiet = 0, faults = 0, compared = 0;
@@ -56,8 +59,11 @@ module brds_testbench;
     to_load = $test$plusargs("reload") ? LOAD_BEATS : 0;
     if (to_load > 0) $readmemh("rtl/load.mem", load_stream);
     $readmemh("layer0/x.mem", x_golden);
-    $readmemh($sformatf("layer%0d/h.mem", LAYERS - 1), output_golden);
-    $readmemh($sformatf("layer%0d/h.mem", LAYERS - HALVES), first_half_golden);
+    if (HAS_HEAD) $readmemh("head/y.mem", output_golden);
+    else begin
+      $readmemh($sformatf("layer%0d/h.mem", LAYERS - 1), output_golden);
+      $readmemh($sformatf("layer%0d/h.mem", LAYERS - HALVES), first_half_golden);
+    end
     forever #5 clk = !clk;
   end
 
@@ -175,31 +181,34 @@ module brds_testbench;
         place  = received % H_BEATS * H_WORDS + w;
         if (place >= H_SIZE) wanted = '0;
         else if (place < H_SIZE - HALF_SIZE) wanted = first_half_golden[out_step%STEPS*HALF_SIZE+place];
-        else wanted = output_golden[in_order(H_FLIPPED, out_step)*HALF_SIZE+place%HALF_SIZE];
+        else wanted = output_golden[in_order(H_FLIPPED, out_step%OUT_STEPS)*HALF_SIZE+place%HALF_SIZE];
 `ifdef BRDS_NETLIST
         compared += place < H_SIZE;
+`else
+        compared += 32'(HAS_HEAD);
 `endif
         if (h_data[w*SLOT+:SLOT] !== SLOT'({{SLOT{wanted[BITS-1]}}, wanted})) begin
-          $display("DIFFERS layer %0d step %0d unit %0d output: %h, not %h", LAYERS - 1, out_step,
-                   place, h_data[w*SLOT+:SLOT], wanted);
+          $display("DIFFERS layer %0d step %0d unit %0d output: %h, not %h", LAYERS - 32'(!HAS_HEAD),
+                   out_step / OUT_STEPS * STEPS + STEPS - OUT_STEPS + out_step % OUT_STEPS, place,
+                   h_data[w*SLOT+:SLOT], wanted);
           faults++;
         end
       end
-      if (h_last !== ((received + 1) % (STEPS * H_BEATS) == 0)) begin
+      if (h_last !== ((received + 1) % (OUT_STEPS * H_BEATS) == 0)) begin
         $display("ERROR TLAST is wrong at step %0d", out_step);
         faults++;
       end
       if ((received + 1) % H_BEATS == 0) {period, step_ended} <= {cycle - step_ended, cycle};
-      if (received + 1 == STEPS * H_BEATS) first_ended <= cycle;
+      if (received + 1 == OUT_STEPS * H_BEATS) first_ended <= cycle;
       received <= received + 1;
     end
 
-    if (received == SEQUENCES * STEPS * H_BEATS || faults > 200 || quiet > PATIENCE) begin
+    if (received == SEQUENCES * OUT_STEPS * H_BEATS || faults > 200 || quiet > PATIENCE) begin
       if (quiet > PATIENCE) begin
         $display("ERROR the streams stopped at cycle %0d", cycle);
         faults++;
       end
-      if (faults == 0 && stall == 0 && BETWEEN == 0 && period != SLOWEST) begin
+      if (faults == 0 && stall == 0 && BETWEEN == 0 && !HAS_HEAD && period != SLOWEST) begin
         $display("ERROR steps came %0d cycles apart, not %0d", period, SLOWEST);
         faults++;
       end
@@ -208,7 +217,9 @@ module brds_testbench;
                  STEPS * SUSTAINED + BETWEEN);
         faults++;
       end
+      if (faults == 0) $display("SEQUENCE %0d cycles", step_ended - first_ended);
       if (faults == 0) $display("PASS %0d words", compared);
+      else if ($test$plusargs("strict")) $fatal(1, "FAIL");
       else $display("FAIL");
       $finish;
     end

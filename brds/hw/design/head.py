@@ -1,0 +1,152 @@
+"""A head as data: the stages after h, their formats and their memories."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int32
+
+from brds.hw.arithmetic.activations import Table
+from brds.hw.arithmetic.fixed_point import to_floats
+from brds.hw.design.geometry import ceil_div
+from brds.nn.head import EACH, LAST, MEAN, SKIP, FloatHead, Linear
+from brds.support.errors import BrdsError
+
+FOLDER = "head"
+LINEAR, RELU, TABLE = "linear", "relu", "table"
+KINDS, GIVES = (LINEAR, RELU, TABLE, SKIP), (EACH, LAST, MEAN)  # The RTL knows each by its place.
+FOR_THE_HOST = "softmax", "log_softmax"
+MOST_STAGES, MOST_WEIGHTS, MOST_MEAN_STEPS = 10, 2**22, 2**24 - 1
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class StageShape:
+    kind: str
+    inputs: int
+    outputs: int
+    lanes: int = 1
+    function: str | None = None  # These two are a table's.
+    segments: int = 0
+
+    @property
+    def groups(self) -> int:
+        return ceil_div(self.outputs, self.lanes)
+
+    @property
+    def weights(self) -> int:
+        return self.inputs * self.outputs * (self.kind == LINEAR)
+
+
+class HeadShape(NamedTuple):
+    stages: tuple[StageShape, ...]
+    gives: str
+
+    def fault(self, inputs: int, streams: bool) -> str | None:
+        """Why it cannot follow a stack with so many inputs, if it cannot."""
+        skips = [stage for stage in self.stages if stage.kind == SKIP]
+        if not any(stage.weights for stage in self.stages):
+            return "it has no Linear layer"
+        if len(self.stages) > MOST_STAGES:
+            return (
+                f"it has {len(self.stages)} layers and activations, and the limit is {MOST_STAGES}"
+            )
+        if (weights := sum(stage.weights for stage in self.stages)) > MOST_WEIGHTS:
+            return f"it is too large, with {weights:,} weights where the limit is {MOST_WEIGHTS:,}"
+        if skips and not streams:
+            return "a skip connection needs layers that run forwards"
+        if skips and (skips[1:] or skips[0].inputs > inputs or self.gives == LAST):
+            return "its skip connection does not suit it"
+        return None
+
+
+class Stage(NamedTuple):
+    shape: StageShape
+    frac: int  # Of its results.
+    frac_w: int | None = None
+    rows: Int32[np.ndarray, "outputs inputs+1"] | None = None  # A row ends with its bias.
+    table: Table | None = None
+
+    def memory(self) -> Int32[np.ndarray, "depth lanes"] | None:
+        if self.table:
+            return np.stack([self.table.b, self.table.a], axis=1)
+        if self.rows is None:
+            return None
+        groups, lanes = self.shape.groups, self.shape.lanes
+        padded = np.pad(self.rows, [(0, groups * lanes - len(self.rows)), (0, 0)])
+        return padded.reshape(groups, lanes, -1).swapaxes(1, 2).reshape(-1, lanes)
+
+    def shifts(self, frac_in: int, frac_x: int) -> tuple[int, int]:
+        """What its products or values drop; then a table's own shift, or what x drops."""
+        if self.table:
+            return frac_in, self.table.shift
+        second = frac_x - self.frac if self.shape.kind == SKIP else 0
+        return frac_in + (self.frac_w or 0) - self.frac, second
+
+
+def rows_of(memory: Int32[np.ndarray, "depth lanes"], shape: StageShape) -> np.ndarray:
+    by_group = memory.reshape(shape.groups, shape.inputs + 1, shape.lanes)
+    return by_group.swapaxes(1, 2).reshape(-1, shape.inputs + 1)[: shape.outputs]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Head:
+    """The layers after h, in an accelerator's own arithmetic.
+
+    Attributes:
+      gives: "each" step's outputs, or for a sequence those of its "last" state or their "mean".
+      left_to_host: the softmax that follows in the model, if one does.
+    """
+
+    stages: tuple[Stage, ...]
+    gives: str = dataclasses.field(metadata={"static": True})
+    left_to_host: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    @property
+    def shape(self) -> HeadShape:
+        return HeadShape(tuple(stage.shape for stage in self.stages), self.gives)
+
+    def to_floats(self, y: Int32[Any, "..."]) -> Any:
+        """The numbers that its output words mean."""
+        return to_floats(y, self.stages[-1].frac)
+
+    def shifts(self, frac_h: int, frac_x: int) -> list[tuple[int, int]]:
+        given = (frac_h, *(stage.frac for stage in self.stages))
+        return [stage.shifts(frac, frac_x) for stage, frac in zip(self.stages, given, strict=False)]
+
+    def memories(self) -> Iterator[tuple[int, np.ndarray]]:
+        """With the number of the stage that has each."""
+        contents = enumerate(stage.memory() for stage in self.stages)
+        return ((number, words) for number, words in contents if words is not None)
+
+
+def on_the_chip(head: FloatHead) -> tuple[FloatHead, tuple[str, ...]]:
+    """All but a last softmax, and that."""
+    last = head.steps[-1] if head.steps else None
+    if isinstance(last, str) and last in FOR_THE_HOST:
+        return head._replace(steps=head.steps[:-1]), (last,)
+    return head, ()
+
+
+def unbuildable(cause: str) -> BrdsError:
+    return BrdsError(
+        f"the head cannot go on the chip: {cause}; leave out --config.hw.head to keep it off"
+    )
+
+
+def unsized_shape(head: FloatHead, width: int, segments: int) -> HeadShape:
+    """With one lane in each stage. `width` is that of h."""
+    stages = []
+    for step in on_the_chip(head)[0].steps:
+        if isinstance(step, Linear):
+            stages.append(StageShape(LINEAR, width, width := step.weight.shape[0]))
+        elif step in FOR_THE_HOST:
+            raise unbuildable(f"it has {step} before its end")
+        elif step in (RELU, SKIP):
+            stages.append(StageShape(step, width, width))
+        else:
+            stages.append(StageShape(TABLE, width, width, function=step, segments=segments))
+    return HeadShape(tuple(stages), head.gives)

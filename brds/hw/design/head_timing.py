@@ -1,0 +1,66 @@
+"""A head's cycles, as upper bounds, and the lanes with which it keeps up."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from brds.hw.design import timing
+from brds.hw.design.geometry import Geometry, ceil_div
+from brds.hw.design.head import LINEAR, HeadShape, StageShape
+from brds.nn import wiring
+from brds.nn.head import EACH, LAST, MEAN
+
+_GROUP_CYCLES = 7  # Beside one for each input.
+_STAGE_LATENCY = 8
+_DIVISION_CYCLES = 36
+_MOST_LANES = 128
+_SHORT_SEQUENCE = 8  # A head that runs once a sequence may take so many steps' time.
+_NEARLY = 1.25  # More lanes than come this near the fewest cycles are not worth having.
+
+
+def _stage_cycles(stage: StageShape, gives: str) -> int:
+    if stage.kind != LINEAR:
+        return 0
+    return stage.groups * (stage.inputs + _GROUP_CYCLES) + stage.outputs * (1 + (gives == MEAN))
+
+
+def cycles_per_step(head: HeadShape) -> int:
+    if head.gives == LAST:
+        return head.stages[0].inputs + _GROUP_CYCLES
+    return max(_stage_cycles(stage, head.gives) for stage in head.stages)
+
+
+def latency_cycles(head: HeadShape) -> int:
+    dividing = head.stages[-1].outputs * _DIVISION_CYCLES * (head.gives == MEAN)
+    stages = (_stage_cycles(stage, head.gives) + _STAGE_LATENCY for stage in head.stages)
+    return head.stages[0].inputs + sum(stages) + dividing
+
+
+def sized(head: HeadShape, geometries: Sequence[Geometry]) -> HeadShape:
+    """With the fewest lanes that keep up with the layers, or else come as near as lanes can."""
+    allowed = timing.sustained_cycles(geometries) * (_SHORT_SEQUENCE if head.gives == LAST else 1)
+
+    def fewest(stage: StageShape) -> StageShape:
+        most = min(stage.outputs, _MOST_LANES) if stage.kind == LINEAR else 1
+        options = [dataclasses.replace(stage, lanes=lanes) for lanes in range(1, most + 1)]
+        least = _stage_cycles(options[-1], head.gives)
+        enough = allowed if least <= allowed else _NEARLY * least
+        return next(option for option in options if _stage_cycles(option, head.gives) <= enough)
+
+    return head._replace(stages=tuple(map(fewest, head.stages)))
+
+
+def sustained_cycles(geometries: Sequence[Geometry], head: HeadShape | None) -> int:
+    """Of the whole design. While a buffer empties into the head, its layer waits."""
+    cycles = timing.sustained_cycles(geometries), cycles_per_step(head) if head else 0
+    return max(cycles) if wiring.streams(geometries) else sum(cycles)
+
+
+def sequence_cycles(geometries: Sequence[Geometry], head: HeadShape | None) -> int:
+    once = latency_cycles(head) if head and head.gives != EACH else 0
+    return timing.sequence_cycles(geometries) + once
+
+
+def skip_depth(geometries: Sequence[Geometry], head: HeadShape, stage: StageShape) -> int:
+    """The beats of x that wait while their steps are on the way."""
+    beats = ceil_div(stage.inputs, timing.words_a_beat(geometries)[0])
+    return 1 << (beats * (len(geometries) + 2 * len(head.stages) + 2) - 1).bit_length()

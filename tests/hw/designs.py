@@ -1,0 +1,36 @@
+"""Random designs that between them have every cell, arithmetic and kind of head."""
+
+import itertools
+
+import numpy as np
+
+import brds
+from brds.hw import bundle
+from tests.hw.random_bundles import write_random_bundle
+from tests.hw.reference import KINDS, Reference
+
+_ARITHMETICS = list(
+    itertools.product([16, 4, 8, 13, 17, 32], ["floor", "nearest"], ["saturate", "wrap"])
+)
+_HEADS = [
+    (["linear", "skip"], "each"),
+    (["relu", "linear", "table", "linear"], "last"),
+    ([], "each"),
+    (["table", "linear", "relu"], "mean"),
+    (["linear", "table", "skip", "relu", "linear"], "mean"),
+    (["linear", "linear", "table"], "each"),
+    (["linear"], "last"),
+]
+SEEDS = range(len(_ARITHMETICS))
+WITH_HEADS = [seed for seed in SEEDS if _HEADS[seed % len(_HEADS)][0]]
+
+
+def design(folder, seed, name="brds"):
+    """An exported bundle, the specification's model of it, and sequences of input words."""
+    head, gives = _HEADS[seed % len(_HEADS)]
+    kinds = () if "skip" in head else [KINDS[(seed + n) % 4] for n in range(1 + seed // 4 % 2)]
+    raw = folder / "raw"
+    options = {"loud": seed % 3 != 1, "kinds": kinds, "head": head, "gives": gives}
+    x = np.array(write_random_bundle(raw, seed, *_ARITHMETICS[seed], most_engines=7, **options))
+    bundle.save(brds.hw.load(raw), x.reshape(-1, x.shape[2])[:8], folder / "hw", name)
+    return folder / "hw", Reference(raw), [x[: 6 - 2 * n, n] for n in range(2)] + [x[:1, 2]]
