@@ -1,6 +1,7 @@
-"""The exported folder: `manifest.json`, each layer's memories and golden vectors, and the RTL."""
+"""The exported folder: `manifest.json`, the memories and golden vectors, and the kit."""
 
 import dataclasses
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +9,20 @@ import numpy as np
 from jaxtyping import Int
 
 from brds.hw import emulator
-from brds.hw.bundle import memory_files, project
+from brds.hw.bundle import kit, memory_files
+from brds.hw.bundle.naming import USUAL_NAME
 from brds.hw.design import timing
-from brds.hw.design.accelerator import Accelerator, Layer
+from brds.hw.design.accelerator import Accelerator, Layer, Stored
 from brds.hw.design.geometry import SIZES
+from brds.hw.design.head import FOLDER as HEAD_FOLDER
+from brds.hw.design.head import Head, Stage
+from brds.hw.emulator.head import outputs_of_one
 from brds.nn.cells import PLAIN
 from brds.results.hardware import LayerDesign
 from brds.results.records import to_plain
 from brds.support import files
 
-FORMAT = 2  # A bundle of the paper's cell alone is still written as 1.
+FORMAT = 3
 MANIFEST = "manifest.json"
 
 
@@ -43,41 +48,68 @@ def describe(layer: Layer, index: int) -> LayerDesign:
     )
 
 
+def _describe_head(head: Head) -> dict[str, Any]:
+    def described(stage: Stage) -> dict[str, Any]:
+        values = dataclasses.asdict(stage.shape) | {"frac": stage.frac, "frac_w": stage.frac_w}
+        values["shift"] = stage.table.shift if stage.table else None
+        return {name: value for name, value in values.items() if value is not None}
+
+    stages = list(map(described, head.stages))
+    return {"gives": head.gives, "left_to_host": list(head.left_to_host), "stages": stages}
+
+
+def _write_memories(
+    folder: Path, memories: Iterable[Stored], golden: Mapping[str, Any], bits: int
+) -> dict[str, dict[str, str]]:
+    """Returns their checksums, as the manifest has them."""
+    texts, sums = {}, {}
+    for stored in memories:
+        name, lines = Path(stored.path).name, memory_files.to_hex(stored.words, stored.bits)
+        texts[name] = lines
+        files.write_bytes(folder / f"{name}.coe", memory_files.coe_text(lines).encode())
+        mif = memory_files.mif_text(lines, stored.width)
+        files.write_bytes(folder / f"{name}.mif", mif.encode())
+    for name, words in golden.items():
+        texts[name] = memory_files.to_hex(np.asarray(words).reshape(-1, 1), bits)
+    for name, lines in texts.items():
+        files.write_bytes(folder / f"{name}.mem", memory_files.mem_text(lines).encode())
+        sums[f"{name}.mem"] = memory_files.checksum(lines)
+    return {"sha256": sums}
+
+
+def _format_of(accelerator: Accelerator) -> int:
+    """The oldest that can hold it."""
+    is_plain = all(layer.cell == PLAIN and not layer.start for layer in accelerator.layers)
+    return 3 if accelerator.head else 1 if is_plain else 2
+
+
 def save(
     accelerator: Accelerator,
     golden_x: Int[np.ndarray, "time X"],
     folder: Path,
-    rtl_name: str = project.USUAL_NAME,
+    rtl_name: str = USUAL_NAME,
 ) -> None:
     """Writes the bundle, whole or not at all. `golden_x` is a real input sequence, as words."""
-    arithmetic, entries = accelerator.arithmetic, []
-    courses = emulator.run_one(accelerator, golden_x)
-    is_plain = all(layer.cell == PLAIN and not layer.start for layer in accelerator.layers)
+    (arithmetic, layers), entries = accelerator, []
+    courses, memories = emulator.run_one(accelerator, golden_x), list(accelerator.memories())
     with files.replacing_folder(folder) as partial:
-        for index, layer in enumerate(accelerator.layers):
-            entry: dict[str, Any] = to_plain(describe(layer, index)) | {"sha256": {}}
-            texts = {}
-            golden = dict(zip("xhc", map(np.asarray, courses[index][:3]), strict=True))
-            vectors = [
-                (name, words.reshape(-1, 1), arithmetic.bits) for name, words in golden.items()
-            ]
-            for name, words, bits in [*layer.memories(arithmetic.bits), *vectors]:
-                lines = memory_files.to_hex(words, bits)
-                entry["sha256"][f"{name}.mem"] = memory_files.checksum(lines)
-                texts[f"{name}.mem"] = memory_files.mem_text(lines)
-                if name not in golden:
-                    texts[f"{name}.coe"] = memory_files.coe_text(lines)
-                    texts[f"{name}.mif"] = memory_files.mif_text(lines, words.shape[1] * bits)
-            for name, text in texts.items():
-                files.write_bytes(partial / entry["name"] / name, text.encode())
-            entries.append(entry)
+        for index, (layer, course) in enumerate(zip(layers, courses, strict=True)):
+            design, own = describe(layer, index), [m for m in memories if m.owner == index]
+            golden = dict(zip("xhc", course[:3], strict=True))
+            sums = _write_memories(partial / design.name, own, golden, arithmetic.bits)
+            entries.append(to_plain(design) | sums)
         manifest = {
-            "format": 1 if is_plain else FORMAT,
+            "format": _format_of(accelerator),
             "bits": arithmetic.bits,
             "rounding": arithmetic.rounding,
             "overflow": arithmetic.overflow,
             "golden_steps": len(golden_x),
             "layers": entries,
         }
-        project.write(accelerator, len(golden_x), partial, rtl_name)
+        if accelerator.head:
+            own = [stored for stored in memories if stored.owner >= len(layers)]
+            golden = {"y": outputs_of_one(accelerator, golden_x)}
+            sums = _write_memories(partial / HEAD_FOLDER, own, golden, arithmetic.bits)
+            manifest["head"] = _describe_head(accelerator.head) | sums
+        kit.write(accelerator, len(golden_x), partial, rtl_name)
         files.write_json(partial / MANIFEST, manifest)

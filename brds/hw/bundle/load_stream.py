@@ -21,11 +21,11 @@ def _record(target: int, words: list[str], width: int) -> Iterator[str]:
 
 
 def _memories(accelerator: Accelerator) -> Iterator[str]:
-    for index, layer in enumerate(accelerator.layers):
-        for name, words, bits in layer.memories(accelerator.bits):
-            kind, _, engine = name.partition("_q")
-            target = index << 24 | _MEMORY_NUMBERS.index(kind) << 16 | int(engine or 0)
-            yield from _record(target, memory_files.to_hex(words, bits), words.shape[1] * bits)
+    for stored in accelerator.memories():
+        kind, _, engine = stored.path.partition("/")[2].partition("_q")
+        number = _MEMORY_NUMBERS.index(kind) if stored.owner < len(accelerator.layers) else 0
+        target = stored.owner << 24 | number << 16 | int(engine or 0)
+        yield from _record(target, memory_files.to_hex(stored.words, stored.bits), stored.width)
 
 
 def _checksum(beats: list[str]) -> str:

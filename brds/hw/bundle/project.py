@@ -1,60 +1,45 @@
 """The RTL project in a bundle. Its sources are copied; only parameters and memories are made."""
 
-import re
-from importlib import resources
 from pathlib import Path
 
-from brds.hw.bundle import load_stream, memory_files
-from brds.hw.design import timing
+from brds.hw.bundle import load_stream, memory_files, naming
+from brds.hw.design import head_timing, timing
 from brds.hw.design.accelerator import Accelerator
-from brds.hw.design.circuit import circuit_of
+from brds.hw.design.circuit import STAGE_VALUES, circuit_of
 from brds.hw.design.geometry import ceil_div
-from brds.support import files
-from brds.support.errors import BrdsError
+from brds.hw.design.streams import streams_of
 
 FOLDER = "rtl"
-USUAL_NAME = "brds"
-_PACKAGE = "accelerator_pkg.sv"  # It sorts first, as tools that are given *.sv need.
+PACKAGE = "accelerator_pkg.sv"  # It sorts first, as tools that are given *.sv need.
 
 Values = dict[str, int]
 
 
-def check_name(name: str) -> None:
-    if not re.fullmatch("[a-z][a-z0-9_]{0,31}", name):
-        raise BrdsError(
-            f"{name!r} cannot start a module's name; give up to 32 small letters, digits and _, "
-            "a letter first"
-        )
-
-
 def _parameters(
     accelerator: Accelerator, golden_steps: int, load_beats: int
-) -> tuple[Values, list[Values]]:
-    circuit, bits = circuit_of(accelerator), accelerator.bits
+) -> tuple[Values, dict[str, list[int]]]:
+    """Those of the whole, and those with a value for each layer or for each stage of the head."""
+    circuit, streams = circuit_of(accelerator), streams_of(accelerator)
     geometries = [layer.geometry for layer in accelerator.layers]
     cycles = list(map(timing.cycles_per_step, geometries))
-    slot = max(8, 1 << (bits - 1).bit_length())
-    shapes = [
-        (len(words), words.shape[1] * lane_bits)
-        for layer in accelerator.layers
-        for _, words, lane_bits in layer.memories(bits)
-    ]
-    deepest, widest = map(max, zip(*shapes, strict=True))
+    slot, head = 8 * streams.slot_bytes, accelerator.head.shape if accelerator.head else None
     shared = circuit.shared | {
         "slot_bits": slot,
-        "in_bits": slot * circuit.layers[0]["x_words"],
-        "out_bits": slot * circuit.layers[-1]["h_words"],
-        "load_bits": 32 * ceil_div(widest, 32),
+        "in_bits": slot * streams.input_words_a_beat,
+        "out_bits": slot * streams.output_words_a_beat,
+        "out_size": streams.outputs,
+        "load_bits": 32 * ceil_div(max(stored.width for stored in accelerator.memories()), 32),
         "load_beats": load_beats,
-        "deepest": deepest,
+        "deepest": max(len(stored.words) for stored in accelerator.memories()),
         "golden_steps": golden_steps,
         "slowest_cycles": max(cycles),
-        "sustained_cycles": timing.sustained_cycles(geometries),
-        "sequence_cycles": timing.sequence_cycles(geometries),
+        "sustained_cycles": head_timing.sustained_cycles(geometries, head),
+        "sequence_cycles": head_timing.sequence_cycles(geometries, head),
         "signature": circuit.signature,
     }
-    pairs = zip(circuit.layers, cycles, strict=True)
-    return shared, [values | {"cycles_per_step": count} for values, count in pairs]
+    each = {name: [layer[name] for layer in circuit.layers] for name in circuit.layers[0]}
+    each |= {f"stage_{name}": [s[name] for s in circuit.stages] or [1] for name in STAGE_VALUES}
+    return shared, each | {"cycles_per_step": cycles}
 
 
 def _literal(name: str, value: int) -> tuple[str, str]:
@@ -64,72 +49,43 @@ def _literal(name: str, value: int) -> tuple[str, str]:
     return ("bit", f"1'b{value}") if name in ("nearest", "wrap") else ("int", str(value))
 
 
-def _by_layer(layers: list[Values], name: str) -> str:
-    earlier = (f"(n) == {n} ? {layer[name]} : " for n, layer in enumerate(layers[:-1]))
-    return f"{''.join(earlier)}{layers[-1][name]}"
+def _chosen(values: list[int]) -> str:
+    earlier = (f"(n) == {n} ? {value} : " for n, value in enumerate(values[:-1]))
+    return f"{''.join(earlier)}{values[-1]}"
 
 
-def _package(shared: Values, layers: list[Values]) -> list[str]:
-    lines = ["// Written by brds export. The functions are for layer n."]
+def _package(shared: Values, each: dict[str, list[int]]) -> list[str]:
+    lines = ["// Written by brds export. The functions are for layer n, or the head's stage n."]
     lines += ["/* verilator lint_off UNUSED */", "package brds_accelerator_pkg;"]
     for name, value in shared.items():
         kind, literal = _literal(name, value)
         lines.append(f"  localparam {kind} {name.upper()} = {literal};")
-    for name in layers[0]:
+    for name, values in each.items():
         lines += ["", f"  function automatic int {name}(input int n);"]
-        lines += [f"    {name} = {_by_layer(layers, name)};", "  endfunction"]
+        lines += [f"    {name} = {_chosen(values)};", "  endfunction"]
     return [*lines, "endpackage", "/* verilator lint_on UNUSED */"]
 
 
-def _macros(shared: Values, layers: list[Values]) -> list[str]:
+def _macros(shared: Values, each: dict[str, list[int]]) -> list[str]:
     return [
         "// Written by brds export: the package's values as macros, which the RTL does not use.",
         "`ifndef BRDS_PARAMETERS",
         "`define BRDS_PARAMETERS",
         *(f"`define BRDS_{name.upper()} {_literal(name, shared[name])[1]}" for name in shared),
-        *(f"`define BRDS_{name.upper()}(n) ({_by_layer(layers, name)})" for name in layers[0]),
+        *(f"`define BRDS_{name.upper()}(n) ({_chosen(values)})" for name, values in each.items()),
         "`endif",
     ]
 
 
-def _renamed(text: str, name: str) -> str:
-    return re.sub(r"\bBRDS_", f"{name.upper()}_", re.sub(r"\bbrds_", f"{name}_", text))
-
-
-def write(
-    accelerator: Accelerator, golden_steps: int, bundle_folder: Path, name: str = USUAL_NAME
-) -> None:
+def write(accelerator: Accelerator, golden_steps: int, bundle_folder: Path, name: str) -> None:
     """`name` starts that of every module, package and macro."""
     stream = load_stream.beats(accelerator)
     parameters = _parameters(accelerator, golden_steps, len(stream))
     made = {
-        f"brds_{_PACKAGE}": _package(*parameters),
+        f"brds_{PACKAGE}": _package(*parameters),
         "brds_parameters.svh": _macros(*parameters),
         "load.mem": stream,
-        "memories.txt": [
-            f"layer{index}/{memory}.mem"
-            for index, layer in enumerate(accelerator.layers)
-            for memory, *_ in layer.memories(accelerator.bits)
-        ],
+        "memories.txt": [f"{stored.path}.mem" for stored in accelerator.memories()],
     }
     texts = {file: memory_files.mem_text(lines) for file, lines in made.items()}
-    for source in (resources.files("brds.hw") / FOLDER).iterdir():
-        if source.name.endswith((".sv", ".tcl")):
-            texts[source.name] = source.read_text(encoding="utf-8")
-    for file, text in texts.items():
-        path = bundle_folder / FOLDER / _renamed(file, name)
-        files.write_bytes(path, _renamed(text, name).encode())
-
-
-def name_of(bundle_folder: Path) -> str:
-    """What the modules of a bundle's RTL start with."""
-    tops = sorted((bundle_folder / FOLDER).glob("*_top.sv"))
-    ours = [top for top in tops if top.with_stem(top.stem[:-3] + "controller").exists()]
-    name = ours[0].name.removesuffix("_top.sv") if ours else USUAL_NAME
-    check_name(name)
-    return name
-
-
-def is_current(bundle_folder: Path) -> bool:
-    """Bundles of commit 756c1bf have RTL with no core, and some have none at all."""
-    return (bundle_folder / FOLDER / f"{name_of(bundle_folder)}_{_PACKAGE}").exists()
+    naming.write_renamed(texts | naming.shipped(FOLDER), bundle_folder / FOLDER, name)

@@ -2,91 +2,37 @@
 
 import itertools
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 from brds.hw.arithmetic.activations import Table
 from brds.hw.arithmetic.fixed_point import Arithmetic
-from brds.hw.bundle import memory_files
 from brds.hw.bundle.folder import FORMAT, MANIFEST
+from brds.hw.bundle.head_reading import with_its_head
+from brds.hw.bundle.manifest import Manifest, MemoryReader
 from brds.hw.design import memories, timing
 from brds.hw.design.accelerator import Accelerator, Formats, Layer
 from brds.hw.design.geometry import SIZES, Geometry
 from brds.hw.design.outline import USUAL_FORMATS, outline_of
 from brds.nn import wiring
-from brds.nn.cells import FORWARD, Cell
+from brds.nn.cells import FORWARD
 from brds.nn.weights import LayerState
-from brds.results.records import from_plain
 from brds.support import files
-from brds.support.errors import BrdsError, first_line
+from brds.support.errors import BrdsError
 
 
-class _Manifest:
-    """Typed access to the manifest, with errors that name the file and the key."""
-
-    def __init__(self, path: Path, entries: Any, place: str = "") -> None:
-        self.path, self.entries, self.place = path, entries, place
-
-    def damaged(self, cause: str) -> BrdsError:
-        return BrdsError(f"{self.path}: {cause}; export the bundle again")
-
-    def get(self, key: str, kind: type) -> Any:
-        value = self.entries.get(key) if isinstance(self.entries, dict) else None
-        if type(value) is not kind:
-            raise self.damaged(f"{self.place}{key} is missing or is not a {kind.__name__}")
-        return value
-
-    def whole(self, key: str, low: int, high: int) -> int:
-        if not low <= (value := self.get(key, int)) <= high:
-            raise self.damaged(f"{self.place}{key} is {value}, outside {low} to {high}")
-        return value
-
-    def optional(self, key: str, kind: type) -> Any:
-        return None if self.entries.get(key) is None else self.get(key, kind)
-
-    def cell(self) -> Cell:
-        described = self.optional("cell", dict) or {}
-        try:
-            return from_plain(described, Cell)
-        except (KeyError, TypeError, ValueError, OverflowError) as error:
-            raise self.damaged(
-                f"{self.place}cell is not a cell ({first_line(error, 60)})"
-            ) from error
-
-    def section(self, key: str) -> "_Manifest":
-        return _Manifest(self.path, self.get(key, dict), f"{self.place}{key}.")
-
-    def checked(self, make: Any, *arguments: Any) -> Any:
-        try:
-            return make(*arguments)
-        except BrdsError as error:
-            raise self.damaged(self.place + str(error).split(";")[0]) from error
-
-
-class _LayerReader:
-    def __init__(self, entry: _Manifest, bits: int, checksums: bool) -> None:
-        self.entry, self.bits = entry, bits
+class _LayerReader(MemoryReader):
+    def __init__(self, entry: Manifest, bits: int, checksums: bool) -> None:
+        self.bits = bits
         name = entry.get("name", str)
         if Path(name).name != name or name == "..":
             raise entry.damaged(f"the layer name {name!r} is not a plain folder name")
-        self.folder = entry.path.parent / name
-        self.sums = entry.get("sha256", dict) if checksums and "sha256" in entry.entries else {}
+        super().__init__(entry, name, checksums)
         sizes = [entry.get(name, int) for name in SIZES]
         more = [entry.optional(name, int) for name in ("projection_size", "max_steps")]
         has_start = bool(entry.optional("has_start", bool))
         self.geometry: Geometry = entry.checked(Geometry, *sizes, entry.cell(), *more, has_start)
-
-    def read(self, name: str, depth: int | None, lanes: int, bits: int) -> np.ndarray:
-        path = self.folder / f"{name}.mem"
-        lines = memory_files.read_mem(path, lanes * bits, depth)
-        if self.sums and self.sums.get(path.name) != memory_files.checksum(lines):
-            raise BrdsError(
-                f"{path} differs from its checksum; export the bundle again or, if the edit is "
-                f'yours, remove "sha256" from {MANIFEST}'
-            )
-        return memory_files.from_hex(lines, lanes, bits, signed=not name.startswith("ad"))
 
     def engines(self, name: str, depth: int, lanes: int, bits: int) -> np.ndarray:
         engines = range(self.geometry.engines)
@@ -104,9 +50,7 @@ class _LayerReader:
         gaps = self.engines(f"ad{side}", *shape, self.entry.whole(f"gap_bits_{side}", 1, 31))
         unpacked = (memories.unpack(memory, geometry) for memory in (weights, gaps))
         for sweep, slot_weights, slot_gaps in zip(geometry.sweeps, *unpacked, strict=True):
-            every = np.ones((len(slot_gaps), sweep.keep[side]), bool)
-            used = memories.in_slots(sweep, side, [every] * 3)
-            used = np.pad(used, [(0, 0), (0, slot_gaps.shape[1] - used.shape[1])])
+            used = memories.used_lanes(sweep, side)
             too_far = memories.to_columns(slot_gaps.astype(np.int64)) >= sweep.widths[side]
             self._refuse(f"ad{side}", used & too_far, sweep.units, "points past the end of a row")
             self._refuse(
@@ -124,10 +68,7 @@ class _LayerReader:
 
     def table(self, name: str) -> Table:
         entry = self.entry.section("tables").section(name)
-        segments = entry.whole("segments", 2, 2**24)
-        if segments & (segments - 1):
-            raise entry.damaged(f"{entry.place}segments is {segments}, not a power of two")
-        b, a = self.read(name, segments, 2, self.bits).T
+        b, a = self.read(name, entry.segments(), 2, self.bits).T
         return Table(a, b, entry.whole("shift", 0, 64))
 
     def layer(self) -> Layer:
@@ -150,15 +91,15 @@ class _LayerReader:
         return words.reshape(-1, width)
 
 
-def _open(folder: Path, checksums: bool) -> tuple[_Manifest, Arithmetic, list[_LayerReader]]:
+def _open(folder: Path, checksums: bool) -> tuple[Manifest, Arithmetic, list[_LayerReader]]:
     path = folder / MANIFEST
     if not path.is_file():
         raise BrdsError(f"{path} is missing; give a bundle, such as the hw folder of a workdir")
-    manifest = _Manifest(path, files.read_versioned(path, FORMAT))
+    manifest = Manifest(path, files.read_versioned(path, FORMAT))
     modes = manifest.get("rounding", str), manifest.get("overflow", str)
     arithmetic = manifest.checked(Arithmetic.of, manifest.get("bits", int), *modes)
     readers = [
-        _LayerReader(_Manifest(path, entry, f"layers[{index}]."), arithmetic.bits, checksums)
+        _LayerReader(Manifest(path, entry, f"layers[{index}]."), arithmetic.bits, checksums)
         for index, entry in enumerate(manifest.get("layers", list))
     ]
     if not readers:
@@ -204,7 +145,7 @@ def load(bundle_dir: str | Path, *, checksums: bool = True) -> Accelerator:
         for reader in readers:
             for name in "xhc":
                 reader.golden(name, manifest.whole("golden_steps", 1, 2**24))
-    return Accelerator(arithmetic, layers)
+    return with_its_head(Accelerator(arithmetic, layers), manifest, checksums)
 
 
 def golden_inputs(bundle_dir: Path, checksums: bool = True) -> Int[np.ndarray, "time X"]:

@@ -1,0 +1,244 @@
+"""The C model in a bundle. Its sources are copied; only sizes and constants are made."""
+
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from brds.hw.arithmetic.activations import Table
+from brds.hw.bundle import memory_files, naming
+from brds.hw.design import memories
+from brds.hw.design.accelerator import Accelerator, Layer
+from brds.hw.design.circuit import circuit_of
+from brds.hw.design.head import GIVES
+from brds.hw.design.outline import SLOTS, TABLES, outline_of
+from brds.hw.design.streams import streams_of
+from brds.nn import wiring
+
+FOLDER = "c"
+WRITTEN = "/* Written by brds export. */"
+_TABLE_FIELDS = dict(zip(TABLES, ("gate", "candidate", "output"), strict=True))
+_WORD, _COLUMN = "brds_word", "brds_column"
+
+
+def header(guard: str, macros: Mapping[str, Any], *lines: str) -> str:
+    defined = (f"#define BRDS_{name.upper()} {value}" for name, value in macros.items())
+    opening = WRITTEN, f"#ifndef BRDS_{guard}_H", f"#define BRDS_{guard}_H", ""
+    return memory_files.mem_text([*opening, *defined, "", *lines, "", "#endif"])
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f".{name} = {_literal(part)}" for name, part in value.items()) + "}"
+    if isinstance(value, list):
+        return "{" + ", ".join(map(_literal, value)) + "}"
+    return value if isinstance(value, str) else str(int(value))
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 100, initial_indent="    ", subsequent_indent="    ")
+
+
+class _Constants:
+    def __init__(self, accelerator: Accelerator) -> None:
+        self._arithmetic = accelerator.arithmetic
+        self.definitions: list[str] = []
+        self.arrays: list[dict[str, Any]] = []
+
+    def array(self, name: str, values: np.ndarray, kind: str = _WORD) -> str:
+        flat = np.ravel(values) if np.size(values) else np.zeros(1, int)  # C has no empty arrays.
+        words = list(map(str, flat.tolist()))
+        rows = (", ".join(words[at : at + 12]) for at in range(0, len(words), 12))
+        body = "".join(f"    {row},\n" for row in rows)
+        self.definitions.append(f"static const {kind} {name}[] = {{\n{body}}};")
+        checksum = (flat.astype(np.uint32) * np.arange(1, 2 * len(flat), 2, np.uint32)).sum(
+            dtype=np.uint32
+        )
+        field = "words" if kind == _WORD else "columns"
+        self.arrays.append({field: name, "count": len(flat), "checksum": f"{checksum}u"})
+        return name
+
+    def shift(self, shift: int) -> int:
+        """C leaves a long shift undefined. By this one, every bit of a product is gone."""
+        return min(shift, 2 * self._arithmetic.bits - (self._arithmetic.rounding == "floor"))
+
+    def table(self, name: str, table: Table, frac: int) -> dict[str, Any]:
+        half, arithmetic = len(table.a) // 2, self._arithmetic
+        return {
+            "entries": self.array(name, np.stack([table.b, table.a], 1)),
+            "lowest": max(-half << table.shift, arithmetic.lowest),
+            "highest": min((half << table.shift) - 1, arithmetic.highest),
+            "half": half,
+            "shift": min(table.shift, arithmetic.bits - 1),
+            "frac": self.shift(frac),
+        }
+
+    def _side(self, name: str, layer: Layer, number: int, side: str) -> dict[str, Any]:
+        geometry, sweep = layer.geometry, layer.geometry.sweeps[number]
+        weights, gaps = (
+            memories.unpack(getattr(layer, kind + side), geometry)[number] for kind in ("w", "ad")
+        )
+        used = memories.used_lanes(sweep, side).reshape(SLOTS, sweep.units, -1).swapaxes(0, 1)
+        weights, columns = (
+            part.reshape(SLOTS, sweep.units, -1).swapaxes(0, 1)[used]
+            for part in (weights, memories.to_columns(gaps))
+        )
+        formats = ("x", "wx", "z") if side == "x" else outline_of(layer.cell).sweep_formats(number)
+        return {
+            "weights": self.array(f"{name}_w{side}", weights),
+            "columns": self.array(f"{name}_columns_{side}", columns, _COLUMN),
+            "counts": used[0].sum(1).tolist(),
+            "total": used[0].sum(),
+            "lanes": geometry.lanes(side),
+            "shift": self.shift(layer.frac.shift(*formats)),
+        }
+
+    def _sweep(self, name: str, layer: Layer, number: int) -> dict[str, Any]:
+        sweep = layer.geometry.sweeps[number]
+        biases = memories.unpack(layer.b, layer.geometry, biases=True)[number]
+        return {
+            "units": sweep.units,
+            "passes": sweep.passes,
+            **{side: self._side(name, layer, number, side) for side in "xh"},
+            "biases": self.array(f"{name}_biases", biases.reshape(SLOTS, -1).T),
+        }
+
+    def layer(self, name: str, layer: Layer, circuit: Mapping[str, int]) -> dict[str, Any]:
+        geometry, gate, limit = layer.geometry, layer.frac.gate, circuit["c_limit"]
+        uses, start = outline_of(layer.cell).tables, layer.start
+        tables = {
+            _TABLE_FIELDS[key]: self.table(
+                f"{name}_{key}", table, getattr(layer.frac, uses[key].source)
+            )
+            for key, table in layer.tables.items()
+        }
+        return {
+            **{key: circuit[key] for key in ("kind", "direction", "paired")},
+            "inputs": geometry.input_size,
+            "units": geometry.hidden_size,
+            "outputs": geometry.output_size,
+            "frac_gate": self.shift(gate),
+            "admitted_shift": self.shift(gate + circuit["frac_g"] - layer.frac.c),
+            "output_shift": self.shift(gate + circuit["frac_a"] - circuit["frac_m"]),
+            "c_lowest": self._arithmetic.lowest if limit < 0 else -limit,
+            "c_highest": self._arithmetic.highest if limit < 0 else limit,
+            "start": self.array(f"{name}_start", memories.start_words(start)) if start else 0,
+            "sweeps": [self._sweep(f"{name}_{n}", layer, n) for n in range(len(geometry.sweeps))],
+            **tables,
+        }
+
+
+def _weights(accelerator: Accelerator) -> tuple[str, int]:
+    """The source, and the number of its arrays."""
+    constants, circuit, layers, h_at, c_at = (
+        _Constants(accelerator),
+        circuit_of(accelerator),
+        [],
+        0,
+        0,
+    )
+    for number, (layer, own) in enumerate(zip(accelerator.layers, circuit.layers, strict=True)):
+        layers.append(constants.layer(f"layer{number}", layer, own) | {"h_at": h_at, "c_at": c_at})
+        h_at, c_at = h_at + layer.geometry.output_size, c_at + layer.geometry.hidden_size
+    stages = []
+    for number, stage in enumerate(accelerator.head.stages if accelerator.head else ()):
+        own, name = circuit.stages[number], f"stage{number}"
+        entry: dict[str, Any] = {key: own[key] for key in ("kind", "inputs", "outputs")}
+        entry |= {
+            "shift": constants.shift(own["shift"]),
+            "x_shift": constants.shift(own["second_shift"]),
+        }
+        if stage.table:
+            entry["table"] = constants.table(name, stage.table, own["shift"])
+        if stage.rows is not None:
+            entry["rows"] = constants.array(name, stage.rows)
+        stages.append(entry)
+    lists = {"layer": layers, "stage": stages, "array": constants.arrays}
+    definitions = [
+        f"const brds_{kind} brds_{kind}s[] = {{\n"
+        + "".join(f"{_wrapped(_literal(entry))},\n" for entry in entries)
+        + "};"
+        for kind, entries in lists.items()
+        if entries
+    ]
+    parts = [f'{WRITTEN}\n#include "brds_weights.h"', *constants.definitions, *definitions]
+    return "\n\n".join(parts) + "\n", len(constants.arrays)
+
+
+def _type_bits(bits: int) -> int:
+    return max(8, 1 << (bits - 1).bit_length())
+
+
+def _sizes(accelerator: Accelerator, arrays: int) -> str:
+    circuit, streams, bits = circuit_of(accelerator), streams_of(accelerator), accelerator.bits
+    geometries, streaming = (
+        [layer.geometry for layer in accelerator.layers],
+        wiring.streams(accelerator.layers),
+    )
+    widest_h = max(g.output_size * (1 + g.cell.paired) for g in geometries)
+    widths = widest_h, *(g.hidden_size for g in geometries), *(s["outputs"] for s in circuit.stages)
+    columns = max(max(g.input_size, g.hidden_size) for g in geometries)
+    # Both a product and the plain sum of a row's fitted products must fit.
+    exact = max(2 * bits, bits + columns.bit_length() + 1)
+    macros = {
+        **{name: circuit.shared[name] for name in ("bits", "nearest", "wrap", "layers")},
+        **{name: getattr(streams, name) for name in ("inputs", "outputs")},
+        **{name: f"({getattr(streams, name)})" for name in ("input_frac", "output_frac")},
+        **{f"gives_{name}": number for number, name in enumerate(GIVES)},
+        "gives": f"BRDS_GIVES_{GIVES[circuit.shared['head_gives']].upper()}",
+        "streams": int(streaming),
+        "stages": len(circuit.stages),
+        "kinds": sum({1 << layer["kind"] for layer in circuit.layers}),
+        "arrays": arrays,
+        "h_total": sum(g.output_size for g in geometries),
+        "c_total": sum(g.hidden_size for g in geometries),
+        "widest": max(widths),
+        "widest_h": widest_h,
+        "most_lanes": max(g.lanes_x + g.lanes_h for g in geometries),
+    }
+    rows = "(steps)" if streams.outputs_each_step else "1"
+    return header(
+        "SIZES",
+        macros,
+        f"#define BRDS_OUTPUT_WORDS(steps) ({rows} * BRDS_OUTPUTS)",
+        f"#define BRDS_WORK_WORDS(steps) ({0 if streaming else '2 * (steps) * BRDS_WIDEST_H'})",
+        "",
+        "#include <stddef.h>",
+        "#include <stdint.h>",
+        "",
+        f"typedef int{_type_bits(bits)}_t {_WORD};",
+        f"typedef int{32 if exact <= 32 else 64}_t brds_exact;",
+        f"typedef uint{_type_bits((columns - 1).bit_length() or 1)}_t {_COLUMN};",
+        "typedef uint32_t brds_count;",
+    )
+
+
+def _digits_checksum(lines: list[str]) -> int:
+    """As check.c takes it: times 31, plus each digit, plus 1."""
+    letters = np.frombuffer("".join(lines).encode(), np.uint8).astype(np.uint32)
+    digits = np.where(letters > ord("9"), letters - ord("a") + 10, letters - ord("0")) + 1
+    powers = np.cumprod(np.r_[1, np.full(len(digits) - 1, 31)], dtype=np.uint32)
+    return int((digits[::-1] * powers).sum(dtype=np.uint32))
+
+
+def _golden(accelerator: Accelerator, steps: int) -> str:
+    sums = (
+        f'    {{"{stored.path}.mem", {_digits_checksum(memory_files.to_hex(*stored[2:]))}u}},'
+        for stored in accelerator.memories()
+    )
+    opening = (
+        "static const struct { const char *name; unsigned long checksum; } brds_memories[] = {"
+    )
+    return header("GOLDEN", {"golden_steps": steps}, opening, *sums, "};")
+
+
+def write(accelerator: Accelerator, golden_steps: int, bundle_folder: Path, name: str) -> None:
+    weights, arrays = _weights(accelerator)
+    made = {
+        "brds_weights.c": weights,
+        "brds_sizes.h": _sizes(accelerator, arrays),
+        "brds_golden.h": _golden(accelerator, golden_steps),
+    }
+    naming.write_renamed(made | naming.shipped(FOLDER), bundle_folder / FOLDER, name)

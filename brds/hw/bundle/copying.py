@@ -1,0 +1,22 @@
+"""Copies of a bundle that have this release's kit."""
+
+import shutil
+from pathlib import Path
+
+from brds.hw.bundle import folder, kit, naming, reading
+from brds.support import progress
+
+
+def copy_with_new_kit(source: Path, target: Path) -> None:
+    accelerator, name = reading.load(source), naming.name_of(source)
+    shutil.copytree(source, target, ignore=shutil.ignore_patterns(*kit.FOLDERS), dirs_exist_ok=True)
+    kit.write(accelerator, len(reading.golden_inputs(source)), target, name)
+
+
+def copy_for_tools(source: Path, target: Path) -> None:
+    """With any edits to its RTL, unless that is of an earlier release."""
+    if kit.is_current(source):
+        shutil.copytree(source, target, ignore=shutil.ignore_patterns("*.bit", "*.log", "build"))
+        return
+    progress.note(f"{source} has no RTL of this release, so it is written afresh.")
+    folder.save(reading.load(source), reading.golden_inputs(source), target, naming.name_of(source))

@@ -1,0 +1,46 @@
+"""The name that a bundle's modules, files, functions and macros start with."""
+
+import re
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+
+from brds.support import files
+from brds.support.errors import BrdsError
+
+USUAL_NAME = "brds"
+
+
+def check_name(name: str) -> None:
+    if not re.fullmatch("[a-z][a-z0-9_]{0,31}", name):
+        raise BrdsError(
+            f"{name!r} cannot start a module's name; give up to 32 small letters, digits and _, "
+            "a letter first"
+        )
+
+
+def name_of(bundle_folder: Path) -> str:
+    tops = sorted(bundle_folder.glob("rtl/*_top.sv"))
+    ours = [top for top in tops if top.with_stem(top.stem[:-3] + "controller").exists()]
+    name = ours[0].name.removesuffix("_top.sv") if ours else USUAL_NAME
+    check_name(name)
+    return name
+
+
+def renamed(text: str, name: str) -> str:
+    return re.sub(r"\bBRDS_", f"{name.upper()}_", re.sub(r"\bbrds_", f"{name}_", text))
+
+
+def shipped(folder: str) -> dict[str, str]:
+    """The sources in a folder of `brds.hw`, by their names."""
+    sources = (resources.files("brds.hw") / folder).iterdir()
+    return {
+        source.name: source.read_text(encoding="utf-8")
+        for source in sorted(sources, key=lambda source: source.name)
+        if source.is_file() and not source.name.startswith(("_", "."))
+    }
+
+
+def write_renamed(texts: Mapping[str, str], folder: Path, name: str) -> None:
+    for file, text in texts.items():
+        files.write_bytes(folder / renamed(file, name), renamed(text, name).encode())

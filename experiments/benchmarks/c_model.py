@@ -1,0 +1,123 @@
+"""The C model against dense float C: python -m experiments.benchmarks.c_model --bundles=DIR,DIR"""
+
+import ctypes
+import functools
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from absl import app, flags
+
+from experiments.benchmarks.harness import race, show
+
+_BUNDLES = flags.DEFINE_list("bundles", None, "Bundles of one LSTM layer each.", required=True)
+
+_MODEL = "brds_model.c", "brds_weights.c"
+_DENSE = Path(__file__).with_name("dense_lstm.c")
+_BUILDS = {"-O2": ["-O2"], "-O3, native, fast maths": ["-O3", "-march=native", "-ffast-math"]}
+_CORTEX_M4 = "-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-ffreestanding"
+_STATE_BYTES = 2**22
+
+
+def _built(sources: Sequence[Path], options: Sequence[str]) -> Any:
+    with tempfile.TemporaryDirectory() as folder:
+        library = f"{folder}/model.so"
+        subprocess.run(
+            ["cc", *options, "-shared", "-fPIC", "-o", library, *sources, "-lm"], check=True
+        )
+        return ctypes.CDLL(library)
+
+
+def c_model(
+    bundle: Path, x: np.ndarray, options: Sequence[str] = ("-O2",)
+) -> Callable[[], np.ndarray]:
+    """`x` is (time, batch, X) in the model's own type, and so are the outputs."""
+    import brds
+    from brds.hw.design.streams import streams_of
+
+    library = _built([bundle / "c" / name for name in _MODEL], options)
+    state, sequences = np.zeros(_STATE_BYTES, np.uint8), np.ascontiguousarray(x.swapaxes(0, 1))
+    y = np.zeros((*sequences.shape[:2], streams_of(brds.hw.load(bundle)).outputs), x.dtype)
+
+    def work() -> np.ndarray:
+        for given, made in zip(sequences, y, strict=True):
+            library.brds_run(
+                state.ctypes, given.ctypes, ctypes.c_size_t(len(given)), made.ctypes, None
+            )
+        return y.swapaxes(0, 1)
+
+    return work
+
+
+def _dense(
+    inputs: int, hidden: int, steps: int, options: Sequence[str]
+) -> Callable[[], np.ndarray]:
+    library, rng = (
+        _built([_DENSE], [*options, f"-DX={inputs}", f"-DH={hidden}"]),
+        np.random.default_rng(0),
+    )
+    weights = rng.normal(0, (inputs + hidden) ** -0.5, (inputs + hidden + 1, 4 * hidden)).astype(
+        "f4"
+    )
+    x, y = rng.normal(size=(steps, inputs)).astype("f4"), np.zeros((steps, hidden), "f4")
+
+    def work() -> np.ndarray:
+        library.dense_run(weights.ctypes, x.ctypes, steps, y.ctypes)
+        return y
+
+    return work
+
+
+def _sizes_on_a_microcontroller(sources: Sequence[Path], *defined: str) -> list[int]:
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["arm-none-eabi-gcc", "-Os", *_CORTEX_M4, *defined, "-c", *map(str, sources)]
+        subprocess.run(command, cwd=folder, check=True)
+        objects = [source.with_suffix(".o").name for source in sources]
+        printed = subprocess.check_output(["arm-none-eabi-size", *objects], cwd=folder, text=True)
+    return [int(line.split()[0]) for line in printed.splitlines()[1:]]
+
+
+def _compare(bundle: Path) -> None:
+    import brds
+    from brds.hw.bundle import golden_inputs
+
+    accelerator, golden = brds.hw.load(bundle), golden_inputs(bundle)
+    g, slot = accelerator.layers[0].geometry, max(8, 1 << (accelerator.bits - 1).bit_length())
+    x = np.tile(golden, (16, 1)).astype(f"int{slot}")[:, None]
+    for name, options in _BUILDS.items():
+        timings = race(
+            {
+                "brds": functools.partial(c_model, bundle, x, options),
+                "dense floats": functools.partial(
+                    _dense, g.input_size, g.hidden_size, len(x), options
+                ),
+            }
+        )
+        ours, dense = (len(x) / timing.seconds for timing in timings.values())
+        show(
+            f"{bundle}, {name}",
+            timings,
+            f"{ours:,.0f} and {dense:,.0f} steps a second: {ours / dense:.2f} times",
+        )
+    if shutil.which("arm-none-eabi-gcc"):
+        code, constants = _sizes_on_a_microcontroller([bundle / "c" / name for name in _MODEL])
+        (theirs,) = _sizes_on_a_microcontroller(
+            [_DENSE], f"-DX={g.input_size}", f"-DH={g.hidden_size}"
+        )
+        floats = 16 * g.hidden_size * (g.input_size + g.hidden_size + 1)
+        print(
+            f"Cortex-M4: code {code:,} and {theirs:,} B; constants {constants:,} and {floats:,}\n"
+        )
+
+
+def main(_: Sequence[str]) -> None:
+    for bundle in _BUNDLES.value or ():
+        _compare(Path(bundle).absolute())
+
+
+if __name__ == "__main__":
+    app.run(main)
