@@ -1,5 +1,6 @@
 """The manual's examples run, and its tables are complete."""
 
+import contextlib
 import importlib
 import os
 import re
@@ -17,10 +18,11 @@ from brds.cli.arguments import COMMANDS
 from brds.configs import loading, parsing
 from brds.configs.presets import PRESETS
 from brds.configs.schema import Config
-from brds.hw.tools import simulators, yowasp
+from brds.hw.tools import simulated_board, simulators, yowasp
 from brds.search import masks
 from brds.stages.pipeline import Pipeline
 from brds.support import hosts
+from experiments.random_layers import save_random_stack
 from tests.helpers import ROOT, results
 
 
@@ -52,6 +54,21 @@ def test_running_a_bundle(finished_run, tmp_path, monkeypatch):
     defined = {}
     exec(*blocks("bundle.md", "python"), defined)
     assert defined["h"].shape == (50, 1, 18)
+
+
+def test_the_driver_example(finished_run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    shutil.copytree(finished_run / "hw", "runs/a/hw")
+    defined = {}
+    exec(*blocks("firmware.md", "python"), defined)
+    assert np.shape(defined["outputs"]) == (10, 18)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="no cc")
+def test_the_firmware_example_compiles(finished_run):
+    command = ["cc", "-fsyntax-only", "-Werror", f"-I{finished_run / 'hw/c'}", "-xc", "-"]
+    subprocess.run(command, input="".join(blocks("firmware.md", "c")), text=True, check=True)
 
 
 def test_a_config_file(tmp_path):
@@ -92,7 +109,7 @@ def users_folder(finished_run, tmp_path, monkeypatch):
 def test_a_brds_command(brds, users_folder, monkeypatch, command):
     """One that would train or synthesise at real size stops once its flags are accepted."""
     words, accepted = shlex.split(command)[1:], []
-    if words[0] == "verify" and not set(simulators.NAMES) <= set(simulators.available()):
+    if words[0] in ("verify", "board") and not set(simulators.NAMES) <= set(simulators.available()):
         pytest.skip("needs both simulators; see docs/rtl.md")
     if words[0] == "compress" or any(word.startswith("--config=") for word in words):
         shutil.rmtree("runs")
@@ -104,7 +121,13 @@ def test_a_brds_command(brds, users_folder, monkeypatch, command):
         monkeypatch.setattr(Pipeline, "run", stop)
         monkeypatch.setattr(hosts, "join", lambda *place: None)
         assert brds(*words).status == 130 and accepted
+    elif words[0] == "board":
+        monkeypatch.setattr(simulated_board, "running", lambda *_: contextlib.nullcontext("none"))
+        refused = brds(*(re.sub("--port=.*", "--port=none", word) for word in words))
+        assert "cannot use the port none" in refused.err
     elif words[0] == "synth":
+        shutil.rmtree("runs/a")  # Its design is too large for an ECP5.
+        save_random_stack(Path("runs/a/hw"), [(3, 4, 1, 1, 1, 1, 1)], 8)
         monkeypatch.setattr(yowasp, "is_installed", lambda tool: False)
         brds(*words).assert_refused("[synth]")
     else:

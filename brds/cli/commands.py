@@ -127,20 +127,18 @@ def verify(
     inputs: str | None = None,
     simulator: str | None = None,
 ) -> None:
-    folder = _bundle(bundle, workdir)
+    folder, saved = _bundle(bundle, workdir), Workdir(workdir).saved_config() if workdir else None
     from brds.stages import replay
 
-    print(replay.verify(folder, inputs, simulator))
-
-
-def _pins(lpf: str | None) -> bytes | None:
-    return None if lpf is None else Path(lpf).expanduser().read_bytes()
+    print(replay.verify(folder, inputs, simulator, saved.hw.mhz if saved and not bundle else None))
 
 
 def synth(
     overrides: Overrides,
     workdir: str | None = None,
     bundle: str | None = None,
+    board: str | None = None,
+    baud: int | None = None,
     lpf: str | None = None,
     **placing: Any,
 ) -> None:
@@ -148,13 +146,16 @@ def synth(
     saved, results = folder.saved_config(), folder.results()
     if saved and source.resolve() != folder.bundle.resolve():
         raise BrdsError(f"{folder.path} holds a run of its own; give --bundle a new --workdir")
-    values = overriding.overlaid(loading.as_values(saved) if saved else {}, overrides)
-    hw = loading.resolve(values).hw
+    if baud is not None and board is None:
+        raise BrdsError("only a board has a serial port; give --board, or leave out --baud")
     from brds.stages import synth as stage
 
-    placement = stage.Placement(pins=_pins(lpf), **placing)
+    hw = stage.target(loading.as_values(saved) if saved else {}, overrides, board)
+    pins = None if lpf is None else stage.read_pins(Path(lpf).expanduser())
+    fitted = None if board is None else stage.boards.choose(board, lpf, pins, hw.mhz, baud)
+    placement = stage.Placement(pins=None if pins is None else pins.encode(), **placing)
     with folder.locked() if source.is_dir() else contextlib.nullcontext():
-        found = stage.synthesise(source, folder, hw.device, hw.mhz, placement)
+        found = stage.synthesise(source, folder, hw.device, hw.mhz, placement, fitted)
         if isinstance(results, Trained):
             from brds.report import page
 
@@ -162,6 +163,15 @@ def synth(
     if found.failure:
         raise BrdsError(found.failure)
     print(hardware.of_synthesis(found, hw.steps_per_second, folder.synth))
+
+
+def board(workdir: str | None = None, bundle: str | None = None, **request: Any) -> None:
+    folder, built = _bundle(bundle, workdir), Workdir(workdir).synthesis() if workdir else None
+    if built and built.baud:
+        request.setdefault("baud", built.baud)
+    from brds.stages import board as stage
+
+    print(stage.run(folder, **request))
 
 
 def report(workdir: str | None = None) -> None:

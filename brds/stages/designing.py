@@ -8,25 +8,24 @@ import jax
 from brds.configs.schema import Config, Hardware
 from brds.hw import bundle, calibration, emulator
 from brds.hw.arithmetic.fixed_point import Arithmetic
-from brds.hw.bundle import project
-from brds.hw.cost import LayerShape
-from brds.hw.design import memories
+from brds.hw.bundle import naming
+from brds.hw.cost import LayerShape, storage
+from brds.hw.design import head, memories
 from brds.hw.design.accelerator import Accelerator, unsized_geometry
 from brds.hw.design.circuit import circuit_of
+from brds.hw.design.head import HeadShape
+from brds.nn import wiring
 from brds.stages import sizing
 from brds.support import files
 from brds.support.errors import BrdsError
-from brds.training.model import Pruned
+from brds.tasks.base import BaseTask
+from brds.training.model import Model, Pruned
 
 _TARGET = ("device", "dsps", "brams", "luts", "mhz")  # They change no bit, unless a rate is set.
 _REPORT_ONLY = ("widths", "watts")
-_NAMED_IF_SET = (
-    "steps_per_second",
-    "like",
-    "any_gap",
-    "name",
-    "max_steps",
-)  # So older checkpoints keep theirs.
+# So older checkpoints keep their names.
+_NAMED_IF_SET = "steps_per_second", "like", "any_gap", "name", "max_steps", "head"
+_HEADS_SHARE = 0.75  # Of the device's block RAMs.
 
 
 def _pins(hw: Hardware, layers: int) -> tuple[dict[str, int], ...]:
@@ -51,6 +50,7 @@ def _like(settings: calibration.Settings, hw: Hardware, path: str) -> calibratio
         )
     theirs = {name: getattr(other.arithmetic, name) for name in ("bits", "rounding", "overflow")}
     theirs["segments"] = len(other.layers[0].tables["sigmoid"].a)
+    theirs["head"] = other.head is not None
     if flags := [f"--config.hw.{name}={v}" for name, v in theirs.items() if v != getattr(hw, name)]:
         raise BrdsError(f"{path} has other arithmetic; give {' '.join(flags)}")
     fixed = [
@@ -70,7 +70,7 @@ def _like(settings: calibration.Settings, hw: Hardware, path: str) -> calibratio
 def settings_for(hw: Hardware, layers: int) -> calibration.Settings:
     """Also refuses, before any long work, what can be seen to be wrong without a model."""
     sizing.device_of(hw)
-    project.check_name(hw.name)
+    naming.check_name(hw.name)
     settings = calibration.Settings(
         Arithmetic.of(hw.bits, hw.rounding, hw.overflow),
         segments=hw.segments,
@@ -86,7 +86,30 @@ def settings_for(hw: Hardware, layers: int) -> calibration.Settings:
     return _like(settings, hw, hw.like) if hw.like else settings
 
 
-def unsized_shapes(hw: Hardware, pruned: Pruned) -> list[LayerShape]:
+def head_shape(hw: Hardware, task: BaseTask, model: Model) -> HeadShape | None:
+    """Refuses a head that cannot be built. `model` may have only shapes."""
+    if not hw.head:
+        return None
+    if (floats := task.chip_head(model.outer)) is None:
+        raise BrdsError(
+            "--config.hw.head needs to know the Linear layers after h; give brds compress "
+            "--head=NAMES, or leave it out"
+        )
+    shape = head.unsized_shape(floats, wiring.output_size(model.lstm), hw.segments)
+    if fault := shape.fault(model.lstm[0].w_x.shape[1], wiring.streams(model.lstm)):
+        raise head.unbuildable(fault)
+    device, weights = sizing.device_of(hw), sum(stage.weights for stage in shape.stages)
+    if (
+        brams := storage.plain(hw.bits, weights, 1).brams(device.family)
+    ) > _HEADS_SHARE * device.brams:
+        raise head.unbuildable(
+            f"it is too large, since its {weights:,} weights alone take {brams:,g} of the "
+            f"{device.brams:,g} block RAMs of {device.name}"
+        )
+    return shape
+
+
+def unsized_shapes(hw: Hardware, pruned: Pruned, after: HeadShape | None) -> list[LayerShape]:
     shapes = []
     for weights, mask in zip(pruned.model.lstm, jax.device_get(pruned.masks), strict=True):
         geometry = unsized_geometry(weights, mask, hw.max_steps)
@@ -95,18 +118,18 @@ def unsized_shapes(hw: Hardware, pruned: Pruned) -> list[LayerShape]:
         needed = [max(1, int(part.max()).bit_length()) for part in gaps]
         gap_x, gap_h = geometry.widest_gap_bits if hw.any_gap else needed
         shapes.append(LayerShape(geometry, gap_x, gap_h, hw.segments, hw.rounding, hw.overflow))
-    return shapes
+    return [*shapes[:-1], shapes[-1]._replace(head=after)]
 
 
-def settings_at(bits: int, hw: Hardware, pruned: Pruned) -> calibration.Settings:
-    settings = settings_for(hw, len(pruned.masks))
+def settings_at(bits: int, hw: Hardware, shapes: list[LayerShape]) -> calibration.Settings:
+    settings = settings_for(hw, len(shapes))
     if bits != hw.bits:  # Pins suit one word width only.
         settings = settings._replace(
             arithmetic=Arithmetic.of(bits, hw.rounding, hw.overflow),
             pins=(),
             fixed=tuple(fixed._replace(table_shifts={}) for fixed in settings.fixed),
         )
-    if sized := sizing.at_the_rate(unsized_shapes(hw, pruned), bits, hw):
+    if sized := sizing.at_the_rate(shapes, bits, hw):
         fixed = (calibration.Fixed(shape.geometry.parallelism) for shape in sized)
         settings = settings._replace(fixed=tuple(fixed))
     return settings

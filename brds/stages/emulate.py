@@ -11,8 +11,11 @@ from brds.configs.schema import Hardware
 from brds.hw import bundle, calibration, cost, emulator
 from brds.hw.arithmetic.fixed_point import MIN_BITS, Arithmetic
 from brds.hw.calibration import diagnostics
+from brds.hw.calibration.head import Sample, calibrate_head
+from brds.hw.design import head_timing
 from brds.hw.design.accelerator import Accelerator, Plan, build
 from brds.hw.design.geometry import MOST_STEPS
+from brds.hw.design.head import Head
 from brds.interop import pytorch
 from brds.nn import recurrence, wiring
 from brds.results.hardware import (
@@ -102,6 +105,9 @@ class Emulation:
         self._hw = config.hw
         if not wiring.streams(pruned.model.lstm):
             self._hw = _with_buffers(config.hw, evaluator.task, self._sample.valid)
+        head = designing.head_shape(config.hw, evaluator.task, pruned.model)
+        self._shapes = designing.unsized_shapes(self._hw, pruned, head)
+        self._built: dict[int, Accelerator] = {}
 
     def _calibrate(self, settings: calibration.Settings) -> tuple[Plan, ...]:
         (model, masks), (_, valid, start) = self._pruned, self._sample
@@ -118,7 +124,7 @@ class Emulation:
 
     def _plans(self, bits: int) -> tuple[Plan, ...]:
         if bits not in self._calibrated:
-            settings = designing.settings_at(bits, self._hw, self._pruned)
+            settings = designing.settings_at(bits, self._hw, self._shapes)
             self._calibrated[bits] = self._calibrate(settings)
         return self._calibrated[bits]
 
@@ -127,7 +133,29 @@ class Emulation:
         return [bits for bits in self._config.hw.widths if f"{bits} bits" not in scored]
 
     def _build(self, model: Model, bits: int) -> Accelerator:
-        return build(self._arithmetic(bits), self._plans(bits), model.lstm)
+        is_tuned = model is not self._pruned.model
+        if is_tuned or bits not in self._built:
+            layers = build(self._arithmetic(bits), self._plans(bits), model.lstm)
+            built = layers.with_head(self._head(model, layers))
+            return built if is_tuned else self._built.setdefault(bits, built)
+        return self._built[bits]
+
+    def _head(self, model: Model, accelerator: Accelerator) -> Head | None:
+        hw, shape = self._hw, self._shapes[-1].head
+        if shape is None or (floats := self._evaluator.task.chip_head(model.outer)) is None:
+            return None
+        x, valid, start = self._evaluator.sample(model.outer, "train", hw.calibration_size)
+        first = recurrence.first_state(model.lstm, x.shape[1], start)
+        h = recurrence.run_compiled(model.lstm, x, first, valid).outputs[-1]
+        x_words, first = (
+            accelerator.to_words(x),
+            emulator.first_state(accelerator, x.shape[1], start),
+        )
+        h_words = emulator.run_entries(accelerator, x_words, first, valid)[0][-1]
+        sample = Sample(*(np.asarray(part)[valid] for part in (x_words, h_words, x, h)))
+        sized = head_timing.sized(shape, [layer.geometry for layer in accelerator.layers])
+        like = bundle.load(hw.like).head if hw.like and accelerator.bits == hw.bits else None
+        return calibrate_head(accelerator, floats, sized, sample, hw.bias_correction, like)
 
     def score_width(self, bits: int) -> float:
         """The validation score without fine-tuning."""
@@ -172,7 +200,7 @@ class Emulation:
         hw, model, finetuned = self._config.hw, self._pruned.model, None
         with progress.bar("Emulating", 3 + len(hw.widths)) as bar:
             bits = self._choose_bits(dense_score)
-            sizing.require_the_rate(designing.unsized_shapes(self._hw, self._pruned), bits, hw)
+            sizing.require_the_rate(self._shapes, bits, hw)
             designing.require_the_circuit(self._build(model, bits), hw)
             # The block mostly compiles, which leaves a core free.
             with parallel.meanwhile(self._plans, self._unscored_widths()):

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import json
-import shutil
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +10,6 @@ from pathlib import Path
 from brds.configs import recipes
 from brds.configs.schema import Config
 from brds.hw import bundle
-from brds.hw.bundle import project
 from brds.interop import pytorch
 from brds.nn import wiring
 from brds.nn.cells import PLAIN
@@ -42,12 +40,8 @@ _SPARE_BYTES = 2_000_000  # The report, the results and the bundle's small files
 
 @hosts.by_leader
 def _copy_bundle(source: Path, target: Path) -> None:
-    accelerator = bundle.load(source)
     with files.replacing_folder(target) as folder:
-        shutil.copytree(source, folder, dirs_exist_ok=True)
-        if not project.is_current(folder):
-            shutil.rmtree(folder / project.FOLDER, ignore_errors=True)
-            project.write(accelerator, len(bundle.golden_inputs(source)), folder)
+        bundle.copy_with_new_kit(source, folder)
 
 
 def _size_of(layer: Weights) -> LayerSize:
@@ -122,6 +116,7 @@ class Pipeline:
     def _check_new_work(self, stages: Sequence[str], data_hash: str | None) -> None:
         state = self._trainer.outline
         designing.settings_for(self.config.hw, len(state.model.lstm))
+        designing.head_shape(self.config.hw, self._task, state.model)
         if not wiring.streams(state.model.lstm) and self._task.train_batch(1).continues:
             raise BrdsError(
                 "this task carries its state from batch to batch, so no layer can read a sequence "

@@ -12,14 +12,14 @@ from brds.datasets.arrays import read_sequences
 from brds.hw import bundle, emulator
 from brds.hw.calibration import diagnostics
 from brds.hw.design.accelerator import Accelerator
-from brds.hw.emulator import tracing
+from brds.hw.emulator import head, tracing
 from brds.hw.tools import verification
 from brds.support import files
 from brds.support.errors import BrdsError
 from brds.tasks.buckets import Group
 
 
-def _input_words(
+def input_words(
     accelerator: Accelerator, name: str, given: Mapping[str, np.ndarray]
 ) -> tuple[list[np.ndarray], list[str]]:
     """Floats or words as checked sequences of words, and a line if any had to be clamped."""
@@ -36,10 +36,10 @@ def _input_words(
     return sequences, [line] * bool(clamped)
 
 
-def _emulated(
+def emulated(
     accelerator: Accelerator, x: Sequence[np.ndarray]
 ) -> tuple[list[np.ndarray], list[float]]:
-    """Each sequence's h, and the share of each entry's c that overflowed."""
+    """Each sequence's outputs, and the share of each entry's c that overflowed."""
     groups: dict[int, list[int]] = {}  # Of like lengths, which run together.
     for number, sequence in enumerate(x):
         groups.setdefault(len(sequence).bit_length(), []).append(number)
@@ -49,20 +49,37 @@ def _emulated(
             x
         )
         h, shares = diagnostics.run_counting_overflows(accelerator, words, valid)
-        outputs |= {n: h[: len(x[n]), place] for place, n in enumerate(members)}
+        y = head.run(accelerator, words, h, valid) if accelerator.head else h
+        outputs |= {
+            n: y[: len(x[n]), place] if y.ndim == 3 else y[place] for place, n in enumerate(members)
+        }
         overflows += np.array(shares) * valid.sum() / sum(map(len, x))
     return [outputs[n] for n in range(len(x))], overflows.tolist()
 
 
-def _write(
-    accelerator: Accelerator, given: Mapping[str, np.ndarray], h: list[np.ndarray], path: str
+def read_inputs(
+    folder: Path, accelerator: Accelerator, inputs: str | None, outputs: str | None
+) -> dict[str, np.ndarray]:
+    """The golden vectors' if there are none."""
+    width = accelerator.layers[0].geometry.input_size
+    given = read_sequences(Path(inputs), width) if inputs else {"": bundle.golden_inputs(folder)}
+    are_alike = len({array.shape for array in given.values()}) == 1
+    if outputs and not are_alike and not outputs.lower().endswith(".npz"):
+        raise BrdsError(f"{inputs} has arrays of unlike shapes; give --outputs=H.npz")
+    return given
+
+
+def write_outputs(
+    accelerator: Accelerator, given: Mapping[str, np.ndarray], y: list[np.ndarray], path: str
 ) -> str:
     """In the shapes of `given`, and under its names if the file is a .npz."""
-    arrays, sequences, saved = {}, iter(h), io.BytesIO()
+    arrays, sequences, saved = {}, iter(y), io.BytesIO()
+    source, label = (accelerator.head, "y") if accelerator.head else (accelerator, "h")
     for name, array in given.items():
         count = len(array) if array.ndim == 3 else 1
-        words = np.stack(list(itertools.islice(sequences, count))).reshape(*array.shape[:-1], -1)
-        arrays[name or "h"] = accelerator.to_floats(words) if array.dtype.kind == "f" else words
+        words = np.stack(list(itertools.islice(sequences, count)))
+        words = words if array.ndim == 3 else words[0]
+        arrays[name or label] = source.to_floats(words) if array.dtype.kind == "f" else words
     first, *others = arrays.values()
     if Path(path).suffix.lower() == ".npz":
         np.savez(saved, allow_pickle=False, **arrays)
@@ -70,7 +87,8 @@ def _write(
         np.save(saved, first := np.stack([first, *others]) if others else first)
     files.write_bytes(Path(path), saved.getvalue())
     what = f"in {len(arrays)} arrays" if others and path.lower().endswith(".npz") else first.shape
-    return f"Wrote h as {'floats' if first.dtype.kind == 'f' else 'words'} {what} to {path}"
+    signal = "the head's outputs" if accelerator.head else "h"
+    return f"Wrote {signal} as {'floats' if first.dtype.kind == 'f' else 'words'} {what} to {path}"
 
 
 def replay(
@@ -90,15 +108,8 @@ def replay(
     if len(set(named)) < len(named):
         raise BrdsError("--inputs, --outputs and --trace name the same file; give each its own")
     accelerator = bundle.load(folder)
-    width = accelerator.layers[0].geometry.input_size
-    given = read_sequences(Path(inputs), width) if inputs else {"": bundle.golden_inputs(folder)}
-    if (
-        outputs
-        and len({a.shape for a in given.values()}) > 1
-        and not outputs.lower().endswith(".npz")
-    ):
-        raise BrdsError(f"{inputs} has arrays of unlike shapes; give --outputs=H.npz")
-    x, lines = _input_words(accelerator, str(inputs), given)
+    given = read_inputs(folder, accelerator, inputs, outputs)
+    x, lines = input_words(accelerator, str(inputs), given)
     if trace:
         sequence, step = trace_sequence or 0, trace_step or 0
         steps = len(x[min(max(sequence, 0), len(x) - 1)])
@@ -113,27 +124,34 @@ def replay(
         files.write_bytes(Path(trace), table.getvalue().encode())
         lines.append(f"Wrote every word of step {step} to {trace}")
     if outputs:
-        h, overflows = _emulated(accelerator, x)
-        lines += [*_saturation(accelerator, overflows), _write(accelerator, given, h, outputs)]
+        y, overflows = emulated(accelerator, x)
+        lines += [
+            *_saturation(accelerator, overflows),
+            write_outputs(accelerator, given, y, outputs),
+        ]
     return "\n".join(lines)
 
 
-def verify(folder: Path, inputs: str | None, simulator: str | None) -> str:
+def verify(folder: Path, inputs: str | None, simulator: str | None, mhz: float | None) -> str:
     x, lines = None, list[str]()
     if inputs:
         accelerator = bundle.load(folder)
         given = read_sequences(Path(inputs), accelerator.layers[0].geometry.input_size)
-        sequences, lines = _input_words(accelerator, inputs, given)
+        sequences, lines = input_words(accelerator, inputs, given)
         x, most = np.concatenate(sequences), emulator.most_steps(accelerator)
         if most and len(x) > most:
             x = x[:most]
             lines.append(f"Only the first {most:,} steps are run, since the buffers hold no more")
     verified = verification.verify(folder, simulator, x)
     lines.append(
-        f"No word differs under {verified.simulator}: {verified.words:,} h and c words over two "
+        f"No word differs under {verified.simulator}: {verified.words:,} words over two "
         f"runs of {verified.steps} steps, and again after reloading and with stalls.\n"
         f"Cycles per step, as in the manifest: {', '.join(map(str, verified.cycles_per_step))}"
     )
+    if verified.sequence_cycles:
+        cycles = verified.sequence_cycles / verified.steps
+        rate = f", or {mhz * 1e6 / cycles:,.0f} steps a second at {mhz:g} MHz" if mhz else ""
+        lines.append(f"Sustained, from port to port: {cycles:,.6g} cycles a step{rate}")
     return "\n".join(lines)
 
 

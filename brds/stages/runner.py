@@ -1,12 +1,15 @@
 """The emulator in the LSTM's place: floats become words, and the output words floats again."""
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from brds.hw import emulator
 from brds.hw.arithmetic.fixed_point import to_floats
 from brds.hw.design.accelerator import Accelerator
+from brds.hw.emulator import head
 from brds.nn import wiring
+from brds.nn.head import apply
 from brds.nn.weights import Activity, LayerState, State
 
 _to_words = jax.jit(Accelerator.to_words)
@@ -28,6 +31,7 @@ def _in_floats(accelerator: Accelerator, words: Activity) -> Activity:
 class EmulatedRunner:
     def __init__(self, accelerator: Accelerator) -> None:
         self._accelerator = jax.device_put(accelerator)
+        self.runs_head = accelerator.head is not None
 
     def first_state(self, batch: int, start: State | None) -> State:
         return emulator.first_state(self._accelerator, batch, start)
@@ -36,4 +40,8 @@ class EmulatedRunner:
         x = _to_words(self._accelerator, x)
         outputs, courses = emulator.run_entries(self._accelerator, x, state, valid)
         words = Activity(outputs, tuple(course.last for course in courses))
-        return _in_floats(self._accelerator, words), words.state
+        floats = _in_floats(self._accelerator, words)
+        if built := self._accelerator.head:
+            y = built.to_floats(jnp.asarray(head.run(self._accelerator, x, outputs[-1], valid)))
+            floats = floats._replace(outputs=(*floats.outputs[:-1], apply(built.left_to_host, y)))
+        return floats, words.state

@@ -1,14 +1,18 @@
 """`brds synth`: from a bundle to a bitstream, its clock and its resources."""
 
 import dataclasses
-import shutil
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+from brds.configs import loading, overriding
+from brds.configs.schema import Hardware
+from brds.datasets import decoding
 from brds.hw import bundle, cost
-from brds.hw.bundle import project
 from brds.hw.cost import devices
-from brds.hw.tools import nextpnr, yosys, yowasp
+from brds.hw.tools import boards, nextpnr, yosys, yowasp
+from brds.hw.tools.boards import Board
 from brds.hw.tools.nextpnr import Placement
 from brds.results.cost import Cost, Device, Resources
 from brds.results.records import joined
@@ -18,6 +22,20 @@ from brds.support import files, progress
 from brds.support.errors import BrdsError
 
 _HOPELESS = 1.5  # Times the device, by the cost model.
+
+
+def target(saved: Mapping[str, Any], overrides: Mapping[str, Any], board: str | None) -> Hardware:
+    """A known board is an ECP5's, whatever part the run was costed for."""
+    hw = loading.resolve(overriding.overlaid(saved, overrides)).hw
+    is_known = (board or "").lower() in boards.KNOWN
+    if is_known and "hw.device" not in overrides and not hw.device.lower().startswith("lfe5u"):
+        progress.note(f"Taking the board to have an {boards.USUAL_DEVICE}; if not, give --device.")
+        return target(saved, {**overrides, "hw.device": boards.USUAL_DEVICE}, board)
+    return hw
+
+
+def read_pins(lpf: Path) -> str:
+    return decoding.decode(lpf.read_bytes(), str(lpf), quiet=True)
 
 
 def _too_large(device: Device, lacking: list[str], basis: str) -> str:
@@ -57,9 +75,9 @@ def _routed(found: Synthesis, folder: Path, device: Device, placement: Placement
     )
 
 
-def _build(folder: Path, modelled: Cost, placement: Placement) -> Synthesis:
+def _build(folder: Path, modelled: Cost, placement: Placement, board: Board | None) -> Synthesis:
     device, is_ecp5 = modelled.device, modelled.device.family == devices.ECP5
-    used = yosys.resources(yosys.synthesise(folder, device.family))
+    used = yosys.resources(yosys.synthesise(folder, device.family, board=board))
     found = joined(
         Synthesis,
         used,
@@ -76,6 +94,8 @@ def _build(folder: Path, modelled: Cost, placement: Placement) -> Synthesis:
         seed=placement.seed,
         tools=(yowasp.YOSYS.version, *([yowasp.NEXTPNR.version] if is_ecp5 else [])),
         failure=None,
+        board=board.name if board else None,
+        baud=board.baud if board else None,
     )
     if lacking := used.lacking_on(device):
         return dataclasses.replace(found, failure=_too_large(device, lacking, "it needs"))
@@ -85,12 +105,14 @@ def _build(folder: Path, modelled: Cost, placement: Placement) -> Synthesis:
         return dataclasses.replace(found, failure=str(error))
 
 
-def _check_target(name: str, placement: Placement) -> Device:
+def _check_target(name: str, placement: Placement, board: Board | None) -> Device:
     if name.lower() not in devices.DEVICES:
         raise BrdsError(f"there is no device {name!r}; choose from {', '.join(devices.DEVICES)}")
     device = devices.find_device(name)
     if device.family == devices.ECP5:
         nextpnr.check(placement, device)
+    elif board:
+        raise BrdsError(f"a board needs an ECP5, not {device.name}; give one as --device")
     elif placement._replace(seed=0) != Placement():
         raise BrdsError(
             f"nothing is placed on {device.name}; leave out --lpf, --package and --speed"
@@ -99,24 +121,22 @@ def _check_target(name: str, placement: Placement) -> Device:
 
 
 def synthesise(
-    source: Path, workdir: Workdir, name: str, mhz: float, placement: Placement
+    source: Path, workdir: Workdir, name: str, mhz: float, placement: Placement, board: Board | None
 ) -> Synthesis:
     """Writes the workdir's synth folder. A design that fails gets a report, and no bitstream."""
     placement = placement._replace(package=placement.package.upper())
-    device, accelerator = _check_target(name, placement), bundle.load(source)
+    if board:
+        mhz, placement = board.mhz, placement._replace(pins=board.pins.encode())
+    device, accelerator = _check_target(name, placement, board), bundle.load(source)
     modelled = cost.estimate(cost.shapes_of(accelerator), accelerator.bits, device, mhz)
     _refuse_the_hopeless(modelled)
     is_ecp5 = device.family == devices.ECP5
     yowasp.prepare(yowasp.YOSYS, *([yowasp.NEXTPNR, yowasp.ECPPACK] if is_ecp5 else []))
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch, "bundle")
-        if project.is_current(source):
-            shutil.copytree(source, folder, ignore=shutil.ignore_patterns("*.bit", "*.log"))
-        else:
-            progress.note(f"{source} has no RTL of this release, so it is written afresh.")
-            bundle.save(accelerator, bundle.golden_inputs(source), folder)
+        bundle.copy_for_tools(source, folder)
         try:
-            found = _build(folder, modelled, placement)
+            found = _build(folder, modelled, placement, board)
         finally:
             for log in folder.glob("*.log"):
                 files.write_bytes(workdir.synth / log.name, log.read_bytes())

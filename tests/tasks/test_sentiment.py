@@ -134,3 +134,6 @@ def test_a_csv_runs_from_training_to_emulation(brds, tmp_path):
     brds("run", "--config=imdb", *flags(small), f"--workdir={tmp_path / 'w'}").assert_ok()
     found = results(tmp_path / "w")
     assert found["metric"] == "accuracy" and found["fixed_point"]["test"] == 1
+    brds("run", f"--workdir={tmp_path / 'w'}", "--config.hw.head").assert_ok()
+    assert results(tmp_path / "w")["fixed_point"]["test"] == 1
+    assert "their mean over its steps" in (tmp_path / "w/hw/README.md").read_text()

@@ -148,6 +148,7 @@ def test_speech_runs_from_training_to_emulation(brds, tmp_path):
     small = {"model.hidden_size": 16, "train.steps": 80, "train.learning_rate": 0.02}
     small |= {"search.steps": 20, "search.candidates": 1, "search.sparsity": 0.5, "hw.widths": ""}
     small |= {"data.path": write_corpus(tmp_path / "copy", "ldc"), "hw.multipliers": 12}
+    small |= {"hw.head": True}
     brds("run", "--config=timit_small", *flags(small), f"--workdir={tmp_path / 'w'}").assert_ok()
     found = results(tmp_path / "w")
     assert found["model"][0]["input_size"] == 153 and found["fixed_point"]["test"] <= 0.1

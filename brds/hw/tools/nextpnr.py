@@ -13,6 +13,7 @@ from brds.support.errors import BrdsError
 BITSTREAM, PINS = "design.bit", "pins.lpf"
 USUAL_PACKAGE, SPEEDS = "CABGA381", (6, 7, 8)
 _PACKAGES = {
+    "12": ("CABGA256", "CABGA381", "CSFBGA285", "TQFP144"),
     "25": ("CABGA256", "CABGA381", "CSFBGA285", "TQFP144"),
     "45": ("CABGA256", "CABGA381", "CABGA554", "CSFBGA285", "TQFP144"),
     "85": ("CABGA381", "CABGA554", "CABGA756", "CSFBGA285"),

@@ -4,9 +4,10 @@ import importlib.util
 import os
 import shutil
 import subprocess
+from collections.abc import Sequence
 from pathlib import Path
 
-from brds.hw.bundle import project
+from brds.hw.bundle import naming
 from brds.support.errors import BrdsError, installing
 
 NAMES = ("icarus", "verilator")
@@ -45,12 +46,12 @@ def choose(name: str | None, large: bool) -> str:
     return found[-1] if large else found[0]
 
 
-def sources(folder: Path) -> list[str]:
-    return sorted(f"rtl/{path.name}" for path in folder.glob("rtl/*.sv"))
+def sources(folder: Path, parts: Sequence[str] = ("rtl",)) -> list[str]:
+    return [f"{part}/{path.name}" for part in parts for path in sorted(folder.glob(f"{part}/*.sv"))]
 
 
-def design_sources(folder: Path) -> list[str]:
-    return [name for name in sources(folder) if not name.endswith("_testbench.sv")]
+def design_sources(folder: Path, parts: Sequence[str] = ("rtl",)) -> list[str]:
+    return [name for name in sources(folder, parts) if not name.endswith("_testbench.sv")]
 
 
 def verilator(arguments: list[str], folder: Path) -> subprocess.CompletedProcess[str]:
@@ -62,17 +63,17 @@ def verilator(arguments: list[str], folder: Path) -> subprocess.CompletedProcess
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
 
 
-def build(name: str, folder: Path) -> list[str]:
+def build(name: str, folder: Path, top: str = "", parts: Sequence[str] = ("rtl",)) -> list[str]:
     """Builds inside `folder`, a scratch copy of a bundle. Returns the command that simulates."""
-    top = f"{project.name_of(folder)}_testbench"
+    top, named = top or f"{naming.name_of(folder)}_testbench", sources(folder, parts)
     if name == "icarus":
-        command = ["iverilog", "-g2012", "-Irtl", "-s", top, "-o", "simulation", *sources(folder)]
+        command = ["iverilog", "-g2012", "-Irtl", "-s", top, "-o", "simulation", *named]
         built = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         simulate = ["vvp", "-n", "simulation"]
     else:
         options = ["--binary", "-j", "0", "-Wno-fatal", "-Wno-lint", "--top-module", top]
         quickly = ["-MAKEFLAGS", "OPT_FAST=-O1 OPT_GLOBAL=-O0"]
-        built = verilator([*options, *quickly, *sources(folder)], folder)
+        built = verilator([*options, *quickly, *named], folder)
         simulate = [str(folder.absolute() / "obj_dir" / f"V{top}")]
     if built.returncode:
         lines = (built.stderr + built.stdout).splitlines() or ["no message"]

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from brds.hw import bundle
-from brds.hw.bundle import project
+from brds.hw.bundle import naming, project
+from brds.hw.design import head
 from brds.hw.tools import simulators
 from brds.support import files, progress
 from brds.support.errors import BrdsError
@@ -18,6 +19,7 @@ from brds.support.errors import BrdsError
 _STALL_PERCENT = 40
 _LARGE = 3_000_000  # Lane cycles, past which Verilator's build pays for itself.
 _DIFFERS = re.compile(r"DIFFERS layer (\d+) step (\d+) unit (\d+) (.*)")
+_PASSED = re.compile(r"^PASS (\d+)", re.MULTILINE)
 
 
 class Verified(NamedTuple):
@@ -25,28 +27,28 @@ class Verified(NamedTuple):
     steps: int
     words: int  # Compared in each of the two simulations.
     cycles_per_step: list[int]
+    sequence_cycles: int | None  # From the end of one sequence to that of the next, with no stalls.
 
 
-def _simulate(command: list[str], folder: Path, steps: int, when: str) -> tuple[int, list[int]]:
+def _simulate(command: list[str], folder: Path, steps: int, when: str, layers: int) -> str:
     printed = subprocess.run(command, cwd=folder, capture_output=True, text=True).stdout
     if differences := _DIFFERS.findall(printed):
         layer, step, unit, what = min(differences, key=lambda d: (int(d[1]), int(d[0]), int(d[2])))
         second = " of the second sequence" * (int(step) >= steps)
+        place = f"layer {layer}" if int(layer) < layers else "the head"
         raise BrdsError(
-            f"the RTL first differs from the emulator at layer {layer}, step {int(step) % steps}"
+            f"the RTL first differs from the emulator at {place}, step {int(step) % steps}"
             f"{second}, unit {unit}{when} ({what}); if a file has changed, export the bundle again"
         )
-    passed = re.search(r"^PASS (\d+)", printed, re.MULTILINE)
-    if not passed:
+    if not _PASSED.search(printed):
         causes = re.findall("ERROR (.*)", printed) or ["it stopped without a verdict"]
         raise BrdsError(f"the simulation failed{when}: {causes[0]}; export the bundle again")
-    cycles = sorted((int(n), int(c)) for n, c in re.findall(r"CYCLES layer (\d+): (\d+)", printed))
-    return int(passed[1]), [count for _, count in cycles]
+    return printed
 
 
 def _blank_memories(folder: Path) -> None:
-    for path in folder.glob("layer*/*.mem"):
-        if path.stem not in ("x", "h", "c"):
+    for path in (*folder.glob("layer*/*.mem"), *folder.glob(f"{head.FOLDER}/*.mem")):
+        if path.stem not in ("x", "h", "c", "y"):
             path.write_text(re.sub(r"\w", "0", path.read_text()))
 
 
@@ -77,15 +79,19 @@ def verify(folder: Path, simulator: str | None = None, x: np.ndarray | None = No
         else:
             for index, entry in enumerate(entries):
                 shutil.copytree(folder / entry["name"], copy / f"layer{index}")
+            if accelerator.head:
+                shutil.copytree(folder / head.FOLDER, copy / head.FOLDER)
             if (folder / project.FOLDER).is_dir():
                 shutil.copytree(folder / project.FOLDER, copy / project.FOLDER)
             else:
-                project.write(accelerator, steps, copy)
+                project.write(accelerator, steps, copy, naming.USUAL_NAME)
         command = simulators.build(name, copy)
-        words, cycles = _simulate(command, copy, steps, "")
+        printed = _simulate(command, copy, steps, "", len(entries))
         _blank_memories(copy)
         stalled = [*command, "+reload", f"+stall={_STALL_PERCENT}"]
-        _simulate(stalled, copy, steps, ", after reloading and with stalls")
+        _simulate(stalled, copy, steps, ", after reloading and with stalls", len(entries))
+    counts = re.findall(r"CYCLES layer (\d+): (\d+)", printed)
+    cycles = [int(count) for _, count in sorted(counts, key=lambda pair: int(pair[0]))]
     stated = [entry.get("cycles_per_step") for entry in entries]
     if cycles != stated:
         raise BrdsError(
@@ -93,4 +99,6 @@ def verify(folder: Path, simulator: str | None = None, x: np.ndarray | None = No
             "export the bundle again"
         )
     bundle.load(folder)
-    return Verified(name, steps, words, cycles)
+    apart = re.search(r"SEQUENCE (\d+)", printed)  # Older testbenches do not say.
+    words = int(_PASSED.findall(printed)[0])
+    return Verified(name, steps, words, cycles, int(apart[1]) if apart else None)

@@ -4,9 +4,10 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from brds.hw.bundle import project
+from brds.hw.bundle import kit, naming, project
 from brds.hw.cost.devices import ECP5
 from brds.hw.tools import simulators, yowasp
+from brds.hw.tools.boards import Board
 from brds.results.cost import Resources
 from brds.support import files
 
@@ -41,16 +42,33 @@ def resources(cells: Mapping[str, int]) -> Resources:
     return Resources(**whole, brams=total(_CELLS["brams"]))
 
 
-def synthesise(folder: Path, family: str, top: str = "top", then: str = "") -> dict[str, int]:
+def _fitted_to(board: Board, module: str) -> list[str]:
+    """A port with no pin would be placed anywhere, and drive whatever is wired there."""
+    settings = " ".join(f"-set {name} {value}" for name, value in board.parameters.items())
+    return [
+        "read_verilog -lib -specify +/lattice/cells_bb_ecp5.v",
+        f"chparam {settings} {module}",
+        f"hierarchy -top {module}",
+        f"rename -top {module}",
+        *(f"delete -port {module}/{port}" for port in board.unused_ports),
+    ]
+
+
+def synthesise(
+    folder: Path, family: str, top: str = "top", then: str = "", board: Board | None = None
+) -> dict[str, int]:
     """Counts each kind of cell. `folder` is a scratch copy of a bundle.
 
     Args:
       then: further commands. For an ECP5, the netlist is left in `NETLIST`.
+      board: if given, its top level takes the place of `top`.
     """
-    module, sources = f"{project.name_of(folder)}_{top}", simulators.design_sources(folder)
+    module = f"{naming.name_of(folder)}_{kit.BOARD if board else top}"
+    sources = simulators.design_sources(folder, [project.FOLDER, *[kit.BOARD] * bool(board)])
     flow = f"synth_xilinx -family {family} -flatten -noiopad -noclkbuf"
     script = [
         f"read_verilog -sv -defer -Irtl {' '.join(sources)}",
+        *(_fitted_to(board, module) if board else ()),
         f"{f'synth_ecp5 -json {NETLIST}' if family == ECP5 else flow} -top {module}",
         "tee -q -o cells.json stat -json",
         then,

@@ -1,0 +1,80 @@
+"""A board's pins, and the settings of its PLL and its UART."""
+
+import itertools
+import re
+from typing import NamedTuple
+
+from brds.hw.bundle import kit, naming
+from brds.support.errors import BrdsError, suggest
+
+OWN, USUAL_BAUD = "custom", 1_000_000
+KNOWN = ("ulx3s",)
+USUAL_DEVICE = "lfe5u-85f"
+_NEEDED, _OPTIONAL = ("clock", "uart_rx", "uart_tx"), ("led", "high")
+# An ECP5's PLL, in MHz.
+_INPUTS, _LEAST_COMPARED, _OSCILLATOR = (8, 400), 3.125, (400, 800)
+_MOST_OVER, _MOST_BAUD_ERROR, _LEAST_CYCLES_A_BIT = 1.05, 0.02, 8
+
+
+class Board(NamedTuple):
+    name: str
+    pins: str  # An LPF file.
+    mhz: float  # What the PLL makes.
+    baud: int
+    parameters: dict[str, int]  # Of brds_board.
+    unused_ports: list[str]
+
+
+def pll_for(reference: float, mhz: float) -> tuple[float, dict[str, int]]:
+    """The lowest clock that is no slower than `mhz`, and its settings."""
+    options = []
+    for divisor, multiplier in itertools.product(range(1, 129), range(1, 81)):
+        made = round(reference * multiplier / divisor, 6)
+        last = round(sum(_OSCILLATOR) / 2 / made)
+        suits = _OSCILLATOR[0] <= made * last <= _OSCILLATOR[1] and 2 <= last <= 128
+        if suits and reference / divisor >= _LEAST_COMPARED and mhz <= made <= _MOST_OVER * mhz:
+            options.append((made, divisor, multiplier, last))
+    if not options or not _INPUTS[0] <= reference <= _INPUTS[1]:
+        raise BrdsError(
+            f"an ECP5's PLL cannot make {mhz:g} MHz from {reference:g}; it needs a clock of "
+            f"{_INPUTS[0]} to {_INPUTS[1]} MHz, and a --mhz such as a multiple of that"
+        )
+    made, *settings = min(options)
+    return made, dict(zip(("INPUT_DIVISOR", "MULTIPLIER", "OUTPUT_DIVISOR"), settings, strict=True))
+
+
+def _cycles_a_bit(mhz: float, baud: int) -> int:
+    cycles = round(mhz * 1e6 / baud) if baud > 0 else 0
+    if cycles < _LEAST_CYCLES_A_BIT or abs(mhz * 1e6 / cycles / baud - 1) > _MOST_BAUD_ERROR:
+        raise BrdsError(f"{mhz:g} MHz cannot make {baud:,} baud; give a --baud such as 115200")
+    return cycles
+
+
+def _statements(pins: str) -> str:
+    return re.sub(r"(#|//).*", "", pins)
+
+
+def _reference(pins: str, source: str) -> float:
+    stated = r'FREQUENCY\s+PORT\s+"?clock"?\s+(\d+\.?\d*)\s*(M|K|)HZ'
+    if not (found := re.search(stated, _statements(pins), re.IGNORECASE)):
+        raise BrdsError(f'{source} does not give the clock; add FREQUENCY PORT "clock" 25 MHZ;')
+    return float(found[1]) / {"M": 1, "K": 1e3, "": 1e6}[found[2].upper()]
+
+
+def choose(name: str, lpf: str | None, pins: str | None, mhz: float, baud: int | None) -> Board:
+    """`pins` is the text of `lpf`, which takes the place of a known board's."""
+    name, baud = name.lower(), USUAL_BAUD if baud is None else baud
+    if name not in (*KNOWN, OWN):
+        raise BrdsError(f"there is no board {name!r}; {suggest(name, [*KNOWN, OWN])}")
+    if pins is None and name == OWN:
+        raise BrdsError(f"--board={OWN} needs its pins; give an --lpf with {', '.join(_NEEDED)}")
+    pins = naming.shipped(kit.BOARD)[f"{name}.lpf"] if pins is None else pins
+    located = re.findall(r'LOCATE\s+COMP\s+"?([^"\s]+)', _statements(pins), re.IGNORECASE)
+    if missing := [port for port in _NEEDED if port not in located]:
+        raise BrdsError(
+            f"{lpf} has no pin for {' or '.join(missing)}; "
+            f'add a line such as LOCATE COMP "{missing[0]}" SITE "A1";'
+        )
+    made, settings = pll_for(_reference(pins, str(lpf)), mhz)
+    settings["BAUD_DIVISOR"] = _cycles_a_bit(made, baud)
+    return Board(name, pins, made, baud, settings, [p for p in _OPTIONAL if p not in located])

@@ -1,0 +1,132 @@
+"""`brds board`: streaming sequences through a board's serial port, against the emulator."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from brds.hw import bundle, emulator
+from brds.hw.bundle import load_stream
+from brds.hw.design import head_timing
+from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.streams import streams_of
+from brds.hw.driver.brds_driver import Driver
+from brds.hw.tools import boards, simulated_board, simulators
+from brds.hw.tools.link import Link
+from brds.stages import replay
+from brds.support import progress
+from brds.support.errors import BrdsError, first_line, require
+
+_LARGE = 200_000  # Cycles, past which Verilator's build pays for itself.
+_SIMULATED_CYCLES_A_BYTE = 80
+_WRITE_SECONDS = 10
+_WAIT_SECONDS, _SIMULATED_WAIT_SECONDS = 0.05, 600  # A simulator is slow, and loses nothing.
+
+
+@contextlib.contextmanager
+def _opened(name: str, baud: int) -> Iterator[Any]:
+    serial = require("serial", "synth")
+    try:
+        with serial.Serial(name, baud, exclusive=True, write_timeout=_WRITE_SECONDS) as port:
+            yield port
+    except BrdsError:
+        raise
+    except (OSError, ValueError, OverflowError) as error:
+        found = [port.device for port in require("serial.tools.list_ports", "synth").comports()]
+        others = f"this machine has {', '.join(found[:4])}" if found else "this machine has none"
+        raise BrdsError(
+            f"cannot use the port {name} ({first_line(error, 100)}); check the cable, --port and "
+            f"your permissions: {others}"
+        ) from error
+
+
+def _cycles(accelerator: Accelerator, steps: int) -> int:
+    """At most, for one sequence to get through."""
+    geometries, head = [layer.geometry for layer in accelerator.layers], accelerator.head
+    shape = head.shape if head else None
+    each = head_timing.sustained_cycles(geometries, shape) * (len(geometries) + 1)
+    return steps * each + head_timing.sequence_cycles(geometries, shape)
+
+
+def _compare(found: Sequence[np.ndarray], wanted: Sequence[np.ndarray], loaded: bool) -> int:
+    for number, (ours, theirs) in enumerate(zip(wanted, found, strict=True)):
+        if len(places := np.argwhere(ours != theirs)):
+            *step, unit = place = tuple(places[0])
+            fix = (
+                "check the clock, and try brds verify"
+                if loaded
+                else "give --load, since it may hold other weights"
+            )
+            raise BrdsError(
+                f"the board first differs from the emulator in sequence {number}, "
+                f"{f'step {step[0]}, ' if step else ''}output {unit} "
+                f"({theirs[place]}, not {ours[place]}); {fix}"
+            )
+    return sum(part.size for part in wanted)
+
+
+def _stream(
+    port: Any, accelerator: Accelerator, x: Sequence[np.ndarray], beats: list[int], wait: float
+) -> tuple[list[np.ndarray], int]:
+    """Each sequence's outputs, and how many frames had to be sent again."""
+    streams, outputs = streams_of(accelerator), []
+    silent = _cycles(accelerator, max(map(len, x)) if streams.max_steps else 8)
+    link = Link(port, streams, silent, wait)
+    driver = Driver(streams._asdict(), link)
+    link.hello()
+    if not (beats or link.weights_whole):
+        raise BrdsError("the board holds part of a load that was cut short; give --load")
+    packed = (len(driver.pack(s[:1].tolist())) * len(s) + driver.output_bytes(len(s)) for s in x)
+    with progress.bar("Streaming bytes", 4 * len(beats) + sum(packed)) as bar:
+        link.advanced = lambda count: bar.update(min(count, bar.total - bar.n))
+        if beats:
+            driver.load(beats)
+        for sequence in x:
+            y = np.array(driver.run(sequence.tolist()), np.int32)
+            outputs.append(y if streams.outputs_each_step else y[0])
+    return outputs, link.repeats
+
+
+def run(
+    folder: Path,
+    port: str | None = None,
+    simulate: bool = False,
+    simulator: str | None = None,
+    baud: int = boards.USUAL_BAUD,
+    inputs: str | None = None,
+    outputs: str | None = None,
+    load: bool = False,
+) -> str:
+    if simulate == bool(port) or (simulator and port):
+        raise BrdsError("give either the board's --port, such as /dev/ttyUSB0, or --simulate")
+    if baud < 1:
+        raise BrdsError(f"--baud is {baud}; give that of brds synth, such as {boards.USUAL_BAUD}")
+    accelerator = bundle.load(folder)
+    given = replay.read_inputs(folder, accelerator, inputs, outputs)
+    x, lines = replay.input_words(accelerator, str(inputs), given)
+    emulator.require_room(accelerator, np.ones((max(map(len, x)), 1), bool))
+    beats = [int(beat, 16) for beat in load_stream.beats(accelerator)] if load else []
+    require("serial", "synth")
+    with contextlib.ExitStack() as stack:
+        if simulate:
+            moved = 4 * (
+                len(beats) + sum(s.size + len(s) * streams_of(accelerator).outputs for s in x)
+            )
+            cycles = _cycles(accelerator, sum(map(len, x))) + _SIMULATED_CYCLES_A_BYTE * moved
+            simulator = simulators.choose(simulator, cycles > _LARGE)
+            progress.note(f"Building the board's top level under {simulator}.")
+            port = stack.enter_context(simulated_board.running(folder, simulator))
+        opened = stack.enter_context(_opened(str(port), baud))
+        wait = _SIMULATED_WAIT_SECONDS if simulate else _WAIT_SECONDS
+        found, repeats = _stream(opened, accelerator, x, beats, wait)
+    if outputs:  # Words that differ are worth a look too.
+        lines.append(replay.write_outputs(accelerator, given, found, outputs))
+    words = _compare(found, replay.emulated(accelerator, x)[0], load)
+    where = f"the board simulated under {simulator}" if simulate else f"the board on {port}"
+    lines.append(
+        f"No word differs between the emulator and {where}: {words:,} outputs of "
+        f"{sum(map(len, x)):,} steps" + f". {repeats:,} frames had to be sent again" * bool(repeats)
+    )
+    return "\n".join(lines)
