@@ -151,7 +151,7 @@ class Emulation:
             accelerator.to_words(x),
             emulator.first_state(accelerator, x.shape[1], start),
         )
-        h_words = emulator.run_entries(accelerator, x_words, first, valid)[0][-1]
+        h_words = emulator.run_entries(accelerator, x_words, first, jax.device_put(valid))[0][-1]
         sample = Sample(*(np.asarray(part)[valid] for part in (x_words, h_words, x, h)))
         sized = head_timing.sized(shape, [layer.geometry for layer in accelerator.layers])
         like = bundle.load(hw.like).head if hw.like and accelerator.bits == hw.bits else None

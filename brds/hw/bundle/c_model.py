@@ -53,7 +53,7 @@ class _Constants:
         rows = (", ".join(words[at : at + 12]) for at in range(0, len(words), 12))
         body = "".join(f"    {row},\n" for row in rows)
         self.definitions.append(f"static const {kind} {name}[] = {{\n{body}}};")
-        checksum = (flat.astype(np.uint32) * np.arange(1, 2 * len(flat), 2, np.uint32)).sum(
+        checksum = (flat.astype(np.uint32) * np.arange(1, 2 * len(flat), 2, dtype=np.uint32)).sum(
             dtype=np.uint32
         )
         field = "words" if kind == _WORD else "columns"

@@ -95,7 +95,7 @@ def save(
     with files.replacing_folder(folder) as partial:
         for index, (layer, course) in enumerate(zip(layers, courses, strict=True)):
             design, own = describe(layer, index), [m for m in memories if m.owner == index]
-            golden = dict(zip("xhc", course[:3], strict=True))
+            golden: dict[str, Any] = dict(zip("xhc", course[:3], strict=True))
             sums = _write_memories(partial / design.name, own, golden, arithmetic.bits)
             entries.append(to_plain(design) | sums)
         manifest = {

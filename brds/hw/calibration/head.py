@@ -12,7 +12,7 @@ from brds.hw.design import head as design
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.head import Head, HeadShape, Stage, StageShape
 from brds.hw.emulator.head import run_stage
-from brds.nn.head import FloatHead, apply
+from brds.nn.head import ACTIVATIONS, FloatHead, apply
 
 _MOST_STEPS = 4096
 _WORTHWHILE = 0.6  # Of the squared error, for a format that leaves unseen data less room.
@@ -72,9 +72,10 @@ class _StageCalibrator:
         if v.frac < 0:
             raise design.unbuildable(f"the inputs of {self._step} are too large for {bits} bits")
         span = min(bits, _REACH.get(self._step, bits) + v.frac + 1)
+        function: Any = ACTIVATIONS[self._step]
         table = fit_table(
             self._arithmetic,
-            lambda z: np.asarray(apply([self._step], z[:, None].astype(np.float32)), float)[:, 0],  # type: ignore[arg-type]
+            lambda z: np.asarray(function(z.astype(np.float32)), np.float64),
             np.random.default_rng(0).choice(v.wanted.ravel(), _MOST_STEPS).astype(np.float64),
             segments,
             max(0, span - segments.bit_length() + 1) if shift is None else shift,

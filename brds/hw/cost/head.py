@@ -16,7 +16,7 @@ _CONTROL_BITS = 48  # Of a stage's counters and handshakes.
 
 
 def _memories(head: HeadShape, geometries: Sequence[Geometry], bits: int) -> dict[str, Memory]:
-    found, x_words = {}, timing.words_a_beat(geometries)[0]
+    found, x_words = dict[str, Memory](), timing.words_a_beat(geometries)[0]
     for number, stage in enumerate(head.stages):
         own = {}
         if stage.kind == LINEAR:

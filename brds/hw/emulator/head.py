@@ -41,7 +41,7 @@ def run_stage(
         return arithmetic.add(total, product.word).word, None
 
     zero = jnp.zeros((stage.shape.outputs, v.shape[1]), jnp.int32)
-    total, _ = lax.scan(add_column, zero, (stage.rows[:, :-1].T, v))
+    total, _ = lax.scan(add_column, zero, (jnp.asarray(stage.rows)[:, :-1].T, v))
     return arithmetic.add(total, jnp.broadcast_to(stage.rows[:, -1:], total.shape)).word
 
 
