@@ -18,8 +18,10 @@ class Data:
     unit: str = option("word", "What a token of text is.", choices=("char", "word"))
     vocab_size: int = option(10_000, "Most tokens to know; rarer ones become <unk>.", "[3, inf)")
     encoding: str | None = option(None, "Encoding of text files; detected when unset.")
-    text_column: str | None = option(None, "The CSV column or TFDS feature that holds the text.")
-    label_column: str | None = option(None, "The CSV column or TFDS feature that holds the label.")
+    text_column: str | None = option(
+        None, "The column, by name or from 1, or TFDS feature of the text."
+    )
+    label_column: str | None = option(None, "The same for the label.")
     max_length: int = option(512, "A labelled text keeps its last this many tokens.", "[1, 65536]")
     holdout: float = option(0.05, "Share of training data cut for each missing split.", "(0, 0.4]")
     labels: str | None = option(
@@ -37,6 +39,10 @@ class Data:
         None,
         "How far compress varies its inputs; unset, up to 0.3 for outputs at each step.",
         _SHARE,
+    )
+    tidy: bool | None = option(
+        None,
+        "Mend quotes, labels and unspaced text; unset, as its workdir began, or else yes.",
     )
 
 

@@ -39,12 +39,16 @@ def read_texts(data: Data) -> dict[str, str]:
 
 
 def read_labelled(data: Data) -> dict[str, list[tuple[str, str]]]:
-    """Examples labelled -1, as hidden test sets are, are left out."""
+    """Hidden labels stay -1."""
     features, text, splits = _read(data)
     label = _feature(features, "ClassLabel", "label", data.label_column)
     name = getattr(features[label], "int2str", store.as_text)
+    is_kept = (lambda example: example[label] != -1) if data.tidy is False else bool
     labelled = {
-        split: [(store.as_text(e[text]), name(e[label])) for e in examples if e[label] != -1]
+        split: [
+            (store.as_text(e[text]), "-1" if e[label] == -1 else name(e[label]))
+            for e in filter(is_kept, examples)
+        ]
         for split, examples in splits.items()
     }
     return {split: rows for split, rows in labelled.items() if rows}

@@ -1,6 +1,7 @@
 """One sequence as a WAV file or as a table of numbers, with a row for each step."""
 
 import io
+import itertools
 import re
 import warnings
 from pathlib import Path
@@ -13,6 +14,7 @@ from brds.support.errors import BrdsError, first_line
 
 WAV_MARKS = (b"RIFF", b"RIFX", b"RF64")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+_MOST_ABOVE = 20  # Lines.
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+|nan|inf)(e[-+]?\d+)?\s*", re.IGNORECASE)
 
 
@@ -34,23 +36,28 @@ def read_wav(path: Path) -> np.ndarray:
 
 
 def read_table(path: Path) -> np.ndarray:
-    """(time, columns). A first line that is not numbers is a header."""
+    """(time, columns). First lines that are not numbers are titles and a header."""
     if path.stat().st_size > decoding.MAX_BYTES:
         raise BrdsError(f"{path} is over {decoding.MAX_BYTES >> 20} MiB; save it with numpy.save")
-    text = decoding.decode(path.read_bytes(), str(path), quiet=True)
-    if not (lines := [line for line in text.replace('"', "").split("\n") if line.strip()]):
+    text = decoding.decode(path.read_bytes(), str(path), quiet=True).replace("\u2212", "-")
+    if not (lines := [line for line in text.replace('"', "").split("\n") if line.strip(" \t;,|")]):
         raise BrdsError(f"{path} is empty; give a row for each step")
-    separator = next((mark for mark in "\t;," if mark in lines[-1]), None)
-    if separator in ("\t", ";"):  # As where the comma is the decimal mark.
+    separator = next((mark for mark in "\t;|," if mark in lines[-1]), None)
+    if separator in ("\t", ";", "|"):  # As where the comma is the decimal mark.
         lines = [line.replace(",", ".") for line in lines]
     lines = [line.rstrip(separator) for line in lines]
-    has_header = not all(map(_NUMBER.fullmatch, filter(None, lines[0].split(separator))))
-    if has_header and lines[1:] and lines[0].startswith(separator or "\0"):  # pandas's index.
-        lines = [line.partition(separator or " ")[2] for line in lines]
+
+    def is_words(line: str) -> bool:
+        return not all(map(_NUMBER.fullmatch, filter(None, line.split(separator))))
+
+    above = list(itertools.takewhile(is_words, lines[:_MOST_ABOVE]))
+    lines = lines[len(above) :]
+    if above and separator and above[-1].startswith(separator):  # pandas's index.
+        lines = [line.partition(separator)[2] for line in lines]
     try:
-        if not lines[has_header:]:
-            raise ValueError("it has only a header")
-        return np.loadtxt(lines[has_header:], np.float32, None, separator, ndmin=2)
+        if not lines:
+            raise ValueError("it has no row of numbers alone")
+        return np.loadtxt(lines, np.float32, None, separator, ndmin=2)
     except ValueError as error:
         raise BrdsError(
             f"{path} is not a table of numbers ({first_line(error, 80)}); give a row for each step"

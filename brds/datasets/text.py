@@ -11,15 +11,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brds.configs.schema import Data
-from brds.datasets import by_name, ptb
+from brds.datasets import by_name, ptb, scripts
 from brds.datasets.decoding import read_text
 from brds.datasets.splits import SPLITS, find_split_files
-from brds.datasets.vocabulary import Vocabulary
+from brds.datasets.vocabulary import Vocabulary, unknown_facts
 from brds.support.errors import BrdsError
 
 MIN_TOKENS = 1000
 MIN_HELD_OUT_TOKENS = 10
 _LINE_END = {"char": "\n", "word": "<eos>"}
+_GUTENBERG = re.compile(
+    r"^\*{3} ?START OF TH(?:E|IS) PROJECT GUTENBERG[^*]*\*{3}(.*?)"
+    r"(?:^(?:\*{3} ?)?END OF (?:TH(?:E|IS) )?PROJECT GUTENBERG|\Z)",
+    re.IGNORECASE | re.MULTILINE | re.DOTALL,
+)
 
 
 class Corpus(NamedTuple):
@@ -66,8 +71,21 @@ def read_corpus(data: Data) -> Corpus:
     return make_corpus(texts, data, path.name)
 
 
+def _tidied(texts: Mapping[str, str], unit: str) -> tuple[Mapping[str, str], list[str]]:
+    """With a note of each thing that was done."""
+    books, notes = {split: _GUTENBERG.findall(text) for split, text in texts.items()}, []
+    if any(books.values()):
+        texts = {split: "\n".join(books[split]) or text for split, text in texts.items()}
+        notes.append("Project Gutenberg's header and licence were left out")
+    if unit == "word" and scripts.is_unspaced(texts["train"]):
+        texts = {split: scripts.spaced(text) for split, text in texts.items()}
+        notes.append(scripts.NOTE)
+    return texts, notes
+
+
 def make_corpus(texts: Mapping[str, str], data: Data, source: str) -> Corpus:
     """Splits that `texts` lacks are cut from the end of its training text."""
+    texts, notes = (texts, []) if data.tidy is False else _tidied(texts, data.unit)
     texts = {split: text.strip("\n") + "\n" for split, text in texts.items()}
     missing = [split for split in SPLITS if split not in texts]
     total = sum(1 for _ in tokenize(texts["train"], data.unit))
@@ -91,11 +109,15 @@ def make_corpus(texts: Mapping[str, str], data: Data, source: str) -> Corpus:
     digest = hashlib.sha256("\n".join(vocabulary.tokens).encode())
     for split in SPLITS:
         digest.update(split.encode() + splits[split].astype("<i4").tobytes())
+    unknown, warnings = unknown_facts(splits["valid"])
     facts = {
         "source": source,
         "splits": {split: len(splits[split]) for split in SPLITS},
         "counting": {"char": "characters", "word": "words"}[data.unit],
         "vocabulary": len(vocabulary),
+        "unknown_share": unknown,
+        "notes": notes,
+        "warnings": warnings,
         "sha256": digest.hexdigest(),
     }
     return Corpus(splits, vocabulary, int(vocabulary.encode([_LINE_END[data.unit]])[0]), facts)

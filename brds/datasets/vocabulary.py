@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 UNKNOWN = "<unk>"
+_MANY_UNKNOWN = 0.2
 
 
 class Vocabulary:
@@ -26,3 +27,13 @@ class Vocabulary:
     def encode(self, tokens: Iterable[str]) -> Int[np.ndarray, "tokens"]:
         number = self._numbers.get
         return np.fromiter((number(token, 0) for token in tokens), np.int32)
+
+
+def unknown_facts(held_out: Int[np.ndarray, "tokens"]) -> tuple[float, list[str]]:
+    """The share of `<unk>` among validation tokens, and a warning if it is high."""
+    share = round(float(np.mean(held_out == 0)), 4)
+    warning = (
+        f"{share:.0%} of the validation tokens are {UNKNOWN}, so the scores say little; give more "
+        "text, or a larger --config.data.vocab_size"
+    )
+    return share, [warning] * (share > _MANY_UNKNOWN)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from brds.report import verdict
+from brds.report import data, verdict
 from brds.results.cost import Cost
 from brds.results.hardware import FixedPoint
 from brds.results.run import Begun, Dense, Emulated, Searched, Trained
@@ -159,6 +159,7 @@ def of_run(results: Trained, outputs: Mapping[str, Path], workdir: Path) -> str:
         "",
         headline(results),
         f"Data: {source}",
+        *data.lines(results.data),
         "",
         *table([header, *qualities(results)]),
         "",

@@ -14,10 +14,11 @@ import tarfile
 import threading
 import types
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from brds.datasets import imdb, ptb
+from brds.datasets import download, imdb, ptb
 from brds.datasets.download import Download
 
 PTB_FILES = {
@@ -78,14 +79,15 @@ def server(monkeypatch, tmp_path):
             pass
 
     def point_at(port):
-        def download(name):
+        def served_as(name):
             return Download(
                 f"http://127.0.0.1:{port}/{name}", hashlib.sha256(served[name]).hexdigest()
             )
 
-        monkeypatch.setattr(ptb, "DOWNLOADS", {s: download(f"ptb.{s}.txt") for s in PTB_SIZES})
-        monkeypatch.setattr(imdb, "DOWNLOAD", download("aclImdb_v1.tar.gz"))
+        monkeypatch.setattr(ptb, "DOWNLOADS", {s: served_as(f"ptb.{s}.txt") for s in PTB_SIZES})
+        monkeypatch.setattr(imdb, "DOWNLOAD", served_as("aclImdb_v1.tar.gz"))
 
+    monkeypatch.setattr(download, "_PAUSES", (0, 0))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))
     monkeypatch.setitem(sys.modules, "treebank", None)
@@ -108,7 +110,8 @@ def test_a_download_is_prepared_once(brds, server, tmp_path, preset, wanted):
     assert list(tmp_path.glob("tfds/brds_*/official/1.0.0/*.array_record*"))
     requests = server.requests
     again = brds("data", f"--config={preset}")
-    assert (json.loads(again.out)["splits"], again.err, server.requests) == (wanted, "", requests)
+    assert (json.loads(again.out)["splits"], server.requests) == (wanted, requests)
+    assert "Preparing" not in again.err
 
 
 @each_download
@@ -119,9 +122,21 @@ def test_a_spoilt_download_is_caught_and_not_cached(brds, server, tmp_path, pres
     server.spoil = spoil
     failed = brds("data", f"--config={preset}")
     assert failed.status == 1 and "checksum" in failed.err.splitlines()[-1]
-    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert not [path for path in tmp_path.rglob("*") if path.is_file() and path.stat().st_size]
     server.spoil = lambda content: content
     assert sizes(brds, f"--config={preset}") == wanted
+
+
+def test_a_download_that_is_cut_off_is_tried_again(server, tmp_path):
+    server.spoil = lambda content: content[: None if server.requests == 3 else 9]
+    path = download.fetch(ptb.DOWNLOADS["test"], tmp_path, "")
+    assert path.read_bytes() == PTB_FILES["ptb.test.txt"]
+
+
+def test_of_several_at_once_only_one_fetches(server, tmp_path):
+    with ThreadPoolExecutor(4) as pool:
+        paths = set(pool.map(lambda _: download.fetch(imdb.DOWNLOAD, tmp_path, ""), range(4)))
+    assert (len(paths), server.requests) == (1, 1)
 
 
 def test_with_no_network_the_ways_out_are_named(brds, server):
@@ -229,6 +244,7 @@ def test_any_prepared_data_set_works_by_name(brds, tmp_path, file_format):
     brds("data", "--config=imdb", "--config.data.name=topics").assert_refused("100 of 101")
 
 
+@pytest.mark.slow
 def test_importing_brds_does_not_import_tfds():
     check = (
         "import sys, brds.stages.pipeline, brds.hw; assert 'tensorflow_datasets' not in sys.modules"

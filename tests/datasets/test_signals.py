@@ -27,6 +27,7 @@ def test_a_wav_gives_what_libsndfile_reads(tmp_path, subtype):
         ("a\tb\n0.5\t-1\n2\t3\n", "utf-16"),
         (",a,b\n0,0.5,-1\n1,2,3\n", "utf-8"),
         ("0.5 -1\n2   3\n", "utf-8"),
+        ("sep=;\nRun 7, May;\n;\na;b\n0,5;\u22121\n;\n2;3\n;\n", "utf-8"),
     ],
 )
 def test_a_table_is_the_same_however_it_was_saved(tmp_path, text, encoding):

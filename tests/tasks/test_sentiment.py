@@ -40,13 +40,14 @@ VARIANTS = {
         ("", " SENTIMENT", "Review ", "", ""),
     ),
     "empty rows": saved([*ROWS[:9], (), ("", ""), ("text", "label"), *ROWS[9:], ("", "")]),
+    "exponents": saved([(text, f"{int(label):.18e}") for text, label in ROWS]),
     "all quoted": saved(ROWS, quoting=csv.QUOTE_ALL, lineterminator="\r"),
 }
 
 
 def read(tmp_path, content, **fields):
     (tmp_path / "a.csv").write_bytes(content)
-    return spreadsheet.read_labelled(tmp_path / "a.csv", Data(**fields))
+    return spreadsheet.read_labelled(tmp_path / "a.csv", Data(**fields)).examples
 
 
 @pytest.mark.parametrize("name", VARIANTS)
@@ -61,7 +62,7 @@ def test_labels_ignore_case_and_text_may_be_long(tmp_path):
 
 def test_unclear_columns_are_listed_and_can_be_named(tmp_path):
     content = saved([(n, *row) for n, row in enumerate(ROWS)], ("id", "opinion", "stars"))
-    with pytest.raises(BrdsError, match=r"id, opinion, stars.*text_column"):
+    with pytest.raises(BrdsError, match=r"1: 'id', 2: 'opinion', 3: 'stars'.*text_column"):
         read(tmp_path, content)
     assert read(tmp_path, content, text_column="Opinion", label_column="stars") == ROWS
 
@@ -69,15 +70,14 @@ def test_unclear_columns_are_listed_and_can_be_named(tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (b"text,label\ngood,1\nbad,\n", "line 3 .* no label"),
+        (b"text,label\ngood,1\nbad,\nworse,\n", "no label, from line 3"),
         (b"text,label\ngood,1\nbad, really,0\n", "line 3 .* 3 cells"),
-        (b'text,label\n"good,1\nbad,0\n', "line 2 .* no label"),
         (b"text,label\n", "0 texts"),
         (b",,\n,,\n", "cannot tell"),
         (saved([(text, "1") for text, _ in ROWS]), "1 distinct"),
         (saved([(text, n) for n, (text, _) in enumerate(ROWS)]), "120 distinct"),
     ],
-    ids=range(7),
+    ids=range(6),
 )
 def test_a_bad_csv_is_refused_with_the_cause(tmp_path, content, cause):
     (tmp_path / "a.csv").write_bytes(content)
