@@ -82,7 +82,7 @@ FLAGS: dict[str, tuple[type, str]] = {
     "inputs": (str, "A .npy of (batch, time, X) or (time, X): floats, or integer words."),
     "outputs": (
         str,
-        "The .npy or .npz for the last h, or a head's outputs, in the inputs' form.",
+        "The .npy, .npz or .csv for the last h, or a head's outputs, in the inputs' form.",
     ),
     "trace": (str, "The CSV to write every intermediate word of one step to."),
     "trace_step": (int, "The step to trace, from 0; of the golden vectors if there are no inputs."),
@@ -131,7 +131,10 @@ def parse(argv: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
     except flags.UnrecognizedFlagError as error:
         known = [f"--{name}" for name in values]
         name = f"--{error.flagname}"
+        leaf = error.flagname.rpartition(".")[2]
+        ending = [f"--config.{field}" for field in FIELDS if f".{field}".endswith(f".{leaf}")]
         fix = suggest(name, known, "brds --helpfull lists them")
+        fix = f"did you mean {' or '.join(ending)}?" if ending else fix
         raise BrdsError(f"there is no flag or config field {name}; {fix}") from error
     except flags.Error as error:
         raise BrdsError(f"{first_line(error)}; see brds --help") from error

@@ -12,7 +12,7 @@ from brds.report import hardware, summary
 from brds.results.records import to_plain
 from brds.results.run import Trained
 from brds.stages.workdir import STAGES, Workdir
-from brds.support import files, hosts
+from brds.support import files, hosts, progress
 from brds.support.errors import BrdsError
 
 Overrides = Mapping[str, Any]
@@ -27,7 +27,7 @@ def _workdir(path: str | None) -> Workdir:
 def _bundle(bundle: str | None, workdir: str | None) -> Path:
     if not (bundle or workdir):
         raise BrdsError("give --bundle=DIR, or the --workdir whose bundle to use")
-    return Path(bundle).expanduser() if bundle else _workdir(workdir).bundle
+    return Path(bundle) if bundle else _workdir(workdir).bundle
 
 
 def _config(
@@ -73,8 +73,9 @@ def _stages(
     from brds.stages.pipeline import Pipeline
 
     Pipeline(folder, resolved, source).run(stages)
+    printed = summary.of_run(folder.results_at(Trained), folder.outputs(), folder.path)
     if hosts.is_leader():
-        print(summary.of_run(folder.results_at(Trained), folder.outputs(), folder.path))
+        print(printed)
 
 
 run = functools.partial(_stages, STAGES)
@@ -151,7 +152,7 @@ def synth(
     from brds.stages import synth as stage
 
     hw = stage.target(loading.as_values(saved) if saved else {}, overrides, board)
-    pins = None if lpf is None else stage.read_pins(Path(lpf).expanduser())
+    pins = None if lpf is None else stage.read_pins(Path(lpf))
     fitted = None if board is None else stage.boards.choose(board, lpf, pins, hw.mhz, baud)
     placement = stage.Placement(pins=None if pins is None else pins.encode(), **placing)
     with folder.locked() if source.is_dir() else contextlib.nullcontext():
@@ -189,7 +190,10 @@ def data(overrides: Overrides, workdir: str | None = None, config: str | None = 
     resolved = _config(config, overrides, Workdir(workdir) if workdir else None)
     from brds.tasks import registry
 
-    print(files.to_json(dict(registry.load_task(resolved).facts)), end="")
+    facts = dict(registry.load_task(resolved).facts)
+    for warning in summary.data.warnings(facts):
+        progress.note(warning)
+    print(files.to_json(facts), end="")
 
 
 def estimate(

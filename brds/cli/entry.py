@@ -9,19 +9,22 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import brds
-from brds.cli import commands, helptext, process
-from brds.cli.arguments import COMMANDS, GENERAL, parse
-from brds.support import hosts
+from brds.cli import commands, helptext, path_flags, process, spelling
+from brds.cli.arguments import COMMANDS, FIELDS, GENERAL, parse
+from brds.support import hosts, paths, pipes, stopping
 from brds.support.errors import BrdsError, suggest
 
 
 def _dispatch(argv: Sequence[str]) -> None:
-    words, given = parse(argv)
+    words, given = parse(spelling.respelt(argv))
     general = {name for name in GENERAL if given.pop(name, False)}
     if words[:1] == ["help"]:
         words, general = words[1:], general | {"help"}
     if words and words[0] not in COMMANDS:
         raise BrdsError(f"there is no command {words[0]!r}; {suggest(words[0], COMMANDS)}")
+    takes_config = words[1:] and "config" in COMMANDS[words[0]].flags and "config" not in given
+    if takes_config and not COMMANDS[words[0]].operands and spelling.names_a_config(words[1]):
+        given["config"] = words.pop(1)
     if "version" in general:
         print(f"brds {brds.__version__}")
     elif general - {"debug"} or not (words or given):
@@ -29,7 +32,7 @@ def _dispatch(argv: Sequence[str]) -> None:
     elif not words:
         raise BrdsError(f"give a command, one of {', '.join(COMMANDS)}")
     elif extra := words[1 + len(COMMANDS[words[0]].operands) :]:
-        raise BrdsError(f"unexpected argument {extra[0]!r}; give it to a flag, as --workdir=DIR")
+        raise spelling.stray(extra[0], COMMANDS[words[0]])
     elif len(words) <= len(COMMANDS[words[0]].operands):
         raise BrdsError(f"an argument is missing; give {helptext.usage(words[0])}")
     else:
@@ -42,11 +45,17 @@ def _call(command: str, operands: Sequence[str], given: dict[str, Any]) -> None:
     arguments, overrides, aliases = {}, {}, COMMANDS[command].aliases
     for name, value in given.items():
         if name.split(".")[0] not in (*COMMANDS[command].flags, *aliases):
-            raise BrdsError(f"brds {command} does not take --{name}; see brds {command} --help")
+            fields = [
+                f for f in FIELDS if f.endswith(f".{name}") and "config" in COMMANDS[command].flags
+            ]
+            fix = f"give --config.{fields[0]}" if fields else f"see brds {command} --help"
+            raise BrdsError(f"brds {command} does not take --{name}; {fix}")
         if name.startswith("config.") or name in aliases:
             overrides[aliases.get(name, name.removeprefix("config."))] = value
         else:
             arguments[name] = value
+    arguments = path_flags.checked(arguments)
+    operands = [str(paths.local(operand, "an argument")) for operand in operands]
     if aliases or "config" in COMMANDS[command].flags:
         arguments["overrides"] = overrides
     process.reuse_freed_memory()
@@ -84,12 +93,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     argv = sys.argv[1:] if argv is None else argv
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # File names may outrun the locale.
+    with pipes.outliving_readers(), stopping.allowed():
+        _run(argv)
+
+
+def _run(argv: Sequence[str]) -> None:
     try:
         _dispatch(argv)
     except KeyboardInterrupt:
         _fail("interrupted; run the same command to resume", 130)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except stopping.Stopped:
+        _fail("stopped at a checkpoint; run the same command to resume", stopping.STATUS)
     except Exception as error:
         message = _explain(error)
         if message is None or "--debug" in argv:

@@ -1,5 +1,6 @@
 """Process-wide settings. Only the command line applies them: a caller's process is its own."""
 
+import contextlib
 import ctypes
 import hashlib
 import logging
@@ -7,6 +8,8 @@ import os
 import platform
 import sys
 from pathlib import Path
+
+import filelock
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
@@ -31,6 +34,15 @@ def silence_libraries() -> None:
     logging.disable(logging.CRITICAL)
 
 
+def _remove_orphans(folder: Path) -> None:
+    """A kill can leave an entry without its time of use, after which JAX can add no other."""
+    with contextlib.suppress(filelock.Timeout), filelock.FileLock(folder / ".lockfile", timeout=1):
+        names = set(os.listdir(folder))
+        for name in names:
+            if name.endswith("-cache") and f"{name.removesuffix('cache')}atime" not in names:
+                (folder / name).unlink()
+
+
 def cache_compilations() -> None:
     """Points JAX, before its import, at a cache on disk. The user's own JAX settings win."""
     cpuinfo = Path("/proc/cpuinfo")
@@ -42,6 +54,7 @@ def cache_compilations() -> None:
     folder = Path(home, "brds", "xla", machine)
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        _remove_orphans(folder)
     except OSError:
         return
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -10,7 +9,7 @@ from ml_collections import ConfigDict
 from brds.configs import parsing, recipes
 from brds.configs.presets import PRESETS
 from brds.configs.schema import Config
-from brds.support import plugins
+from brds.support import paths, plugins
 from brds.support.errors import BrdsError, first_line, suggest
 
 
@@ -97,10 +96,8 @@ def compress_preset(overrides: Mapping[str, Any]) -> str:
 
 def _absolute_plugin(plugin: str) -> str:
     source, _, name = plugin.rpartition(":")
-    return f"{Path(source).expanduser().absolute()}:{name}" if plugins.is_file(source) else plugin
+    return f"{_absolute(source)}:{name}" if plugins.is_file(source) else plugin
 
 
 def _absolute(path: str | None) -> str | None:
-    if path and "://" in path:
-        raise BrdsError(f"{path} is not local; give a local file or folder")
-    return path and str(Path(path).expanduser().absolute())
+    return path and str(paths.local(path, "a path").absolute())

@@ -50,6 +50,15 @@ def shown(default: Any) -> str:
     return "unset" if default is None else str(default).lower()
 
 
+def as_flag(value: Any) -> str:
+    """The text that gives a field this value."""
+    if isinstance(value, tuple):
+        return ",".join(map(as_flag, value))
+    return (
+        "auto" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+    )
+
+
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for name, value in tree.items():
@@ -93,7 +102,9 @@ def _convert(name: str, value: Any, spec: Option) -> Any:
         items = value if isinstance(value, list | tuple) else [value]
         each = spec._replace(kind=typing.get_args(kind)[0])
         return tuple(_convert(name, item, each) for item in items)
-    converted = _scalar(value, kind)
+    is_share = kind is float and (spec.within or "").endswith((" 1)", " 1]", " 0.4]"))
+    percent = _scalar(value[:-1], float) if is_share and str(value).endswith("%") else None
+    converted = _scalar(value, kind) if percent is None else round(percent / 100, 15)
     if converted is None:
         raise BrdsError(f"config.{name} is {value!r}; give {_describe(spec)}")
     if spec.choices:

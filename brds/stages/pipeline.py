@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import os
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +15,7 @@ from brds.interop import pytorch
 from brds.nn import wiring
 from brds.nn.cells import PLAIN
 from brds.nn.weights import Weights, sizes
+from brds.report import data
 from brds.results.records import joined
 from brds.results.run import Begun, Emulated, LayerSize, Searched, Trained
 from brds.results.search import SearchResults
@@ -21,14 +23,21 @@ from brds.results.verdict import OutputError
 from brds.search.sweep import candidate_pairs
 from brds.stages import designing, emulate, search, verdict
 from brds.stages.train import train_dense
-from brds.stages.workdir import DENSE_FIELDS, Workdir, differences
-from brds.support import files, hosts
+from brds.stages.workdir import (
+    DENSE_FIELDS,
+    TEXT_TASKS,
+    Workdir,
+    differences,
+    flags_to_match,
+    reading_as,
+)
+from brds.support import files, hosts, progress, xla
 from brds.support.errors import BrdsError
 from brds.tasks import registry
 from brds.tasks.base import BaseTask
 from brds.tasks.imitation import ImitationTask, InMemory
 from brds.training import maps, parallel
-from brds.training.checkpoints import Checkpoints
+from brds.training.checkpoints import Checkpoints, is_plain
 from brds.training.curves import Curves
 from brds.training.loop import Trainer, dense_steps
 from brds.training.model import Model, Pruned
@@ -61,7 +70,8 @@ class Pipeline:
         in_memory: InMemory | None = None,
     ) -> None:
         self.workdir, self._dense_from, self._in_memory = workdir, dense_from, in_memory
-        self.config = workdir.continued(config)
+        lent = dense_from and dense_from.saved_config()
+        self.config = workdir.continued(reading_as(lent, config) if lent else config)
         self._checkpoints = Checkpoints(workdir.checkpoints, workdir.save_time)
         self._curves = Curves(workdir.path if hosts.is_leader() else None)
         self._stages: Sequence[str] = ()
@@ -100,6 +110,8 @@ class Pipeline:
             hw = saved.hw if saved and self._reached(Emulated) else self.config.hw
             self.workdir.save_config(dataclasses.replace(self.config, hw=hw))
             self._stages = stages
+            if data_hash and self.config.task in TEXT_TASKS and not self._reached(Trained):
+                progress.note("\n".join(data.lines(self._task.facts)))
             for stage in stages:
                 getattr(self, f"_{stage}")()
 
@@ -114,6 +126,11 @@ class Pipeline:
             raise BrdsError(f"{path} has no pruned model; use brds search first, or brds run")
 
     def _check_new_work(self, stages: Sequence[str], data_hash: str | None) -> None:
+        xla.require_precision(self.config.precision)
+        if (hosts.count() > 1 or os.name == "nt") and not is_plain(self._checkpoints.root):
+            raise BrdsError(
+                f"{self.workdir.path.absolute()} has one of [ ] * ? \\ in it; use another --workdir"
+            )
         state = self._trainer.outline
         designing.settings_for(self.config.hw, len(state.model.lstm))
         designing.head_shape(self.config.hw, self._task, state.model)
@@ -144,7 +161,8 @@ class Pipeline:
                 f"{source.path} has no finished dense model; use brds train there first"
             )
         if conflict := differences(saved, self.config, DENSE_FIELDS):
-            raise BrdsError(f"{source.path} was trained with {conflict}; leave out those settings")
+            flags = flags_to_match(saved, self.config, DENSE_FIELDS)
+            raise BrdsError(f"{source.path} was trained with {conflict}; give {flags}")
         if results.data.get("sha256") != data_hash:
             raise BrdsError(
                 f"{source.path} was trained on other data; leave out --config.data.path"
@@ -248,7 +266,7 @@ class Pipeline:
                 stage = emulate.Emulation(self._trainer, self._evaluator, pruned, design)
                 results, judged = stage.run(design.root / "bundle", steps, known.dense.valid)
             # Outputs of other settings must never stand beside these results.
-            exported, reported = workdir.bundle.exists(), workdir.report_file.exists()
+            exported, reported = map(hosts.exists, (workdir.bundle, workdir.report_file))
             workdir.remove_hardware_outputs()
             before = workdir.results()
             if not (isinstance(before, Emulated) and before.hardware.design == name):
@@ -268,7 +286,7 @@ class Pipeline:
         self._emulate()
         design = self.workdir.results_at(Emulated).hardware.design
         _copy_bundle(self._checkpoints.root / "hardware" / design / "bundle", self.workdir.bundle)
-        if not self.workdir.pruned_file.exists():
+        if not hosts.exists(self.workdir.pruned_file):
             self._save_pruned(self._pruned_model(self.workdir).model)
 
     @hosts.by_leader

@@ -12,6 +12,7 @@ from brds.datasets.arrays import read_sequences
 from brds.hw import bundle, emulator
 from brds.hw.calibration import diagnostics
 from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.streams import streams_of
 from brds.hw.emulator import head, tracing
 from brds.hw.tools import verification
 from brds.support import files
@@ -57,6 +58,10 @@ def emulated(
     return [outputs[n] for n in range(len(x))], overflows.tolist()
 
 
+def _is_csv(path: str) -> bool:
+    return Path(path).suffix.lower() == ".csv"
+
+
 def read_inputs(
     folder: Path, accelerator: Accelerator, inputs: str | None, outputs: str | None
 ) -> dict[str, np.ndarray]:
@@ -66,6 +71,11 @@ def read_inputs(
     are_alike = len({array.shape for array in given.values()}) == 1
     if outputs and not are_alike and not outputs.lower().endswith(".npz"):
         raise BrdsError(f"{inputs} has arrays of unlike shapes; give --outputs=H.npz")
+    sequences = sum(len(array) if array.ndim == 3 else 1 for array in given.values())
+    if _is_csv(outputs or "") and sequences > 1 and streams_of(accelerator).outputs_each_step:
+        raise BrdsError(
+            f"a CSV holds one sequence, and there are {sequences:,}; give --outputs=H.npy"
+        )
     return given
 
 
@@ -83,6 +93,9 @@ def write_outputs(
     first, *others = arrays.values()
     if Path(path).suffix.lower() == ".npz":
         np.savez(saved, allow_pickle=False, **arrays)
+    elif _is_csv(path):
+        first = np.reshape([first, *others], (-1, first.shape[-1]))
+        np.savetxt(saved, first, "%.17g", ",")
     else:
         np.save(saved, first := np.stack([first, *others]) if others else first)
     files.write_bytes(Path(path), saved.getvalue())
@@ -104,9 +117,6 @@ def replay(
         raise BrdsError("give --trace=FILE.csv, the file to write the trace to")
     if not (outputs or trace):
         raise BrdsError("give --inputs=X.npy with --outputs=H.npy, or --trace=FILE.csv")
-    named = [Path(path).resolve() for path in (inputs, outputs, trace) if path]
-    if len(set(named)) < len(named):
-        raise BrdsError("--inputs, --outputs and --trace name the same file; give each its own")
     accelerator = bundle.load(folder)
     given = read_inputs(folder, accelerator, inputs, outputs)
     x, lines = input_words(accelerator, str(inputs), given)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import shlex
 import shutil
 import time
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ from brds.results.hardware import LayerDesign
 from brds.results.records import from_plain, joined, to_plain
 from brds.results.run import Begun, Searched
 from brds.results.synthesis import Synthesis
-from brds.support import files, hosts
+from brds.support import files, hosts, paths
 from brds.support.errors import BrdsError, first_line
 
 Stage = TypeVar("Stage", bound=Begun)
@@ -38,35 +39,45 @@ _FREE_FIELDS = (
     "train.checkpoint_seconds",
     "search.chunk",
 )
+TEXT_TASKS = "language", "sentiment"
 DENSE_FIELDS = ("task", "data.", "model.", "train.")
-# How brds compress held data out before it had these fields. A workdir goes on as it began.
+# How data was read before there were these fields. A workdir goes on as it began.
 _EARLIER_HOLDING_OUT = {"data.padding": "keep", "data.run_up": 0}
+_EARLIER_TEXT = {"data.tidy": False}
 
 
-def _holding_out_as(old: Config, new: Config) -> Config:
+def reading_as(old: Config, new: Config) -> Config:
     """`new`, with what it leaves unset of those fields taken from `old`."""
-    padding, run_up = new.data.padding or old.data.padding, new.data.run_up
-    run_up = old.data.run_up if run_up is None else run_up
-    return dataclasses.replace(
-        new, data=dataclasses.replace(new.data, padding=padding, run_up=run_up)
-    )
+    names = [name.removeprefix("data.") for name in _EARLIER_HOLDING_OUT | _EARLIER_TEXT]
+    unset = {name: getattr(old.data, name) for name in names if getattr(new.data, name) is None}
+    return dataclasses.replace(new, data=dataclasses.replace(new.data, **unset))
 
 
-def differences(old: Config, new: Config, prefixes: tuple[str, ...]) -> str:
-    """How `new` departs from `old` in the fields under `prefixes`; empty if it does not."""
+def _differing(old: Config, new: Config, prefixes: tuple[str, ...]) -> dict[str, tuple[Any, Any]]:
     before, after = (
         loading.as_values(dataclasses.replace(config, search=recipes.settled(config.search)))
-        for config in (old, _holding_out_as(old, new))
+        for config in (old, reading_as(old, new))
     )
     if "search.recipe".startswith(prefixes) and before["search.recipe"] != after["search.recipe"]:
         # Much else follows from it, which the user never gave.
         chosen = ("search.recipe", "search.method", "search.criterion")
         before = {k: v for k, v in before.items() if k in chosen or not k.startswith("search.")}
-    return ", ".join(
-        f"{name}={before[name]} (not {after[name]})"
+    return {
+        name: (before[name], after[name])
         for name in before
         if name.startswith(prefixes) and name not in _FREE_FIELDS and before[name] != after[name]
-    )
+    }
+
+
+def differences(old: Config, new: Config, prefixes: tuple[str, ...]) -> str:
+    """How `new` departs from `old` in the fields under `prefixes`; empty if it does not."""
+    found = _differing(old, new, prefixes).items()
+    return ", ".join(f"{name}={before} (not {after})" for name, (before, after) in found)
+
+
+def flags_to_match(old: Config, new: Config, prefixes: tuple[str, ...]) -> str:
+    found = _differing(old, new, prefixes).items()
+    return shlex.join(f"--config.{name}={parsing.as_flag(before)}" for name, (before, _) in found)
 
 
 def _with_todays_cost(plain: dict[str, Any]) -> dict[str, Any]:
@@ -83,11 +94,14 @@ def _with_todays_cost(plain: dict[str, Any]) -> dict[str, Any]:
     return plain | {"hardware": hardware | {"cost": to_plain(cost), "settings": settings}}
 
 
+@hosts.as_the_leader_sees
+def _read_if_there(path: Path, newest: int) -> dict[str, Any] | None:
+    return files.read_versioned(path, newest) if path.is_file() else None
+
+
 class Workdir:
     def __init__(self, path: str | Path) -> None:
-        if "://" in str(path):
-            raise BrdsError(f"the workdir {path} is not local; give a folder on a mounted disk")
-        self.path = Path(path).expanduser()
+        self.path = paths.local(path, "the workdir")
         self.config_file = self.path / "config.json"
         self.results_file = self.path / "results.json"
         self.checkpoints = self.path / "checkpoints"
@@ -100,7 +114,7 @@ class Workdir:
 
     def outputs(self) -> dict[str, Path]:
         """What there is so far for a user to open."""
-        paths = {
+        made = {
             "Report": self.report_file,
             "Results": self.results_file,
             "Pruned weights": self.pruned_file,
@@ -108,18 +122,19 @@ class Workdir:
             "Bitstream": self._bitstream,
         }
         if (results := self.results()) and (copy := results.data.get("copy")):
-            paths["Pruned model"] = self.path / copy
-        return {label: path for label, path in paths.items() if path.exists()}
+            made["Pruned model"] = self.path / copy
+        return {label: path for label, path in made.items() if path.exists()}
 
     def saved_config(self) -> Config | None:
-        if not self.config_file.is_file():
+        if (saved := _read_if_there(self.config_file, FORMAT)) is None:
             return None
-        saved = files.read_versioned(self.config_file, FORMAT)
         values = parsing.flatten(saved)
         if values.pop("format") == 1:
             values["search.recipe"] = "plain"  # There was no other.
         if values.get("task") == "imitation":
             values = _EARLIER_HOLDING_OUT | values
+        elif values.get("task") in TEXT_TASKS:
+            values = _EARLIER_TEXT | values
         return loading.resolve(values)
 
     def lent_config(self) -> Config | None:
@@ -140,7 +155,7 @@ class Workdir:
         saved = self.saved_config()
         if saved is None:
             return config
-        config = _holding_out_as(saved, config)
+        config = reading_as(saved, config)
         if config.search.recipe or recipes.is_the_papers(config.search):
             return config
         return recipes.with_recipe(config, saved.search.recipe)
@@ -151,9 +166,8 @@ class Workdir:
             files.write_json(self.config_file, {"format": FORMAT, **dataclasses.asdict(config)})
 
     def results(self) -> Begun | None:
-        if not self.results_file.is_file():
+        if (plain := _read_if_there(self.results_file, _RESULTS_FORMAT)) is None:
             return None
-        plain = files.read_versioned(self.results_file, _RESULTS_FORMAT)
         try:
             return run.parse(_with_todays_cost(plain))
         except (KeyError, TypeError, ValueError) as error:

@@ -1,12 +1,14 @@
 """Several hosts running one command on one shared workdir.
 
-Every host runs the same code and reads the same files. Only the first, the leader, writes
-(apart from checkpoints), and the others wait for it. With one host, all of this does nothing.
+Every host runs the same code on the same values. Only the first, the leader, writes
+(apart from checkpoints), and it tells the others what it wrote. With one host, all of this does
+nothing.
 """
 
 import functools
 import json
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 from brds.support.errors import BrdsError, first_line
@@ -35,6 +37,8 @@ def join(coordinator: str | None, num_processes: int | None, process_id: int | N
         raise BrdsError(f"--process_id is {process_id}; give 0 to --num_processes minus 1")
     import jax
 
+    # JAX's own handler would swallow SIGTERM, which `stopping` acts on.
+    jax.config.update("jax_enable_preemption_service", False)
     on_loopback = coordinator and coordinator.startswith(("127.", "localhost:"))
     try:
         jax.distributed.initialize(
@@ -103,3 +107,18 @@ def by_leader(write: Callable[P, Any]) -> Callable[P, None]:
             raise failure or BrdsError(f"the first host stopped: {cause.decode()}")
 
     return wrapped
+
+
+def as_the_leader_sees(read: Callable[P, T]) -> Callable[P, T]:
+    """For JSON values read from files, which a network's disk may not yet show to the others."""
+
+    @functools.wraps(read)
+    def wrapped(*arguments: P.args, **keywords: P.kwargs) -> T:
+        found: list[T] = []
+        by_leader(lambda: found.append(read(*arguments, **keywords)))()
+        return agree(found)[0]
+
+    return wrapped
+
+
+exists = as_the_leader_sees(Path.exists)

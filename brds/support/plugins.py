@@ -2,9 +2,9 @@
 
 import importlib
 import runpy
-from pathlib import Path
 from typing import Any
 
+from brds.support import paths
 from brds.support.errors import BrdsError, first_line
 
 
@@ -14,7 +14,7 @@ def is_file(source: str) -> bool:
 
 def load(source: str, name: str) -> Any:
     """The function or class `name` of a Python file, or of a module that can be imported."""
-    path = Path(source).expanduser()
+    path = paths.local(source, "a path")
     if is_file(source) and not path.is_file():
         raise BrdsError(f"{source} does not exist; check the path")
     try:

@@ -1,5 +1,6 @@
 """Steering XLA where its own choices are slow."""
 
+import re
 import threading
 from typing import Any
 
@@ -7,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
+
+from brds.support.errors import BrdsError
 
 # Values for `jax.default_matmul_precision`, which a user's own task then follows too.
 PRECISIONS = {"float32": "highest", "bfloat16": "BF16_BF16_F32"}
@@ -16,8 +19,24 @@ def materialised(array: Array) -> Array:
     """The identity, as a boundary that XLA does not fuse or fold across.
 
     On a CPU, `optimization_barrier` is gone before fusion; a loop of unknown length is not.
+    Elsewhere that loop would make the host wait for the device, so there is none.
     """
-    return lax.fori_loop(0, lax.optimization_barrier(jnp.int32(0)), lambda _, a: -a, array)
+
+    def through_a_loop(array: Array) -> Array:
+        return lax.fori_loop(0, lax.optimization_barrier(jnp.int32(0)), lambda _, a: -a, array)
+
+    return lax.platform_dependent(array, cpu=through_a_loop, default=lambda array: array)
+
+
+def require_precision(precision: str) -> None:
+    """NVIDIA's GPUs multiply in bfloat16 only from Ampere on."""
+    for device in jax.local_devices() if precision == "bfloat16" else ():
+        capability = str(getattr(device, "compute_capability", ""))  # Only GPUs have one.
+        if re.fullmatch(r"[0-7]\.\d+", capability):
+            raise BrdsError(
+                f"bfloat16 needs an Ampere GPU or later, and the {device.device_kind} has compute "
+                f"capability {capability}; give --config.precision=float32"
+            )
 
 
 def operand(array: Array) -> Array:
