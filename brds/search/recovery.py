@@ -63,6 +63,10 @@ class RecoveringSweep(Sweep):
     def _task_phase(self) -> TaskPhase:
         return TaskPhase(self._imitation, self._steps, self._checkpoints, self._distillation)
 
+    def _step_bytes(self, width: int) -> int:
+        phases = [phase for phase in (self._imitation, self._task_phase) if phase.steps]
+        return max(phase.trainer.step_bytes(width) for phase in phases or [self._imitation])
+
     def _compile_meanwhile(self) -> None:
         """Refit leaves part of a CPU idle, and the steps are not needed until after it."""
         imitation, width = self._imitation, self._width

@@ -64,8 +64,15 @@ class Sweep(Method):
             self._pairs[CONTROL] = budget.pair_at(self._shapes, 0, 0)
             self._always.append(CONTROL)
         self._rungs = self._plan_rungs()
-        self._width = parallel.group_width(self._trainer.outline, search.chunk, len(self._pairs))
+        self._candidates = len(self._pairs)
         self._lanes = parallel.lanes() if search.chunk is None else 1
+
+    def _step_bytes(self, width: int) -> int:
+        return self._trainer.step_bytes(width)
+
+    @functools.cached_property
+    def _width(self) -> int:
+        return parallel.group_width(self._step_bytes, self._search.chunk, self._candidates)
 
     def _rungs_over(self, rivals: int, first: int, last: int) -> list[tuple[int, int]]:
         if self._search.halving:

@@ -1,8 +1,11 @@
 """Named Orbax checkpoints of pytrees, and a journal of what has been measured."""
 
+import contextlib
 import errno
 import os
-from collections.abc import Callable, Mapping
+import re
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,12 +27,29 @@ def _by_name(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in leaves}
 
 
+def is_plain(path: Path) -> bool:
+    """Orbax takes these characters for a pattern, or TensorStore for a separator."""
+    return not re.search(r"[][*?\\]", path.as_posix())
+
+
+@contextlib.contextmanager
+def _plainly_named(folder: Path) -> Iterator[Path]:
+    if is_plain(folder):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        (link := Path(scratch, "checkpoints")).symlink_to(folder, target_is_directory=True)
+        yield link
+
+
 def _write(folder: Path, step: int, tree: Any) -> None:
     arrays = {key: np.asarray(leaf) for key, leaf in _by_name(tree).items()}
     if hosts.count() > 1:  # Orbax shares out the writing of an array that all hosts hold.
         arrays = parallel.everywhere(arrays)
     try:
-        ocp.Checkpointer(ocp.StandardCheckpointHandler()).save(folder / str(step), arrays)
+        folder.mkdir(parents=True, exist_ok=True)
+        with _plainly_named(folder) as plain:
+            ocp.Checkpointer(ocp.StandardCheckpointHandler()).save(plain / str(step), arrays)
     except Exception as error:
         for partial in folder.glob(f"{step}.*"):
             files.remove_folder(partial)
@@ -50,6 +70,7 @@ class Checkpoints:
     def under(self, name: str) -> "Checkpoints":
         return Checkpoints(self.root / name, self._on_save)
 
+    @hosts.as_the_leader_sees
     def step(self, *names: str) -> int | None:
         """The newest step at which all of `names` were saved, if there is one."""
         steps = [{path.name for path in (self.root / name).glob("*")} for name in names]
@@ -58,7 +79,7 @@ class Checkpoints:
     def save(self, trees: Mapping[str, Any], step: int) -> None:
         """Older steps go only when all are written, so a kill leaves the group a common step."""
         for name, tree in trees.items():
-            if not hosts.agree((self.root / name / str(step)).exists()):
+            if not hosts.exists(self.root / name / str(step)):
                 _write(self.root / name, step, tree)
         for name in trees:
             self.under(name).keep_only(str(step))
@@ -72,11 +93,13 @@ class Checkpoints:
 
     def load(self, name: str, like: T, step: int | None = None) -> T:
         """A checkpoint, by default the newest, in the structure of `like` as NumPy arrays."""
-        folder = self.root / name / str(self.step(name) if step is None else step)
+        newest = str(self.step(name) if step is None else step)
         try:
             # As NumPy arrays, it opens on any devices, whichever ones wrote it.
             wanted = {key: np.empty(a.shape, a.dtype) for key, a in _by_name(like).items()}
-            arrays = ocp.Checkpointer(ocp.StandardCheckpointHandler()).restore(folder, wanted)
+            with _plainly_named(self.root / name) as plain:
+                reader = ocp.Checkpointer(ocp.StandardCheckpointHandler())
+                arrays = reader.restore(plain / newest, wanted)
             leaves = [np.asarray(arrays[key]) for key in wanted]
         except Exception as error:
             raise BrdsError(
@@ -89,6 +112,7 @@ class Checkpoints:
     def delete(self, name: str) -> None:
         files.remove_folder(self.root / name)
 
+    @hosts.as_the_leader_sees
     def journal(self) -> dict[str, Any]:
         """What `record` has been given. A score that was not finite reads back as None."""
         path = self.root / "journal.json"

@@ -20,7 +20,7 @@ from tqdm import tqdm
 from brds.configs.schema import Config
 from brds.nn import recurrence
 from brds.nn.weights import LayerState, Masks, State, Weights, apply_masks, units_of
-from brds.support import hosts, xla
+from brds.support import hosts, stopping, xla
 from brds.tasks.base import BaseTask
 from brds.tasks.protocol import Batch
 from brds.training import parallel
@@ -33,6 +33,7 @@ from brds.training.objectives import Lesson, Objective, Teacher, task_loss
 Schedule = Callable[[int], float]
 
 _SYNC_STEPS = 20  # The host waits for the device this often, to show the loss.
+_BATCHES_LOOKED_AT = 64  # Tasks bucket their batches into a few shapes.
 
 
 class TrainState(NamedTuple):
@@ -136,6 +137,18 @@ class Trainer:
         group, batch = parallel.group_outline(self.outline, width), self.task.train_batch(0)
         rates = np.zeros(width, np.float32)
         xla.compile_meanwhile(self.step, group, batch, np.int32(0), rates, self._teacher)
+
+    def step_bytes(self, width: int) -> int:
+        """What the compiled step needs of a device, for a group so wide and the largest batch."""
+        batches = map(
+            self.task.train_batch, range(min(_BATCHES_LOOKED_AT, self.task.steps_per_epoch))
+        )
+        batch = max(batches, key=lambda batch: np.size(batch.valid))
+        group, rates = parallel.placed_outline(self.outline, width), np.zeros(width, np.float32)
+        compiled = self.step.lower(group, batch, np.int32(0), rates, self._teacher).compile()
+        used: Any = compiled.memory_analysis()
+        own = used.temp_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
+        return int(used.argument_size_in_bytes + own)
 
     def load(self, checkpoints: Checkpoints, name: str, step: int | None = None) -> TrainState:
         return checkpoints.load(name, self.outline, step)
@@ -258,17 +271,20 @@ class Trainer:
             return current
 
         saved_at = time.monotonic()
-        for _, stretch in itertools.groupby(steps, lambda step: step // _SYNC_STEPS):
-            batches = {step: _kept(self.task.train_batch(offset + step)) for step in stretch}
-            means = parallel.in_lanes(functools.partial(advance, batches), list(groups))
-            mean, last = np.concatenate(means), max(batches)
-            for name, value in zip(states, mean, strict=True):
-                self.curves.log(name, last + 1, loss=value, learning_rate=schedules[name](last))
-            bar.set_postfix_str(f"loss {np.fmin.reduce(mean):.4g}", refresh=False)
-            bar.update(len(batches) * len(states))
-            if not np.isfinite(mean).any():
-                break  # All have diverged, which their scores will show.
-            if hosts.agree(time.monotonic() - saved_at >= self.config.train.checkpoint_seconds):
-                save(last + 1)
-                saved_at = time.monotonic()
-        return save(steps.stop)
+        with stopping.deferred(checkpoints is not None) as is_asked_to_stop:
+            for _, stretch in itertools.groupby(steps, lambda step: step // _SYNC_STEPS):
+                batches = {step: _kept(self.task.train_batch(offset + step)) for step in stretch}
+                means = parallel.in_lanes(functools.partial(advance, batches), list(groups))
+                mean, last = np.concatenate(means), max(batches)
+                for name, value in zip(states, mean, strict=True):
+                    self.curves.log(name, last + 1, loss=value, learning_rate=schedules[name](last))
+                bar.set_postfix_str(f"loss {np.fmin.reduce(mean):.4g}", refresh=False)
+                bar.update(len(batches) * len(states))
+                if not np.isfinite(mean).any():
+                    break  # All have diverged, which their scores will show.
+                if is_asked_to_stop():
+                    return save(last + 1)
+                if hosts.agree(time.monotonic() - saved_at >= self.config.train.checkpoint_seconds):
+                    save(last + 1)
+                    saved_at = time.monotonic()
+            return save(steps.stop)

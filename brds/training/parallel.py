@@ -27,7 +27,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _AXIS = "devices"
-_WORKING_COPIES = 8  # Gradients, updates and activations, as multiples of a candidate's state.
+_USABLE = 0.8  # Of a device's free memory. The rest is for refit, scoring and fragments.
 
 
 def _mesh() -> Mesh:
@@ -38,16 +38,23 @@ def tree_bytes(tree: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def group_width(state: Any, chunk: int | None, candidates: int) -> int:
+def group_width(needs: Callable[[int], int], chunk: int | None, candidates: int) -> int:
     """How many candidates to train at once: `chunk` a device, or else what its memory holds.
 
     A CPU reports no memory and takes one, which costs nothing, since arithmetic is its limit.
+
+    Args:
+      needs: the bytes of each device that a step takes, for a group of some width.
     """
-    if chunk is None:
-        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
-        chunk = hosts.agree(max(1, limit // (_WORKING_COPIES * tree_bytes(state))))
     devices = jax.device_count()
-    return 1 if candidates == 1 else devices * min(chunk, -(-candidates // devices))
+    most = -(-candidates // devices)
+    if chunk is None:
+        memory = jax.local_devices()[0].memory_stats() or {}
+        room = hosts.agree(_USABLE * (memory.get("bytes_limit", 0) - memory.get("bytes_in_use", 0)))
+        chunk = most if room > 0 else 1
+        while chunk > 1 and (needed := needs(devices * chunk)) > room:
+            chunk = max(1, min(chunk - 1, int(chunk * room / needed)))
+    return 1 if candidates == 1 else devices * min(chunk, most)
 
 
 def everywhere(tree: T, spec: Spec | None = None) -> T:
@@ -73,6 +80,14 @@ def group_outline(candidate: T, width: int) -> T:
     """The shapes of a group of such candidates."""
     return jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct((width, *leaf.shape), leaf.dtype), candidate
+    )
+
+
+def placed_outline(candidate: T, width: int) -> T:
+    """`group_outline`, as `scatter` would place it."""
+    sharding = NamedSharding(_mesh(), Spec(_AXIS)) if min(width, jax.device_count()) > 1 else None
+    return jax.tree.map(
+        lambda leaf: leaf.update(sharding=sharding), group_outline(candidate, width)
     )
 
 

@@ -1,5 +1,6 @@
 """Several devices, several hosts, and accelerators that are not here."""
 
+import contextlib
 import os
 import re
 import socket
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import types
 
 import jax
 import numpy as np
@@ -16,6 +18,7 @@ import safetensors.numpy
 import brds
 from brds.hw import emulator
 from brds.pruning import patterns, refit
+from brds.support import xla
 from brds.tasks.registry import load_task
 from brds.training import parallel
 from brds.training.loop import Trainer
@@ -82,14 +85,33 @@ def test_each_device_holds_only_its_share_of_the_work():
         assert int(share) < 0.4 * int(whole)
 
 
+# A host whose view of the shared disk never shows the scores that the leader has written.
+BLIND = """
+from brds import cli
+from brds.support import files
+real = files.read_json
+files.read_json = lambda path: {} if path.name == "journal.json" else real(path)
+cli.main()
+"""
+
+
 @pytest.mark.slow
-def test_two_hosts_resume_after_one_is_killed_and_match_one(finished_run, tmp_path):
+def test_two_hosts_resume_after_a_sigterm_and_a_kill_and_match_one(finished_run, tmp_path):
     def both():
         with socket.socket() as free:
             free.bind(("127.0.0.1", 0))
             cluster = f"--coordinator=127.0.0.1:{free.getsockname()[1]}", "--num_processes=2"
         command = *RUN, f"--workdir={tmp_path}", *cluster
-        return [start(*command, f"--process_id={n}") for n in range(2)]
+        return [
+            start(*command, "--process_id=0"),
+            start("-c", BLIND, *command[2:], "--process_id=1"),
+        ]
+
+    pair = both()
+    while not (tmp_path / "metrics.jsonl").exists() and pair[0].poll() is None:
+        time.sleep(0.002)
+    pair[1].terminate()
+    assert all("stopped at a checkpoint" in host.communicate(timeout=300)[1] for host in pair)
 
     leader, follower = both()
     try:
@@ -183,13 +205,61 @@ def test_the_emulator_lowers_to_integers(platform, bits, tmp_path):
 def test_a_chunk_fits_the_devices_memory(monkeypatch):
     class Device:
         def memory_stats(self):
-            return {"bytes_limit": 8 * 3500}
+            return {"bytes_limit": 5500, "bytes_in_use": 500}
 
-    state = np.zeros(250, np.float32)
-    assert parallel.group_width(state, None, 7) == 1
+    def needs(width):
+        return 900 + 1000 * width // 2
+
+    assert parallel.group_width(needs, None, 7) == 1
     monkeypatch.setattr(jax, "local_devices", lambda: [Device()])
     monkeypatch.setattr(jax, "device_count", lambda: 2)
-    assert [parallel.group_width(state, None, count) for count in (1, 3, 99)] == [1, 4, 6]
+    assert [parallel.group_width(needs, None, count) for count in (1, 3, 99)] == [1, 4, 6]
+
+
+@pytest.mark.slow
+def test_a_steps_memory_grows_with_its_batch_and_its_group():
+    def needs(batch, width):
+        config = tiny_config(train__batch_size=batch)
+        return Trainer(load_task(config), config).step_bytes(width)
+
+    assert 3 * needs(16, 2) < needs(64, 2) < 0.6 * needs(64, 4)
+
+
+@pytest.mark.slow
+def test_a_search_is_chunked_by_its_steps_own_memory(brds, finished_run, tmp_path, monkeypatch):
+    widths, real = [], parallel.group_width
+
+    def on_a_small_device(needs, *arguments):
+        device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 1.4 * needs(2)})
+        with monkeypatch.context() as patched:
+            patched.setattr(jax, "local_devices", lambda: [device])
+            widths.append(real(needs, *arguments))
+        return widths[-1]
+
+    monkeypatch.setattr(parallel, "group_width", on_a_small_device)
+    brds(
+        "search", f"--dense_from={finished_run}", f"--workdir={tmp_path}", "--config.search.steps=8"
+    ).assert_ok()
+    assert widths == [2]
+
+
+def test_only_a_cpu_gets_the_loop_that_steers_xla():
+    programs = {
+        p: lowered(xla.materialised, np.zeros(3, "f4"), platform=p) for p in ("cpu", "cuda", "tpu")
+    }
+    assert [platform for platform, text in programs.items() if "while" in text] == ["cpu"]
+
+
+@pytest.mark.parametrize(
+    ("capability", "is_refused"),
+    [("7.5", True), ("8.0", False), ("12.0", False), ("gfx90a", False)],
+)
+def test_bfloat16_is_refused_before_ampere(monkeypatch, capability, is_refused):
+    device = types.SimpleNamespace(compute_capability=capability, device_kind="card")
+    monkeypatch.setattr(jax, "local_devices", lambda: [device])
+    xla.require_precision("float32")
+    with pytest.raises(brds.BrdsError, match="Ampere") if is_refused else contextlib.nullcontext():
+        xla.require_precision("bfloat16")
 
 
 def test_one_device_scores_on_the_callers_thread():
