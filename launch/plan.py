@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from brds.configs import loading
 from brds.configs.schema import Config
 from brds.results.run import Searched, Trained
 from brds.stages.workdir import DENSE_FIELDS, Workdir, differences
+from brds.support import paths
 from brds.support.errors import BrdsError
 
 MAX_POINTS = 10_000
@@ -30,6 +32,9 @@ class Job(NamedTuple):
     def arguments(self) -> list[str]:
         source = [f"--dense_from={self.after.workdir}"] if self.after else []
         return [self.command, f"--workdir={self.workdir}", *source, *self.flags]
+
+    def command_line(self) -> list[str]:
+        return [sys.executable, "-m", "brds", *self.arguments()]
 
     @property
     def log(self) -> Path:
@@ -102,7 +107,7 @@ def jobs_for(
     """
     base = loading.read(source)
     if source.lower().endswith(".py"):
-        source = str(Path(source).expanduser().absolute())
+        source = str(paths.local(source, "--config").absolute())
 
     def job(command: str, point: Point, after: Job | None) -> Job:
         fields = {**overrides, **point}

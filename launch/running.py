@@ -7,15 +7,18 @@ from pathlib import Path
 
 from absl import flags
 
+from brds.support import paths, pipes
 from brds.support.errors import BrdsError
-from launch import executors
+from launch import executors, slurm
 from launch.plan import Job
 
 _ROOT = flags.DEFINE_string("root", None, "The folder for the workdirs, the CSV and the plot.")
 _SET = flags.DEFINE_multi_string("set", [], "An override for every point, as FIELD=VALUE.")
 _EXECUTOR = flags.DEFINE_enum("executor", "local", ["local", "slurm", "tpu"], "Where jobs run.")
 _JOBS = flags.DEFINE_integer("jobs", 1, "Local jobs at once.", lower_bound=1)
-_SLURM = flags.DEFINE_multi_string("slurm", [], "An argument of submitit's, such as time=600.")
+_SLURM = flags.DEFINE_multi_string(
+    "slurm", [], "An option of sbatch or submitit, as time=10:00:00."
+)
 _TPU = flags.DEFINE_string("tpu", None, "The TPU VM, as ZONE/NAME.")
 _DRY_RUN = flags.DEFINE_boolean("dry_run", False, "Show the plan and do nothing.")
 _GATHER = flags.DEFINE_boolean("gather_only", False, "Write the CSV and plot of what is finished.")
@@ -30,9 +33,7 @@ def _pairs(flag: flags.FlagHolder[list[str]]) -> dict[str, str]:
 def root() -> Path:
     if not _ROOT.value:
         raise BrdsError("give --root=DIR, the folder for the workdirs and the results; see --help")
-    if "://" in _ROOT.value:
-        raise BrdsError(f"--root is {_ROOT.value}; give a folder on a mounted disk")
-    return Path(_ROOT.value).expanduser()
+    return paths.local(_ROOT.value, "--root")
 
 
 def overrides() -> dict[str, str]:
@@ -60,8 +61,7 @@ def execute(jobs: Sequence[Job]) -> int | None:
         print("\n".join(executors.tpu_commands(waiting, name, zone)))
         return None
     if _EXECUTOR.value == "slurm" and waiting:
-        given = {k: int(v) if v.isdecimal() else v for k, v in _pairs(_SLURM).items()}
-        executors.submit_to_slurm(waiting, {"time": 1440, **given})
+        slurm.submit(waiting, slurm.options_of(_SLURM.value))
         print("When they are done, run this again with --gather_only.")
         return None
     for path in {job.config.data.path for job in waiting}:  # Now, and not hours into the run.
@@ -75,7 +75,8 @@ def exit_status(name: str, words: Sequence[str], work: Callable[[], int]) -> int
     try:
         if words[1:]:
             raise BrdsError(f"unexpected argument {words[1]!r}; give only flags, and see --help")
-        return work()
+        with pipes.outliving_readers():
+            return work()
     except (BrdsError, OSError) as error:
         print(f"{name}: error: {error}", file=sys.stderr)
         return 1

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from launch import executors, gather, plan
+from launch import executors, gather, plan, shares
 from tests.helpers import ROOT, TINY_FIELDS, Finished, results, snapshot
 
 GRID = "--grid=search.sparsity=0.5,0.75", "--grid=hw.bits=8,16", "--grid=seed=0,1"
@@ -29,12 +29,14 @@ def test_a_dense_model_and_a_search_are_each_planned_once(tmp_path):
         assert job.after.command == {8: "train", 16: "run"}[job.config.hw.bits]
 
 
+@pytest.mark.slow
 def test_a_dry_run_shows_the_plan_and_writes_nothing(tmp_path):
     printed = launch(tmp_path / "grid", *GRID, "--dry_run").assert_ok().out
     assert printed.count("brds train") == 2 and printed.count("brds run") == 8
     assert not (tmp_path / "grid").exists()
 
 
+@pytest.mark.slow
 def test_a_bad_point_is_refused_before_any_runs(tmp_path):
     launch(tmp_path / "grid", "--grid=search.sparsity=0.5,87.5").assert_refused("0.875")
     launch(tmp_path / "grid", f"--grid=data.path={__file__},lost.txt").assert_refused("lost.txt")
@@ -62,14 +64,29 @@ def test_a_local_grid_survives_a_failed_job_and_skips_what_is_finished(tmp_path)
 def test_jobs_side_by_side_get_cores_of_their_own(tmp_path, monkeypatch):
     cores = os.sched_getaffinity(0)
     show = [sys.executable, "-c", "import os; print(len(os.sched_getaffinity(0)))"]
-    monkeypatch.setattr(executors, "_command", lambda job: show)
+    monkeypatch.setattr(plan.Job, "command_line", lambda job: show)
     (job, _) = plan.plan("quickstart", {}, {}, tmp_path)
     assert executors.run_locally([job], at_once=len(cores)) == 0
     assert job.log.read_text() == "1\n" and os.sched_getaffinity(0) == cores
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {1, 2, 4, 5, 7})
-    assert executors.core_shares(2) == [[1, 2], [4, 5, 7]] and executors.core_shares(6) == [[]] * 6
+    assert shares.core_shares(2) == [[1, 2], [4, 5, 7]] and shares.core_shares(6) == [[]] * 6
 
 
+def test_jobs_side_by_side_share_out_the_gpus(tmp_path, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "1,3,4,6")
+    assert [share["CUDA_VISIBLE_DEVICES"] for share in shares.gpu_shares(2)] == ["1,3", "4,6"]
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
+    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 0; echo 1\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    show = ["sh", "-c", "echo $CUDA_VISIBLE_DEVICES $XLA_PYTHON_CLIENT_MEM_FRACTION"]
+    monkeypatch.setattr(plan.Job, "command_line", lambda job: show)
+    (job, _) = plan.plan("quickstart", {}, {}, tmp_path)
+    assert executors.run_locally([job], at_once=3) == 0 and job.log.read_text() == "0 0.375\n"
+    assert list(shares.gpu_shares(3)[1].values()) == ["1", "0.750"]
+
+
+@pytest.mark.slow
 def test_tpu_commands_keep_text_as_text(tmp_path):
     path = "/data/it's $(mine); x.txt"
     printed = launch(tmp_path, "--executor=tpu", "--tpu=zone-a/pod", f"--set=data.path={path}")
@@ -88,9 +105,19 @@ def test_slurm_jobs_wait_for_the_dense_model(tmp_path):
         )
         (tmp_path / tool).chmod(0o755)
     flags = "--executor=slurm", "--slurm=partition=gpu", "--grid=search.sparsity=0.5,0.75"
+    given = (
+        "setup=module load cuda",
+        "srun_args=--cpu-bind none",
+        "time=10:00:00",
+        "reservation=ours",
+    )
+    flags += tuple(f"--slurm={pair}" for pair in (*given, "nodes=2", "gpus-per-node=4"))
     launch(tmp_path / "grid", *flags, PATH=f"{tmp_path}:{os.environ['PATH']}").assert_ok()
     scripts = (tmp_path / "scripts").read_text()
     assert scripts.count("--partition=gpu") == 3 and scripts.count("--dependency=afterok:101") == 2
+    lines = "--time=600", "--ntasks-per-node=4", "--reservation=ours", "--requeue"
+    assert all(scripts.count(f"#SBATCH {line}\n") == 3 for line in lines)
+    assert "\nmodule load cuda\n" in scripts and " --cpu-bind none " in scripts
 
 
 def test_text_in_the_csv_is_never_a_formula(tmp_path):
