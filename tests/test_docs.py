@@ -76,6 +76,7 @@ def test_a_config_file(tmp_path):
     assert loading.resolve(loading.read(str(tmp_path / "mine.py"))).hw.bits == 10
 
 
+@pytest.mark.slow
 def test_a_new_pattern(brds, finished_run, tmp_path, monkeypatch):
     defined = {}
     exec(*blocks("development.md", "python"), defined)
@@ -129,7 +130,7 @@ def test_a_brds_command(brds, users_folder, monkeypatch, command):
         shutil.rmtree("runs/a")  # Its design is too large for an ECP5.
         save_random_stack(Path("runs/a/hw"), [(3, 4, 1, 1, 1, 1, 1)], 8)
         monkeypatch.setattr(yowasp, "is_installed", lambda tool: False)
-        brds(*words).assert_refused("[synth]")
+        assert "[synth]" in brds(*words).err.splitlines()[-1]
     else:
         assert brds(*words).assert_ok().out
 

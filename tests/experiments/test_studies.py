@@ -146,7 +146,8 @@ def test_a_committed_plot_and_the_manuals_tables_come_from_the_csv(script, modul
     committed, redrawn = (
         matplotlib.image.imread(folder / f"{name}.png") for folder in (RESULTS, tmp_path)
     )
-    assert committed.shape == redrawn.shape
+    # Releases of Matplotlib round a figure's size differently.
+    assert committed.shape == pytest.approx(redrawn.shape, abs=1)
     if drawn_by(RESULTS / f"{name}.png") and sys.platform == "linux":  # Others differ in detail.
         assert np.abs(committed - redrawn).mean() < 1e-4
 

@@ -65,6 +65,7 @@ def flip_first_weight(text):
         ("c/brds_model.c", lambda text: text.replace("kept + admitted", "kept")),
     ],
 )
+@pytest.mark.slow
 def test_the_check_fails_after_the_least_change(tmp_path, name, edit):
     folder = design(tmp_path, 0)[0]
     (folder / name).write_text(edit((folder / name).read_text()))
@@ -72,6 +73,7 @@ def test_the_check_fails_after_the_least_change(tmp_path, name, edit):
     assert checked.returncode and "FAIL" in checked.stderr
 
 
+@pytest.mark.slow
 def test_the_check_reads_memories_as_other_editors_save_them(tmp_path):
     folder = design(tmp_path, 0)[0]
     for path, encoding in zip(
@@ -82,6 +84,7 @@ def test_the_check_reads_memories_as_other_editors_save_them(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("nm"), reason="no nm")
+@pytest.mark.slow
 def test_two_models_link_together_and_need_no_library(tmp_path):
     sources = []
     for name in ("voice", "noise"):

@@ -43,12 +43,14 @@ def error(model, accelerator):
     return np.sqrt(np.mean((accelerator.to_floats(h) - np.asarray(wanted)) ** 2))
 
 
+@pytest.mark.slow
 def test_error_falls_with_the_word_width(model):
     errors = [error(model, calibrated(model, bits)[0]) for bits in (4, 8, 12, 16)]
     assert errors == sorted(errors, reverse=True)
     assert errors[-1] < 3e-3
 
 
+@pytest.mark.slow
 def test_wide_words_and_fine_tables_come_close_to_floating_point(model):
     assert error(model, calibrated(model, 32, segments=1024)[0]) < 3e-5
 

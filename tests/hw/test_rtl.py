@@ -75,6 +75,7 @@ def test_no_word_differs_where_two_lanes_share_a_ram(tmp_path, layers):
 
 
 @needs_simulator
+@pytest.mark.slow
 def test_verify_passes_a_run_and_finds_one_flipped_bit(brds, workdir):
     assert "No word differs" in brds("verify", f"--workdir={workdir}").assert_ok().out
     path = workdir / "hw/layer1/wx_q2.mem"

@@ -87,6 +87,7 @@ def test_inputs_of_the_wrong_width_are_refused(lstm):
         lstm(X[..., :4])
 
 
+@pytest.mark.slow
 def test_cross_entropy_matches_optax():
     rng = np.random.default_rng(0)
     params = {"output.weight": rng.normal(0, 3, (11, 5)), "output.bias": rng.normal(size=11)}

@@ -49,6 +49,7 @@ def test_the_default_finds_its_rates_and_counts_and_treats_all_finalists_alike(f
     assert found["best"]["valid"] == rescored(finished_run) < found["best"]["history"][0]["valid"]
 
 
+@pytest.mark.slow
 def test_it_beats_the_plain_recipe_in_as_many_steps(search, finished_run):
     plain, _ = search("plain", recipe="plain", dense_control=False)
     assert "recovery" not in plain["search"]

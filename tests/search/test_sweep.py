@@ -129,6 +129,7 @@ def test_gradual_pruning_reaches_its_ratio_however_short(task, dense, tmp_path, 
     assert [set(part.sum(1)) for part in jax.tree.leaves(masks)] == [{3}, {5}, {5}, {5}]
 
 
+@pytest.mark.slow
 def test_one_candidate_diverges_and_the_others_finish(task, dense, tmp_path, monkeypatch):
     begin = PlainPhase._begin_one
 

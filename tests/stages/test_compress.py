@@ -37,6 +37,7 @@ def compress(brds, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_model_without_biases_is_pruned_into_a_copy(compress, tmp_path):
     original = (tmp_path / "m.safetensors").read_bytes()
     unequal = [sequence[: 40 - n].astype(np.float16) for n, sequence in enumerate(INPUTS)]

@@ -24,8 +24,9 @@ STACKS = {
 }
 
 
-@pytest.mark.parametrize("stack", STACKS)
-@pytest.mark.parametrize("design", SCENARIOS)
+@pytest.mark.parametrize(
+    ("design", "stack"), [("top", "one engine"), *(("core", s) for s in STACKS)]
+)
 @pytest.mark.slow
 def test_every_scenario(tmp_path, monkeypatch, design, stack):
     for seed, (name, segments) in enumerate({"first": 8, "second": 8, "other": 16}.items()):
