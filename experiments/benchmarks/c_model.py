@@ -18,7 +18,11 @@ _BUNDLES = flags.DEFINE_list("bundles", None, "Bundles of one LSTM layer each.",
 
 _MODEL = "brds_model.c", "brds_weights.c"
 _DENSE = Path(__file__).with_name("dense_lstm.c")
-_BUILDS = {"-O2": ["-O2"], "-O3, native, fast maths": ["-O3", "-march=native", "-ffast-math"]}
+# At -O3, GCC makes the dense loops of a large layer slower.
+_BUILDS = {
+    "-O2": ["-O2"],
+    "vectorised": ["-O2", "-ftree-vectorize", "-march=native", "-ffast-math"],
+}
 _CORTEX_M4 = "-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-ffreestanding"
 _STATE_BYTES = 2**22
 
