@@ -44,8 +44,7 @@ def _opened(name: str, baud: int) -> Iterator[Any]:
 
 def _cycles(accelerator: Accelerator, steps: int) -> int:
     """At most, for one sequence to get through."""
-    geometries, head = [layer.geometry for layer in accelerator.layers], accelerator.head
-    shape = head.shape if head else None
+    geometries, shape = [layer.geometry for layer in accelerator.layers], accelerator.head_shape
     each = head_timing.sustained_cycles(geometries, shape) * (len(geometries) + 1)
     return steps * each + head_timing.sequence_cycles(geometries, shape)
 
@@ -111,9 +110,8 @@ def run(
     require("serial", "synth")
     with contextlib.ExitStack() as stack:
         if simulate:
-            moved = 4 * (
-                len(beats) + sum(s.size + len(s) * streams_of(accelerator).outputs for s in x)
-            )
+            width = streams_of(accelerator).outputs
+            moved = 4 * (len(beats) + sum(s.size + len(s) * width for s in x))
             cycles = _cycles(accelerator, sum(map(len, x))) + _SIMULATED_CYCLES_A_BYTE * moved
             simulator = simulators.choose(simulator, cycles > _LARGE)
             progress.note(f"Building the board's top level under {simulator}.")

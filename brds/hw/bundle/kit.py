@@ -31,13 +31,13 @@ def write(accelerator: Accelerator, golden_steps: int, folder: Path, name: str) 
     c_model.write(accelerator, golden_steps, folder, name)
     drivers.write(accelerator, folder, name)
     naming.write_renamed(naming.shipped(BOARD), folder / BOARD, name)
-    geometries, head = [layer.geometry for layer in accelerator.layers], accelerator.head
+    geometries, head = [layer.geometry for layer in accelerator.layers], accelerator.head_shape
     values = {
         "name": name,
         "accelerator": accelerator,
         "streams": streams_of(accelerator),
-        "cycles": head_timing.sustained_cycles(geometries, head.shape if head else None),
-        "between": head_timing.sequence_cycles(geometries, head.shape if head else None),
+        "cycles": head_timing.sustained_cycles(geometries, head),
+        "between": head_timing.sequence_cycles(geometries, head),
         "rtl": [f"{project.FOLDER}/brds_{project.PACKAGE}", *_sources(project.FOLDER)],
         "board": _sources(BOARD),
     }

@@ -22,7 +22,7 @@ def _parameters(
     circuit, streams = circuit_of(accelerator), streams_of(accelerator)
     geometries = [layer.geometry for layer in accelerator.layers]
     cycles = list(map(timing.cycles_per_step, geometries))
-    slot, head = 8 * streams.slot_bytes, accelerator.head.shape if accelerator.head else None
+    slot, head = 8 * streams.slot_bytes, accelerator.head_shape
     shared = circuit.shared | {
         "slot_bits": slot,
         "in_bits": slot * streams.input_words_a_beat,

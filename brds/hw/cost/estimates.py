@@ -67,7 +67,7 @@ def estimate(
         cycles_per_step=cycles,
         steps_per_second=mhz * 1e6 / cycles,
         latency_us=latency / mhz,
-        max_steps=min(filter(None, (g.max_steps for g in geometries)), default=None),
+        max_steps=timing.most_steps(geometries),
         multipliers=multipliers,
         multiplier_use=weights / (multipliers * cycles),
         peak_gops=2 * multipliers * mhz / 1e3,

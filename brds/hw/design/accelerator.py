@@ -10,7 +10,7 @@ from brds.hw.arithmetic.activations import Table
 from brds.hw.arithmetic.fixed_point import MAX_BITS, MAX_FRAC, Arithmetic, namespace, to_floats
 from brds.hw.design import memories
 from brds.hw.design.geometry import Geometry
-from brds.hw.design.head import FOLDER, Head
+from brds.hw.design.head import FOLDER, Head, HeadShape
 from brds.hw.design.outline import outline_of
 from brds.nn.cells import BACKWARD, PLAIN, Cell
 from brds.nn.weights import Layers, LayerState, Mask, Weights, matrices, units_of
@@ -120,6 +120,10 @@ class Accelerator(NamedTuple):
     @property
     def head(self) -> Head | None:
         return self.layers[-1].head
+
+    @property
+    def head_shape(self) -> HeadShape | None:
+        return self.head.shape if self.head else None
 
     def with_head(self, head: Head | None) -> "Accelerator":
         return self._replace(layers=(*self.layers[:-1], self.layers[-1]._replace(head=head)))

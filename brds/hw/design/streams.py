@@ -35,6 +35,6 @@ def streams_of(accelerator: Accelerator) -> Streams:
         output_words_a_beat=1 if head else timing.h_words(last.geometry),
         output_frac=int(head.stages[-1].frac if head else last.frac.h),
         outputs_each_step=head is None or head.gives == EACH,
-        max_steps=min(filter(None, (g.max_steps for g in geometries)), default=0),
+        max_steps=timing.most_steps(geometries) or 0,
         signature=circuit_of(accelerator).signature,
     )

@@ -1,7 +1,7 @@
 """The RTL's stream widths and pipeline depth. `brds verify` holds the design to these."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from brds.hw.design.geometry import Geometry, ceil_div, words_a_beat_of
 from brds.nn import wiring
@@ -55,6 +55,11 @@ def cycles_per_step(geometry: Geometry) -> int:
     storing = geometry.engines // h_words(geometry)
     pipeline = sum(_STAGES.values()) + decoder + tree + storing - _OVERLAP
     return geometry.depth + len(geometry.sweeps) * pipeline
+
+
+def most_steps(geometries: Iterable[Geometry]) -> int | None:
+    """The longest sequence that their buffers hold; None if they have none."""
+    return min(filter(None, (g.max_steps for g in geometries)), default=None)
 
 
 def buffers_its_output(geometry: Geometry) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, Int32
 
 from brds.hw.arithmetic.fixed_point import Arithmetic
+from brds.hw.design import timing
 from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.emulator import datapath
 from brds.nn import wiring
@@ -59,10 +60,7 @@ def first_state(accelerator: Accelerator, batch: int, start: State | None = None
 
 
 def most_steps(accelerator: Accelerator) -> int | None:
-    """The longest sequence that its buffers hold; None if it has none."""
-    return min(
-        filter(None, (layer.geometry.max_steps for layer in accelerator.layers)), default=None
-    )
+    return timing.most_steps(layer.geometry for layer in accelerator.layers)
 
 
 def require_room(accelerator: Accelerator, valid: ArrayLike) -> None:
