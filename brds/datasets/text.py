@@ -21,8 +21,10 @@ MIN_TOKENS = 1000
 MIN_HELD_OUT_TOKENS = 10
 _LINE_END = {"char": "\n", "word": "<eos>"}
 _GUTENBERG = re.compile(
-    r"^\*{3} ?START OF TH(?:E|IS) PROJECT GUTENBERG[^*]*\*{3}(.*?)"
-    r"(?:^(?:\*{3} ?)?END OF (?:TH(?:E|IS) )?PROJECT GUTENBERG|\Z)",
+    (
+        r"^ *\*{3} *START +OF +TH(?:E|IS) +PROJECT +GUTENBERG[^*]*\*{3}(.*?)"
+        r"(?:^ *(?:\*{3} *)?END +OF +(?:TH(?:E|IS) +)?PROJECT +GUTENBERG|\Z)"
+    ).replace(" ", r"[^\S\n]"),  # Any kind of space.
     re.IGNORECASE | re.MULTILINE | re.DOTALL,
 )
 

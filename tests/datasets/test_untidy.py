@@ -160,6 +160,10 @@ BOOK = "".join(f"{words}.\n" for words, _ in ROWS) * 6
             "***START OF THIS PROJECT GUTENBERG EBOOK A\nLONG TITLE***",
             "End of Project Gutenberg's Soup",
         ),
+        (
+            " ***\xa0START\xa0OF  THE\tPROJECT\xa0GUTENBERG EBOOK SOUP ***",
+            " ***\xa0END\xa0OF  THE\tPROJECT\xa0GUTENBERG EBOOK SOUP ***",
+        ),
     ],
 )
 def test_project_gutenbergs_wrapper_is_cut(start, end):
