@@ -26,6 +26,8 @@ def test_a_wav_gives_what_libsndfile_reads(tmp_path, subtype):
         ("a;b;\n0,5;-1;\n2;3;\n", "utf-8-sig"),
         ("a\tb\n0.5\t-1\n2\t3\n", "utf-16"),
         (",a,b\n0,0.5,-1\n1,2,3\n", "utf-8"),
+        (",0,1\n0,0.5,-1\n1,2,3\n", "utf-8"),
+        ("\uff10.\uff15,\xa0-1\n2,3\n", "utf-8"),
         ("0.5 -1\n2   3\n", "utf-8"),
         ("sep=;\nRun 7, May;\n;\na;b\n0,5;\u22121\n;\n2;3\n;\n", "utf-8"),
     ],
@@ -33,6 +35,28 @@ def test_a_wav_gives_what_libsndfile_reads(tmp_path, subtype):
 def test_a_table_is_the_same_however_it_was_saved(tmp_path, text, encoding):
     (path := tmp_path / "a.CSV").write_bytes(text.encode(encoding))
     assert np.array_equal(arrays.read_float_sequences(path, 2), [[[0.5, -1], [2, 3]]])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a,b\nn/a,0.5\n2,3\n", "line 2 has 'n/a' in column 1"),
+        ("1,2\n\n3,#DIV/0!\n4,5\n", "line 3 has '#DIV/0!' in column 2"),
+        ("a,b,c\n4,2,on\n3,4,off\n", "line 2 has 'on' in column 3"),
+        ("1,2\n1,178.5,3\n", "line 2 has 3 cells, but line 1 has 2"),
+        ("a,b\n", "line 1 has 'a' in column 1"),
+    ],
+)
+def test_a_bad_row_is_named_and_never_taken_for_a_header(tmp_path, text, cause):
+    (path := tmp_path / "a.csv").write_text(text)
+    with pytest.raises(brds.BrdsError, match=cause):
+        arrays.read_float_sequences(path, 2)
+
+
+@pytest.mark.parametrize(("last", "steps"), [("4,5,6,7", 2), ("4.5,5,6,7", 1)])
+def test_numbered_columns_are_a_header_only_above_fractions(tmp_path, last, steps):
+    (path := tmp_path / "a.csv").write_text(f"0,1,2,3\n{last}\n")
+    assert len(arrays.read_float_sequences(path, 4)[0]) == steps
 
 
 def test_a_signal_needs_no_axis_for_its_width(tmp_path):
