@@ -8,6 +8,8 @@ import pytest
 import brds
 from brds.hw import emulator
 from brds.hw.design.geometry import choose_lanes
+from brds.hw.emulator import gate
+from experiments.random_layers import Shape, random_layer
 from tests.helpers import mostly_slow
 from tests.hw.random_bundles import write_random_bundle
 from tests.hw.reference import Reference
@@ -35,6 +37,35 @@ def test_equals_the_specification_under_overflow(tmp_path, seed):
 def test_equals_the_specification_without_overflow(tmp_path, bits):
     x = write_random_bundle(tmp_path, bits, bits, loud=False)
     assert assert_equals_reference(tmp_path, x) == 0
+
+
+@pytest.mark.parametrize("seed", mostly_slow(range(0, len(CASES), 3), quick=2))
+def test_every_layout_of_the_gate_gives_the_same_z(tmp_path, monkeypatch, seed):
+    write_random_bundle(tmp_path, seed, *CASES[seed])
+    (arithmetic, layers), rng = brds.hw.load(tmp_path), np.random.default_rng(seed)
+    x, h = (
+        rng.integers(
+            arithmetic.lowest, arithmetic.highest, (layers[0].geometry.width(side), 2), "i4"
+        )
+        for side in "xh"
+    )
+
+    def z(every_word):
+        def run(layer, x, h):
+            return gate.gate_of(arithmetic, layer, 0, 2, every_word)(x, h)["z"]
+
+        return jax.jit(run)(layers[0], x, h)
+
+    shown, across_streams = z(True), z(False)
+    monkeypatch.setattr(gate, "_CACHED", 0)
+    for other in (across_streams, z(False)):
+        jax.tree.map(np.testing.assert_array_equal, other, shown)
+
+
+def test_one_stream_of_a_large_layer_is_as_in_a_batch():
+    accelerator, _, _, x = random_layer(Shape(90, 250, 11, 25, batch=4, steps=3), multipliers=14)
+    alone, among = (brds.hw.run(accelerator, x[:, :count]).h for count in (1, 4))
+    np.testing.assert_array_equal(alone, among[:, :1])
 
 
 @pytest.fixture
@@ -93,8 +124,8 @@ def test_trace_holds_the_words_of_the_specification(tmp_path):
     traces = brds.hw.trace(brds.hw.load(tmp_path), x, step=4)
     for layer, signals in zip(reference.manifest["layers"], traces, strict=True):
         ((passes, rows),) = reference.rows(layer)
-        for (unit, gate), (_, stored) in rows.items():
-            row = gate * layer["hidden_size"] + unit
+        for (unit, slot), (_, stored) in rows.items():
+            row = slot * layer["hidden_size"] + unit
             operands = signals["operand_x"].word[..., row].ravel()[: layer["keep_x"]]
             assert operands.tolist() == [x[4][column] for column, _ in stored["x"]]
         x, c, z = reference.run_layer(layer, x)

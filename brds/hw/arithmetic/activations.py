@@ -9,6 +9,7 @@ from jaxtyping import Array, Int32
 
 from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted, to_floats
 
+_MOST = 2**31 - 1
 _GRID_POINTS = 16  # In each segment.
 _GRID_SHARE = 0.2  # Of the data's weight, spread evenly, so that rare inputs are served too.
 
@@ -40,11 +41,11 @@ def _coefficients(arithmetic: Arithmetic, table: Table, segment: Array) -> tuple
 
 def look_up(arithmetic: Arithmetic, table: Table, words: Array, frac: int) -> Lookup:
     half = len(table.a) // 2
-    place = words >> table.shift
     # The ends overflow int32 only for a table so wide that no word lies past them.
     end = jnp.int32(half) << table.shift
-    clamped = jnp.where(place >= half, end - 1, jnp.where(place < -half, -end, words))
-    segment = jnp.clip(place, -half, half - 1) + half
+    last = jnp.where(end >> table.shift == half, end - 1, _MOST)
+    clamped = jnp.clip(words, ~last, last)
+    segment = (clamped >> table.shift) + half
     a, b = _coefficients(arithmetic, table, segment)
     output = arithmetic.mul(a, clamped, frac, plus=b)
     return Lookup(Fitted(clamped, clamped != words), segment, output)

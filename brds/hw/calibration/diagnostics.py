@@ -64,7 +64,7 @@ def _watch(
         return tallies, datapath.words(*compared)(signals, live)
 
     state = emulator.first_layer_state(arithmetic, layer, x.shape[1], start)
-    return datapath.run_layer(arithmetic, layer, x, state, valid, observe)[0]
+    return datapath.run_layer(arithmetic, layer, x, state, valid, observe, every_word=True)[0]
 
 
 def _compared(row: Signal, words: Any, frac: int, wanted: np.ndarray) -> Signal:

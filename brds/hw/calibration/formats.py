@@ -27,6 +27,7 @@ from brds.nn import wiring
 from brds.nn.kinds import CANDIDATE
 from brds.nn.weights import Layers, LayerSignals, LayerState, Mask, Masks, State, Weights, matrices
 from brds.support.errors import BrdsError
+from brds.support.xla import compile_meanwhile
 
 _WORTHWHILE = 0.98  # A smaller gain does not pay for the range that a change may give up.
 _NOTICEABLE = 0.997  # For a change that gives up none.
@@ -227,6 +228,7 @@ class _LayerCalibrator:
         )
         roomiest = best
         choices.require_legal(best, self.cell, bits)
+        compile_meanwhile(_measure, *self.trial(self.plan(best)))
 
         def improves(choice: Choice, enough: float = _WORTHWHILE) -> bool:
             nonlocal best

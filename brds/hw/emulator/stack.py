@@ -85,7 +85,7 @@ def as_words(accelerator: Accelerator, name: str, words: ArrayLike) -> Array:
             f"{name} runs from {given.min()} to {given.max()}; give signed {arithmetic.bits}-bit "
             f"words, from {arithmetic.lowest} to {arithmetic.highest}"
         )
-    return jnp.asarray(given.astype(np.int32))
+    return jnp.array(given.astype(np.int32, copy=False))
 
 
 def run(
@@ -111,15 +111,16 @@ def run(
     width = accelerator.layers[0].geometry.input_size
     if words.ndim != 3 or words.shape[2] != width:
         raise BrdsError(f"x has shape {words.shape}; give (time, batch, {width})")
-    live = jnp.ones(words.shape[:2], bool) if valid is None else jnp.asarray(valid, bool)
+    valid = np.ones(words.shape[:2], bool) if valid is None else valid
+    live = jnp.asarray(valid, bool)
     if live.shape != words.shape[:2]:
         raise BrdsError(f"valid has shape {live.shape}; give {words.shape[:2]}")
-    require_room(accelerator, np.ones(words.shape[:2], bool) if valid is None else valid)
+    require_room(accelerator, valid)
     geometries, batch = [layer.geometry for layer in accelerator.layers], words.shape[1]
     shapes = [[(batch, g.output_size), (batch, g.hidden_size)] for g in geometries]
     if state is None:
-        state = first_state(accelerator, batch)
-    elif [[np.shape(part) for part in pair] for pair in state] != shapes:
+        return run_words(accelerator, words, first_state(accelerator, batch), live)
+    if [[np.shape(part) for part in pair] for pair in state] != shapes:
         raise BrdsError("state does not suit this accelerator and batch; pass Result.state")
     state = tuple(
         LayerState(*(as_words(accelerator, "state", part) for part in pair)) for pair in state

@@ -57,7 +57,7 @@ def _slot_names(layer: Layer) -> dict[str, list[str]]:
 @jax.jit
 def _all_signals(arithmetic: Arithmetic, layer: Layer, x: Array, state: LayerState) -> Any:
     valid = jnp.ones(x.shape[:2], bool)
-    return datapath.run_layer(arithmetic, layer, x, state, valid, lambda signals, _: signals)[0]
+    return datapath.run_layer(arithmetic, layer, x, state, valid, lambda seen, _: seen, True)[0]
 
 
 def trace(
