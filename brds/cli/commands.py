@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from brds.cli import process
 from brds.configs import loading, overriding
 from brds.configs.schema import Config
 from brds.report import hardware, summary
 from brds.results.records import to_plain
-from brds.results.run import Trained
+from brds.results.run import Searched, Trained
 from brds.stages.workdir import STAGES, Workdir
 from brds.support import files, hosts, progress
 from brds.support.errors import BrdsError
@@ -68,6 +69,8 @@ def _stages(
     folder = _workdir(workdir)
     resolved = _config(config, overrides, folder, source)
     folder.check(resolved)
+    if isinstance(folder.results(), Searched):
+        process.let_threads_allocate_apart()
     if distributed or (coordinator, num_processes, process_id) != (None, None, None):
         hosts.join(coordinator, num_processes, process_id)
     from brds.stages.pipeline import Pipeline

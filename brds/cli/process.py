@@ -11,7 +11,13 @@ from pathlib import Path
 
 import filelock
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -2, -4, -8
+_ARENA_BYTES = 2**26
+
+
+def _tell_glibc(settings: dict[int, int]) -> None:
+    for setting in settings.items() if platform.libc_ver()[0] == "glibc" else ():
+        ctypes.CDLL(None).mallopt(*setting)
 
 
 def reuse_freed_memory() -> None:
@@ -19,11 +25,15 @@ def reuse_freed_memory() -> None:
 
     Faulting them back in can take longer than the step's arithmetic.
     """
-    if platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_ARENA_MAX, 1)
-        mallopt(_M_MMAP_MAX, 0)
-        mallopt(_M_TRIM_THRESHOLD, 2**30)
+    _tell_glibc({_M_ARENA_MAX: 1, _M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: 2**30})
+
+
+def let_threads_allocate_apart() -> None:
+    """For work that mostly compiles, whose threads would queue for the one arena.
+
+    Not for training: these arenas give back every buffer that is larger than they are.
+    """
+    _tell_glibc({_M_ARENA_MAX: 8, _M_TOP_PAD: _ARENA_BYTES})
 
 
 def silence_libraries() -> None:

@@ -5,7 +5,7 @@ import hashlib
 
 import jax
 
-from brds.configs.schema import Config, Hardware
+from brds.configs.schema import Config, Hardware, Pins
 from brds.hw import bundle, calibration, emulator
 from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.bundle import naming
@@ -160,3 +160,18 @@ def design_name(hw: Hardware) -> str:
     ignored = {*_REPORT_ONLY, *unset, *(() if hw.steps_per_second else _TARGET)}
     fields = {k: v for k, v in dataclasses.asdict(hw).items() if k not in ignored}
     return hashlib.sha256(files.to_json(fields).encode()).hexdigest()[:12]
+
+
+def widths_scored_alike(earlier: Hardware, hw: Hardware) -> set[int]:
+    """Those of `hw.widths` whose score cannot differ between the two, but for `hw.bits`."""
+
+    def at_other_widths(hw: Hardware) -> str:
+        unpinned = dataclasses.replace(hw, bits=Hardware.bits, frac=Pins(), name=Hardware.name)
+        return design_name(
+            dataclasses.replace(unpinned, finetune_steps=0, finetune_learning_rate=None)
+        )
+
+    if at_other_widths(earlier) != at_other_widths(hw):
+        return set()
+    was_pinned = earlier.like or earlier.frac != Pins()
+    return set(hw.widths) - {hw.bits, *[earlier.bits] * bool(was_pinned)}

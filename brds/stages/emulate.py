@@ -1,7 +1,9 @@
 """The hardware stage: calibrate a pruned model, and measure its task through the emulator."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -37,7 +39,7 @@ from brds.training import finetuning, parallel
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Trainer
 from brds.training.model import Model, Pruned
-from brds.training.scoring import Evaluator, badness
+from brds.training.scoring import Evaluator, Inputs, badness
 
 HOST_WEIGHTS = "host.safetensors"
 _GOLDEN_STEPS = (8, 32)  # At least, and at most.
@@ -54,11 +56,19 @@ def _golden_inputs(x: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 
 @hosts.by_leader
-def _save(
-    accelerator: Accelerator, golden_x: np.ndarray, model: Model, folder: Path, name: str
-) -> None:
+def _save(accelerator: Accelerator, sample: Inputs, model: Model, folder: Path, name: str) -> None:
+    golden_x = _golden_inputs(sample.x, sample.valid)[: emulator.most_steps(accelerator)]
     bundle.save(accelerator, accelerator.to_words(golden_x), folder, name)
     pytorch.save(folder / HOST_WEIGHTS, model.outer)
+
+
+def _inspect(model: Model, accelerator: Accelerator, sample: Inputs) -> tuple[LayerReport, ...]:
+    signals = recurrence.record_signals(model.lstm, *sample)
+    reports = diagnostics.diagnose(accelerator, model.lstm, signals, sample.valid, sample.start)
+    return tuple(
+        joined(LayerReport, bundle.describe(layer, index), report)
+        for index, (layer, report) in enumerate(zip(accelerator.layers, reports, strict=True))
+    )
 
 
 def _storage(accelerator: Accelerator) -> Storage:
@@ -144,7 +154,9 @@ class Emulation:
         hw, shape = self._hw, self._shapes[-1].head
         if shape is None or (floats := self._evaluator.task.chip_head(model.outer)) is None:
             return None
-        x, valid, start = self._evaluator.sample(model.outer, "train", hw.calibration_size)
+        x, valid, start = self._sample
+        if model is not self._pruned.model:
+            x, valid, start = self._evaluator.sample(model.outer, "train", hw.calibration_size)
         first = recurrence.first_state(model.lstm, x.shape[1], start)
         h = recurrence.run_compiled(model.lstm, x, first, valid).outputs[-1]
         x_words, first = (
@@ -156,6 +168,12 @@ class Emulation:
         sized = head_timing.sized(shape, [layer.geometry for layer in accelerator.layers])
         like = bundle.load(hw.like).head if hw.like and accelerator.bits == hw.bits else None
         return calibrate_head(accelerator, floats, sized, sample, hw.bias_correction, like)
+
+    def keep_scores(self, earlier: Hardware, scores: Sequence[WidthScore]) -> None:
+        """Takes over an earlier try's scores at other widths, where they still hold."""
+        if self._config.search.tolerance is None:  # Otherwise any width may be the one built.
+            alike = designing.widths_scored_alike(earlier, self._config.hw)
+            self._checkpoints.record({f"{s.bits} bits": s.valid for s in scores if s.bits in alike})
 
     def score_width(self, bits: int) -> float:
         """The validation score without fine-tuning."""
@@ -186,12 +204,16 @@ class Emulation:
 
         return tolerance.furthest(range(widest, MIN_BITS - 1, -1), meets)
 
-    def _finetune(self, bits: int, offset: int) -> tuple[Model, float]:
+    def _finetune(self, bits: int, offset: int) -> tuple[Model, Finetuned]:
+        """The model is the better of those before and after."""
+        before, after = self.score_width(bits), math.nan
         design = self._arithmetic(bits), self._plans(bits)
         model = finetuning.finetune(self._trainer, self._pruned, *design, self._checkpoints, offset)
-        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
-            return model, math.nan
-        return model, self._score(model, self._build(model, bits), "valid")
+        if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
+            after = self._score(model, self._build(model, bits), "valid")
+        kept = badness(self._metric, after) < badness(self._metric, before)
+        facts = Finetuned(steps=self._hw.finetune_steps, before=before, after=after, kept=kept)
+        return model if kept else self._pruned.model, facts
 
     def run(
         self, bundle_folder: Path, steps_so_far: int, dense_score: float
@@ -202,24 +224,23 @@ class Emulation:
             bits = self._choose_bits(dense_score)
             sizing.require_the_rate(self._shapes, bits, hw)
             designing.require_the_circuit(self._build(model, bits), hw)
-            # The block mostly compiles, which leaves a core free.
+            # Each of these mostly compiles, which leaves a core free.
             with parallel.meanwhile(self._plans, self._unscored_widths()):
-                valid = self.score_width(bits)
-                bar.update()
                 if hw.finetune_steps:
-                    tuned, after = self._finetune(bits, steps_so_far)
-                    kept = badness(self._metric, after) < badness(self._metric, valid)
-                    finetuned = Finetuned(
-                        steps=hw.finetune_steps, before=valid, after=after, kept=kept
-                    )
-                    if kept:
-                        model, valid = tuned, after
+                    model, finetuned = self._finetune(bits, steps_so_far)
+                bar.update()
                 accelerator = self._build(model, bits)
                 runner = EmulatedRunner(accelerator)
-                judged = verdict.judge(self._evaluator, model, "test", runner)
-                test = judged.error if judged else self._score(model, accelerator, "test")
-                bar.update()
-                layers = self._inspect_and_save(model, accelerator, bundle_folder)
+                # Not on training data: the formats were chosen not to overflow on that.
+                sample = self._evaluator.sample(model.outer, "valid", hw.calibration_size)
+                inspect = functools.partial(_inspect, model, accelerator)
+                with parallel.meanwhile(inspect, [sample]) as inspected:
+                    valid = self.score_width(bits)
+                    valid = finetuned.after if finetuned and finetuned.kept else valid
+                    judged = verdict.judge(self._evaluator, model, "test", runner)
+                    test = judged.error if judged else self._score(model, accelerator, "test")
+                    bar.update()
+                    _save(accelerator, sample, model, bundle_folder, hw.name)
                 bar.update()
             for other in hw.widths:
                 self.score_width(other)
@@ -237,23 +258,8 @@ class Emulation:
                 design=designing.design_name(hw),
                 storage_bits=_storage(accelerator),
                 widths=tuple(WidthScore(bits=width, valid=score) for width, score in by_width),
-                layers=layers,
+                layers=inspected[0],
                 cost=sizing.cost_of(cost.shapes_of(accelerator), bits, hw),
             ),
         )
         return results, judged
-
-    def _inspect_and_save(
-        self, model: Model, accelerator: Accelerator, folder: Path
-    ) -> tuple[LayerReport, ...]:
-        """Diagnoses on validation data: the formats were chosen not to overflow on the other."""
-        size = self._config.hw.calibration_size
-        x, valid, start = self._evaluator.sample(model.outer, "valid", size)
-        signals = recurrence.record_signals(model.lstm, x, valid, start)
-        reports = diagnostics.diagnose(accelerator, model.lstm, signals, valid, start)
-        golden = _golden_inputs(x, valid)[: emulator.most_steps(accelerator)]
-        _save(accelerator, golden, model, folder, self._config.hw.name)
-        return tuple(
-            joined(LayerReport, bundle.describe(layer, index), report)
-            for index, (layer, report) in enumerate(zip(accelerator.layers, reports, strict=True))
-        )

@@ -264,6 +264,8 @@ class Pipeline:
             with workdir.timing("emulate"):
                 pruned = self._pruned_model(workdir)
                 stage = emulate.Emulation(self._trainer, self._evaluator, pruned, design)
+                if isinstance(known, Emulated) and (saved := workdir.saved_config()):
+                    stage.keep_scores(saved.hw, known.hardware.widths)
                 results, judged = stage.run(design.root / "bundle", steps, known.dense.valid)
             # Outputs of other settings must never stand beside these results.
             exported, reported = map(hosts.exists, (workdir.bundle, workdir.report_file))

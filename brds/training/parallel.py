@@ -175,13 +175,17 @@ def in_lanes(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
 
 @contextlib.contextmanager
-def meanwhile(work: Callable[[T], object], items: Sequence[T]) -> Iterator[None]:
-    """Works through `items` beside the caller's block, or after it if there is only one lane."""
-    pool = ThreadPoolExecutor(1)
+def meanwhile(work: Callable[[T], R], items: Sequence[T]) -> Iterator[list[R]]:
+    """Works through `items` beside the caller's block, or after it if there is only one lane.
+
+    Yields:
+      A list that holds the results once the block has ended.
+    """
+    pool, done = ThreadPoolExecutor(1), list[R]()
     try:
         results = pool.map(work, items) if lanes() > 1 else map(work, items)
-        yield
-        list(results)
+        yield done
+        done.extend(results)
     finally:
         pool.shutdown(cancel_futures=True)
 
