@@ -13,11 +13,13 @@ _NOTHING_FITS = "none; prune further, narrow the words or choose a larger device
 
 
 def _resources(used: Resources, available: Resources | None = None) -> str:
-    def amount(name: str) -> str:
-        of = f" of {getattr(available, name):,.10g}" if available else ""
-        return f"{getattr(used, name):,.10g}{of}"
+    def amount(name: str, label: str) -> str:
+        count = getattr(used, name)
+        if available:
+            return f"{count:,.10g} of {getattr(available, name):,.10g} {label}"
+        return f"{count:,.10g} {label.removesuffix('s') if count == 1 else label}"
 
-    return ", ".join(f"{amount(name)} {label}" for name, label in _SHOWN.items())
+    return ", ".join(amount(*shown) for shown in _SHOWN.items())
 
 
 def _advice(cost: Cost | None) -> str:
@@ -49,8 +51,9 @@ def cost_rows(cost: AdvisedCost) -> dict[str, str]:
             f"{cost.max_steps * cost.latency_us:,.1f} us"
         )
     if head := cost.head:
+        lanes = "one lane" if set(head.lanes) == {1} else f"{counts(head.lanes)} lanes"
         rows["Head"] = (
-            f"{head.weights:,} weights in {counts(head.lanes)} lanes, up to "
+            f"{head.weights:,} weights in {lanes}, up to "
             f"{head.cycles_per_step:,} cycles a step; {_resources(head)}"
         )
         if head_sets_the_rate(cost):
