@@ -14,7 +14,7 @@ from absl import app, flags
 
 from experiments.benchmarks.harness import race, show
 
-_BUNDLES = flags.DEFINE_list("bundles", None, "Bundles of one LSTM layer each.", required=True)
+_BUNDLES = flags.DEFINE_list("bundles", None, "Bundles of one LSTM layer each.")
 
 _MODEL = "brds_model.c", "brds_weights.c"
 _DENSE = Path(__file__).with_name("dense_lstm.c")
@@ -88,9 +88,10 @@ def _sizes_on_a_microcontroller(sources: Sequence[Path], *defined: str) -> list[
 def _compare(bundle: Path) -> None:
     import brds
     from brds.hw.bundle import golden_inputs
+    from brds.hw.design.streams import slot_bits
 
     accelerator, golden = brds.hw.load(bundle), golden_inputs(bundle)
-    g, slot = accelerator.layers[0].geometry, max(8, 1 << (accelerator.bits - 1).bit_length())
+    g, slot = accelerator.layers[0].geometry, slot_bits(accelerator.bits)
     x = np.tile(golden, (16, 1)).astype(f"int{slot}")[:, None]
     for name, options in _BUILDS.items():
         timings = race(
@@ -119,7 +120,9 @@ def _compare(bundle: Path) -> None:
 
 
 def main(_: Sequence[str]) -> None:
-    for bundle in _BUNDLES.value or ():
+    if not _BUNDLES.value:
+        raise app.UsageError("give --bundles")
+    for bundle in _BUNDLES.value:
         _compare(Path(bundle).absolute())
 
 

@@ -1,22 +1,29 @@
-"""The emulator against NumPy and hls4ml: python -m experiments.benchmarks.emulator"""
+"""The emulator against its peers: python -m experiments.benchmarks.emulator [--release=DIR]"""
 
 import contextlib
 import functools
 import io
 import os
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 from absl import app, flags
 
-from experiments.benchmarks.harness import race, show
+from experiments.benchmarks.c_model import c_model
+from experiments.benchmarks.harness import Builder, race, show
 from experiments.random_layers import Shape, random_layer
 
-_CASES = flags.DEFINE_list("cases", "numpy,hls4ml,alone", "Which comparisons; or toy.")
+_CASES = flags.DEFINE_list("cases", "numpy,hls4ml,bundle,alone", "Which comparisons; or toy.")
+_RELEASE = flags.DEFINE_string("release", None, "A checkout of a release, as one more peer.")
 
 PAPER = Shape(153, 1024, 20, 64, batch=64, steps=16)
+SILERO = Shape(128, 128, 16, 16, batch=64, steps=128)
 SMALL = Shape(200, 200, 25, 25, batch=64, steps=32)
+_RTL_STEPS = 32
 
 
 def ours(shape: Shape) -> Callable[[], np.ndarray]:
@@ -101,6 +108,51 @@ def _hls4ml(shape: Shape, folder: str) -> Callable[[], np.ndarray]:
     )
 
 
+def _release(checkout: str, bundle: Path, x: np.ndarray) -> Callable[[], np.ndarray]:
+    for name in [name for name in sys.modules if name.partition(".")[0] == "brds"]:
+        del sys.modules[name]
+    sys.path.insert(0, checkout)
+    import brds
+
+    assert Path(brds.__file__).is_relative_to(checkout), f"{checkout} has no brds"
+    accelerator = brds.hw.load(bundle)
+    return lambda: np.asarray(brds.hw.run(accelerator, x).h)
+
+
+def _verilated(bundle: Path) -> Callable[[], bool]:
+    from brds.hw.tools import simulators
+
+    command = simulators.build("verilator", bundle)
+    return lambda: "PASS" in subprocess.check_output(command, cwd=bundle, text=True)
+
+
+def _against_its_bundle(shape: Shape) -> None:
+    """What else can run the same memories: the C model, a release, and for one stream the RTL."""
+    from brds.hw import bundle
+
+    accelerator, _, _, x = random_layer(shape)
+    with tempfile.TemporaryDirectory() as scratch:
+        bundle.save(accelerator, x[:_RTL_STEPS, 0], folder := Path(scratch, "hw"))
+        builders: dict[str, Builder] = {
+            "brds": functools.partial(ours, shape),
+            "C model": functools.partial(c_model, folder, x.astype(np.int16)),
+        }
+        if _RELEASE.value:
+            builders["release"] = functools.partial(
+                _release, os.path.abspath(_RELEASE.value), folder, x
+            )
+        if shape.batch == 1:
+            builders["Verilator"] = functools.partial(_verilated, folder)
+        timings = race(builders)
+    rates = {}
+    for name, timing in timings.items():
+        is_rtl = name == "Verilator"  # Its testbench checks the golden vectors, twice over.
+        np.testing.assert_array_equal(timing.result, is_rtl or timings["brds"].result)
+        rates[name] = (2 * _RTL_STEPS if is_rtl else shape.steps * shape.batch) / timing.seconds
+    found = (f"{name} {rate:,.0f} ({rates['brds'] / rate:.2f})" for name, rate in rates.items())
+    show(str(shape), timings, f"Steps a second, and our ratio: {', '.join(found)}")
+
+
 def _against_numpy(shape: Shape) -> None:
     timings = race(
         {"brds": functools.partial(ours, shape), "NumPy": functools.partial(_numpy, shape)}, 5
@@ -145,11 +197,15 @@ def main(_: Sequence[str]) -> None:
         _against_numpy(PAPER)
     if "hls4ml" in _CASES.value:
         _against_hls4ml()
+    if "bundle" in _CASES.value:
+        for shape in (PAPER, SILERO):
+            _against_its_bundle(shape)
+            _against_its_bundle(shape._replace(batch=1, steps=8 * shape.steps))
     if "alone" in _CASES.value:
-        for shape in (PAPER._replace(batch=1, steps=512), Shape(1500, 1500, 188, 188, 32, 8)):
-            timings = race({"brds": functools.partial(ours, shape)}, 3)
-            rate = shape.steps * shape.batch / timings["brds"].seconds
-            show(str(shape), timings, f"{rate:,.0f} steps a second")
+        shape = Shape(1500, 1500, 188, 188, 32, 8)
+        timings = race({"brds": functools.partial(ours, shape)}, 3)
+        rate = shape.steps * shape.batch / timings["brds"].seconds
+        show(str(shape), timings, f"{rate:,.0f} steps a second")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.design.circuit import circuit_of
 from brds.hw.design.head import GIVES
 from brds.hw.design.outline import SLOTS, TABLES, outline_of
-from brds.hw.design.streams import streams_of
+from brds.hw.design.streams import slot_bits, streams_of
 from brds.nn import wiring
 
 FOLDER = "c"
@@ -167,10 +167,6 @@ def _weights(accelerator: Accelerator) -> tuple[str, int]:
     return "\n\n".join(parts) + "\n", len(constants.arrays)
 
 
-def _type_bits(bits: int) -> int:
-    return max(8, 1 << (bits - 1).bit_length())
-
-
 def _sizes(accelerator: Accelerator, arrays: int) -> str:
     circuit, streams, bits = circuit_of(accelerator), streams_of(accelerator), accelerator.bits
     geometries, streaming = (
@@ -181,7 +177,7 @@ def _sizes(accelerator: Accelerator, arrays: int) -> str:
     widths = widest_h, *(g.hidden_size for g in geometries), *(s["outputs"] for s in circuit.stages)
     columns = max(max(g.input_size, g.hidden_size) for g in geometries)
     # Both a product and the plain sum of a row's fitted products must fit.
-    exact = max(2 * bits, bits + columns.bit_length() + 1)
+    exact = 32 if max(2 * bits, bits + columns.bit_length() + 1) <= 32 else 64
     macros = {
         **{name: circuit.shared[name] for name in ("bits", "nearest", "wrap", "layers")},
         **{name: getattr(streams, name) for name in ("inputs", "outputs")},
@@ -197,6 +193,8 @@ def _sizes(accelerator: Accelerator, arrays: int) -> str:
         "widest": max(widths),
         "widest_h": widest_h,
         "most_lanes": max(g.lanes_x + g.lanes_h for g in geometries),
+        # From this shift on, the sum of a row's products fits even if they are not fitted.
+        "roomy_shift": max(0, 2 * bits + columns.bit_length() + 1 - exact),
     }
     rows = "(steps)" if streams.outputs_each_step else "1"
     return header(
@@ -208,9 +206,9 @@ def _sizes(accelerator: Accelerator, arrays: int) -> str:
         "#include <stddef.h>",
         "#include <stdint.h>",
         "",
-        f"typedef int{_type_bits(bits)}_t {_WORD};",
-        f"typedef int{32 if exact <= 32 else 64}_t brds_exact;",
-        f"typedef uint{_type_bits((columns - 1).bit_length() or 1)}_t {_COLUMN};",
+        f"typedef int{slot_bits(bits)}_t {_WORD};",
+        f"typedef int{exact}_t brds_exact;",
+        f"typedef uint{slot_bits((columns - 1).bit_length() or 1)}_t {_COLUMN};",
         "typedef uint32_t brds_count;",
     )
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from brds.hw.bundle import c_model, load_stream, naming
+from brds.hw.bundle import c_model, naming
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.streams import streams_of
 from brds.support import files
@@ -18,8 +18,8 @@ def _load_source(beats: list[str]) -> str:
     return f"{opening}const uint32_t brds_load_beats[] = {{\n{body}}};\n"
 
 
-def write(accelerator: Accelerator, bundle_folder: Path, name: str) -> None:
-    streams, beats = streams_of(accelerator), load_stream.beats(accelerator)
+def write(accelerator: Accelerator, beats: list[str], bundle_folder: Path, name: str) -> None:
+    streams = streams_of(accelerator)
     macros = {key: int(value) for key, value in streams._asdict().items()} | {
         "input_frac": f"({streams.input_frac})",
         "output_frac": f"({streams.output_frac})",

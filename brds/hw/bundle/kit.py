@@ -27,9 +27,9 @@ def _sources(folder: str) -> list[str]:
 
 
 def write(accelerator: Accelerator, golden_steps: int, folder: Path, name: str) -> None:
-    project.write(accelerator, golden_steps, folder, name)
+    load_beats = project.write(accelerator, golden_steps, folder, name)
     c_model.write(accelerator, golden_steps, folder, name)
-    drivers.write(accelerator, folder, name)
+    drivers.write(accelerator, load_beats, folder, name)
     naming.write_renamed(naming.shipped(BOARD), folder / BOARD, name)
     geometries, head = [layer.geometry for layer in accelerator.layers], accelerator.head_shape
     values = {

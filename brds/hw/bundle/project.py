@@ -77,8 +77,8 @@ def _macros(shared: Values, each: dict[str, list[int]]) -> list[str]:
     ]
 
 
-def write(accelerator: Accelerator, golden_steps: int, bundle_folder: Path, name: str) -> None:
-    """`name` starts that of every module, package and macro."""
+def write(accelerator: Accelerator, golden_steps: int, bundle_folder: Path, name: str) -> list[str]:
+    """`name` starts that of every module, package and macro. Returns the load stream's beats."""
     stream = load_stream.beats(accelerator)
     parameters = _parameters(accelerator, golden_steps, len(stream))
     made = {
@@ -89,3 +89,4 @@ def write(accelerator: Accelerator, golden_steps: int, bundle_folder: Path, name
     }
     texts = {file: memory_files.mem_text(lines) for file, lines in made.items()}
     naming.write_renamed(texts | naming.shipped(FOLDER), bundle_folder / FOLDER, name)
+    return stream

@@ -57,15 +57,20 @@ static brds_exact sum_in_order(const half_row row[2], int passes, brds_word *lev
     return total;
 }
 
-/* No adder can saturate while the positive products, and the negative ones, add up to a word. */
+/* Nothing can saturate while the positive products, and the negative ones, add up to a word. */
 static brds_exact sum(const half_row row[2], int passes, brds_word *level) {
     brds_exact total = 0, negative = 0;
-    for (int side = 0; side < 2; side++)
-        for (int n = 0; n < row[side].count; n++) {
-            const brds_exact term = product(&row[side], n);
+    for (int side = 0; side < 2; side++) {
+        const half_row own = row[side];
+        const int rounds = BRDS_NEAREST && own.shift, first_shift = own.shift - rounds;
+        if (own.shift < BRDS_ROOMY_SHIFT) return sum_in_order(row, passes, level);
+        for (int n = 0; n < own.count; n++) {
+            brds_exact term = (brds_exact)own.weights[n] * own.vector[own.columns[n]] >> first_shift;
+            if (BRDS_NEAREST) term = (term + rounds) >> rounds;
             total += term;
             negative += term < 0 ? term : 0;
         }
+    }
     if (BRDS_WRAP || (negative >= LOWEST && total - negative <= HIGHEST)) return fit(total);
     return sum_in_order(row, passes, level);
 }

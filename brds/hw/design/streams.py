@@ -22,12 +22,17 @@ class Streams(NamedTuple):
     signature: int
 
 
+def slot_bits(bits: int) -> int:
+    """The narrowest integer type that holds so many."""
+    return max(8, 1 << (bits - 1).bit_length())
+
+
 def streams_of(accelerator: Accelerator) -> Streams:
     (first, *_), last, head = accelerator.layers, accelerator.layers[-1], accelerator.head
     geometries = [layer.geometry for layer in accelerator.layers]
     return Streams(
         bits=int(accelerator.bits),
-        slot_bytes=max(1, 1 << (accelerator.bits - 1).bit_length() >> 3),
+        slot_bytes=slot_bits(accelerator.bits) // 8,
         inputs=first.geometry.input_size,
         input_words_a_beat=timing.words_a_beat(geometries)[0],
         input_frac=int(first.frac.x),
