@@ -3,7 +3,8 @@
 python -m experiments.logic --root=runs/logic
 
 Each design is synthesised once for each family, and kept under --root. Whenever the RTL changes,
-copy the prices that it prints to brds/hw/cost/prices.py, and its logic.csv to experiments/results.
+copy its logic.csv to experiments/results, and if the errors have grown, the prices that it prints
+to brds/hw/cost/prices.py.
 """
 
 import csv
