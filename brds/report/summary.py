@@ -99,6 +99,8 @@ def recovery(results: Searched) -> str | None:
         kind = "distilled task" if done.distillation else "task"
         parts += [f"{done.steps - done.imitation_steps:,} {kind} steps at {done.learning_rate:.3g}"]
     text = f"Retraining: {', then '.join(parts)}."
+    if done.variation_harmed:
+        text += " Varying the inputs did harm in a trial, so they were used as given."
     if kept < done.steps:
         source = f"step {kept:,}" if kept else "refit alone"
         text += f" The model of {source} validated better than the last, and was kept."

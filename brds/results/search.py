@@ -64,6 +64,7 @@ class RecoveryFacts:
     learning_rate: float | None
     distillation: float
     control_rate: float | None = None
+    variation_harmed: bool | None = None
 
 
 @record

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from tqdm import tqdm
@@ -37,6 +37,7 @@ class RecoveringSweep(Sweep):
         self._imitation_rate: float | None = None
         self._task_rate: float | None = None
         self._control_rate: float | None = None
+        self._variation_harmed = False
         super()._plan()
 
     @property
@@ -103,14 +104,14 @@ class RecoveringSweep(Sweep):
         self._pairs[PER_LAYER] = pair
         return [PER_LAYER]
 
-    def _find_rate(self, phase: Phase, name: str, first: float, bar: tqdm) -> float:
-        """Each trial is the phase in small, on the candidate `name`."""
+    def _trials(self, phase: Phase, name: str, bar: tqdm) -> Callable[..., float]:
+        """What the phase in small gains on the candidate `name`, at a rate."""
         steps = phase.steps[: rates.trial_steps(len(phase.steps))]
         pair = {name: self._pairs[name]}
         begun = functools.cache(lambda: phase.begin(pair, self._width)[0])
 
-        def gain(rate: float) -> float:
-            trial = f"trial_{name}_from_{steps.start}_at_{rate:.3g}"
+        def gain(rate: float, kind: str = "trial", skipped: int = 0) -> float:
+            trial = f"{kind}_{name}_from_{steps.start}_at_{rate:.3g}"
             if trial not in self._ledger.scores:
                 bar.total += len(steps)
                 state = phase.trainer.train(
@@ -119,7 +120,7 @@ class RecoveringSweep(Sweep):
                     phase.schedule(rate, steps),
                     None,
                     bar,
-                    offset=self._offset,
+                    offset=self._offset + skipped,
                     after_step=phase.hook({trial: pair[name]}, 1, steps),
                 )[trial]
                 model, size = phase.result(state).model, self._search.score_size
@@ -128,7 +129,30 @@ class RecoveringSweep(Sweep):
             before, after = map(self._ledger.badness, (rung_key(name, steps.start), trial))
             return before - after if after < math.inf else -math.inf
 
+        return gain
+
+    def _find_rate(
+        self, phase: Phase, name: str, first: float, bar: tqdm, kind: str = "trial"
+    ) -> float:
+        gain = functools.partial(self._trials(phase, name, bar), kind=kind)
         return rates.find_rate(first, gain, boldly=not self._trainer.task.overfits)
+
+    def _checked_for_harm(self, name: str, rate: float, bar: tqdm) -> float:
+        """Stops varying the inputs if only unvaried ones gain. Returns the rate to go on with."""
+        task, phase, config = self._trainer.task, self._task_phase, self._trainer.config
+        gain = self._trials(phase, name, bar)
+        # The first epoch is never varied.
+        if not task.unvaried_batch or gain(rate, "varied", task.steps_per_epoch) >= 0:
+            return rate
+        phase.trainer.batches = task.unvaried_batch
+        other = self._search.learning_rate or self._find_rate(
+            phase, name, retraining_rate(config), bar, "unvaried"
+        )
+        self._variation_harmed = gain(other, "unvaried") > 0
+        if self._variation_harmed:
+            return other
+        phase.trainer.batches = task.train_batch
+        return rate
 
     def _imitate(self, names: list[str], stop: int, bar: tqdm) -> None:
         phase = self._imitation
@@ -142,7 +166,9 @@ class RecoveringSweep(Sweep):
         phase, first = self._task_phase, retraining_rate(self._trainer.config)
         given = self._search.learning_rate
         if self._task_rate is None:
-            self._task_rate = given or self._find_rate(phase, self._leader(names), first, bar)
+            leader = self._leader(names)
+            rate = given or self._find_rate(phase, leader, first, bar)
+            self._task_rate = self._checked_for_harm(leader, rate, bar)
             if CONTROL in names:  # A rate that suits a pruned model may harm a dense one.
                 self._control_rate = given or self._find_rate(phase, CONTROL, first, bar)
         rates = dict.fromkeys(names, self._task_rate) | {CONTROL: self._control_rate or 0}
@@ -209,5 +235,6 @@ class RecoveringSweep(Sweep):
             learning_rate=self._task_rate,
             distillation=self._distillation,
             control_rate=self._control_rate,
+            variation_harmed=self._variation_harmed or None,
         )
         return outcome._replace(recovery=facts)

@@ -1,6 +1,6 @@
 """What a task may offer beyond the members that it must have."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,6 +37,7 @@ class BaseTask(Task):
       reads_cell: `read` passes c on, so in fixed point c must not saturate.
       retraining_steps: the winner's steps where the config gives none.
       overfits: the data is so little that a long run gains nothing from a higher rate than a short.
+      unvaried_batch: `train_batch` without its variation of the inputs, in case that does harm.
       longest_sequence: the steps that a backward layer's buffers need; unset, those held out.
     """
 
@@ -49,6 +50,7 @@ class BaseTask(Task):
     reads_cell: bool = False
     retraining_steps: int | None = None
     overfits: bool = False
+    unvaried_batch: Callable[[int], Batch] | None = None
     longest_sequence: int | None = None
 
     def initial_state(self, batch: Batch) -> State | None:

@@ -112,6 +112,7 @@ class Trainer:
             if objective.weight_decay
             else optax.identity(),
         )
+        self.batches: Callable[[int], Batch] = task.train_batch
         self._batch_size = np.shape(task.train_batch(0).valid)[1]
         self.step = jax.jit(self._step, donate_argnums=0)
         self.start = jax.jit(self._start)
@@ -273,7 +274,7 @@ class Trainer:
         saved_at = time.monotonic()
         with stopping.deferred(checkpoints is not None) as is_asked_to_stop:
             for _, stretch in itertools.groupby(steps, lambda step: step // _SYNC_STEPS):
-                batches = {step: _kept(self.task.train_batch(offset + step)) for step in stretch}
+                batches = {step: _kept(self.batches(offset + step)) for step in stretch}
                 means = parallel.in_lanes(functools.partial(advance, batches), list(groups))
                 mean, last = np.concatenate(means), max(batches)
                 for name, value in zip(states, mean, strict=True):

@@ -1,5 +1,6 @@
 """The full recipe, as users meet it."""
 
+import math
 import shutil
 import subprocess
 import sys
@@ -8,8 +9,10 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
+from brds import compress
 from brds.configs import loading, recipes
 from brds.stages.workdir import Workdir
+from brds.tasks.imitation import windows
 from brds.tasks.registry import load_task
 from brds.training.checkpoints import Checkpoints
 from brds.training.model import outline
@@ -146,3 +149,24 @@ def test_a_dense_control_finds_a_rate_of_its_own_unless_one_is_given(search, fin
     assert results(finished_run)["search"]["recovery"]["control_rate"] > 0
     given, _ = search("w", learning_rate=0.003, candidates=1)
     assert given["search"]["recovery"]["control_rate"] == 0.003
+
+
+@pytest.mark.slow
+def test_a_variation_of_the_inputs_that_does_harm_is_dropped(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    shapes = {"rec.weight_ih_l0": (32, 6), "rec.weight_hh_l0": (32, 8), "lin.weight": (1, 8)}
+    shapes |= {"rec.bias_ih_l0": 32, "rec.bias_hh_l0": 32, "lin.bias": 1}
+    tensors = {name: rng.normal(0, 0.5, shape).astype("f4") for name, shape in shapes.items()}
+    safetensors.numpy.save_file(tensors, path := tmp_path / "model.safetensors")
+    x = rng.normal(size=(12, 60, 1)) + rng.normal(0, 0.1, (12, 60, 6))
+    fields = {"search.sparsity": 0.5, "search.candidates": 1, "search.steps": 240, "hw.widths": ""}
+
+    def best(name, **more):
+        found = compress(path, x, tmp_path / name, head=["lin"], overrides=fields | more).results
+        return found["best"]["valid"], found["search"]["recovery"].get("variation_harmed")
+
+    unvaried, _ = best("unvaried", **{"data.perturbation": 0})
+    monkeypatch.setattr(
+        windows, "_perturbed", lambda window, *_: window._replace(x=window.x + np.float32(math.nan))
+    )
+    assert best("harmed") == (unvaried, True)

@@ -107,6 +107,8 @@ class ImitationTask(BaseTask):
             self.pretrained, clips, train, config, not stepwise, self.judges_outputs
         )
         self.steps_per_epoch = self._windows.steps_per_epoch
+        if self._windows.spread and config.data.perturbation is None:
+            self.unvaried_batch = functools.partial(self._windows.batch, varied=False)
         if self.judges_outputs:
             steps = round(_PRODUCTS / self._windows.products, -2)
             # Only varied inputs bear more steps, and a tolerance retrains several times.

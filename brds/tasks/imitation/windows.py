@@ -88,11 +88,11 @@ class Windows:
             self.unroll *= 1 << max(0, (cheap // self.unroll).bit_length() - 1)
         self.products = weights * self.unroll * self._size  # Of one batch.
         self.is_cheap = self.products <= _CHEAP_STEP
-        self._spread = config.data.perturbation
-        if self._spread is None:
+        self.spread = config.data.perturbation
+        if self.spread is None:
             few = teacher[0].w_x.shape[1] <= _FEW_FEATURES
             usual = _MILD_PERTURBATION if few else _PERTURBATION
-            self._spread = usual * (for_outputs and not to_the_end)
+            self.spread = usual * (for_outputs and not to_the_end)
         self._from_the_start = to_the_end or clips.starts is not None
         self._pieces = -(-min(longest, window) // self.unroll)
         window = self._pieces * self.unroll * self._size
@@ -112,18 +112,18 @@ class Windows:
         x, valid = Group(np.arange(size), length, size).pad(runs)
         return _Window(x, valid, jax.tree.map(lambda part: part[clips], self._clips.starts))
 
-    def _teach(self, number: int) -> tuple[_Window, Activity]:
+    def _teach(self, number: int, spread: float | None) -> tuple[_Window, Activity]:
         rng = np.random.default_rng([self._config.seed, number])
-        window, spread = self._draw(rng), self._spread
+        window = self._draw(rng)
         # Refit and calibration see the first epoch, which so stays as it was given.
         if spread and number * self._pieces >= self.steps_per_epoch:
             window = _perturbed(window, spread, rng)
         return window, jax.device_get(_states(self._teacher, *window))
 
-    def batch(self, step: int) -> Batch:
+    def batch(self, step: int, varied: bool = True) -> Batch:
         """Its targets are the teacher's `Activity`."""
         number, piece = divmod(step, self._pieces)
-        (x, valid, start), (outputs, states) = self._taught(number)
+        (x, valid, start), (outputs, states) = self._taught(number, self.spread if varied else 0)
         steps = slice(piece * self.unroll, (piece + 1) * self.unroll)
         last = np.minimum(valid.sum(0), steps.stop) - 1, np.arange(self._size)
         wanted = Activity(
