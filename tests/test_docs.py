@@ -93,7 +93,7 @@ def commands(program):
     lines = "\n".join(code for name in names for code in blocks(name, "")).replace("\\\n", "")
     parts = (part.strip() for line in lines.splitlines() for part in line.split("&&"))
     found = (part.split(" #")[0].strip() for part in parts if re.match(program, part))
-    return list(dict.fromkeys(command.replace("runs/quickstart", "runs/a") for command in found))
+    return list(dict.fromkeys(re.sub("runs/(quickstart|amp)", "runs/a", one) for one in found))
 
 
 @pytest.fixture
