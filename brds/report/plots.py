@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator
@@ -43,7 +44,8 @@ def svg(draw: Callable[[Axes, Stage], None], results: Stage) -> bytes:
 def fit_scale(axes: Axes) -> None:
     """One collapsed model must not flatten the differences between the rest."""
     low, high = axes.dataLim.intervaly
-    if low > 0 and high > 3 * low:
+    # A level line at 0 leaves a rounding error in the limits.
+    if high > 3 * low > 0 and all(np.all(line.get_ydata()) for line in axes.lines):
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

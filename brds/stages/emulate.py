@@ -236,7 +236,8 @@ class Emulation:
                 inspect = functools.partial(_inspect, model, accelerator)
                 with parallel.meanwhile(inspect, [sample]) as inspected:
                     valid = self.score_width(bits)
-                    valid = finetuned.after if finetuned and finetuned.kept else valid
+                    if finetuned and finetuned.kept and finetuned.after is not None:
+                        valid = finetuned.after
                     judged = verdict.judge(self._evaluator, model, "test", runner)
                     test = judged.error if judged else self._score(model, accelerator, "test")
                     bar.update()
