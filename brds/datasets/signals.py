@@ -45,7 +45,8 @@ def _is_heading(cells: list[str], last_row: list[str]) -> bool:
     )
     if numbers == filled:  # pandas numbers its columns.
         return counts and (not cells[0] or (len(cells) > 3 and "." in "".join(last_row)))
-    return counts or len(cells) != len(last_row) or 2 * len(numbers) < len(cells)
+    is_numbered = counts and numbers == filled[1:]  # As in time,1,2.
+    return is_numbered or len(cells) != len(last_row) or 2 * len(numbers) < len(cells)
 
 
 def _first_fault(lines: dict[int, str], separator: str | None) -> str:

@@ -29,6 +29,7 @@ from brds.stages.workdir import (
     Workdir,
     differences,
     flags_to_match,
+    hardware_of,
     reading_as,
 )
 from brds.support import files, hosts, progress, xla
@@ -264,8 +265,8 @@ class Pipeline:
             with workdir.timing("emulate"):
                 pruned = self._pruned_model(workdir)
                 stage = emulate.Emulation(self._trainer, self._evaluator, pruned, design)
-                if isinstance(known, Emulated) and (saved := workdir.saved_config()):
-                    stage.keep_scores(saved.hw, known.hardware.widths)
+                if isinstance(known, Emulated):
+                    stage.keep_scores(hardware_of(known.hardware.settings), known.hardware.widths)
                 results, judged = stage.run(design.root / "bundle", steps, known.dense.valid)
             # Outputs of other settings must never stand beside these results.
             exported, reported = map(hosts.exists, (workdir.bundle, workdir.report_file))

@@ -6,14 +6,14 @@ import json
 import shlex
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import filelock
 
 from brds.configs import loading, parsing, recipes
-from brds.configs.schema import Config
+from brds.configs.schema import Config, Hardware
 from brds.results import run
 from brds.results.hardware import LayerDesign
 from brds.results.records import from_plain, joined, to_plain
@@ -80,6 +80,11 @@ def flags_to_match(old: Config, new: Config, prefixes: tuple[str, ...]) -> str:
     return shlex.join(f"--config.{name}={parsing.as_flag(before)}" for name, (before, _) in found)
 
 
+def hardware_of(settings: Mapping[str, Any]) -> Hardware:
+    """From the settings that results.json records."""
+    return parsing.build(Config, parsing.flatten({"hw": settings})).hw
+
+
 def _with_todays_cost(plain: dict[str, Any]) -> dict[str, Any]:
     """Commit 756c1bf counted no LUTs, and so gave advice that does not fit."""
     hardware = plain.get("hardware")
@@ -87,7 +92,7 @@ def _with_todays_cost(plain: dict[str, Any]) -> dict[str, Any]:
         return plain
     from brds.stages import sizing  # It loads JAX, which most readers of results do without.
 
-    hw = parsing.build(Config, parsing.flatten({"hw": hardware["settings"]})).hw
+    hw = hardware_of(hardware["settings"])
     shapes = [sizing.shape_of(from_plain(layer, LayerDesign), hw) for layer in hardware["layers"]]
     cost = sizing.cost_of(shapes, plain["fixed_point"]["bits"], hw)
     settings = json.loads(files.to_json(dataclasses.asdict(hw)))

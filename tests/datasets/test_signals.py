@@ -44,6 +44,7 @@ def test_a_table_is_the_same_however_it_was_saved(tmp_path, text, encoding):
         ("1,2\n\n3,#DIV/0!\n4,5\n", "line 3 has '#DIV/0!' in column 2"),
         ("a,b,c\n4,2,on\n3,4,off\n", "line 2 has 'on' in column 3"),
         ("1,2\n1,178.5,3\n", "line 2 has 3 cells, but line 1 has 2"),
+        ("1,2,?\n3,4,5\n", "line 1 has '.' in column 3"),
         ("a,b\n", "line 1 has 'a' in column 1"),
     ],
 )
