@@ -1,7 +1,9 @@
+import dataclasses
 import itertools
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -60,6 +62,24 @@ def test_every_layout_of_the_gate_gives_the_same_z(tmp_path, monkeypatch, seed):
     monkeypatch.setattr(gate, "_CACHED", 0)
     for other in (across_streams, z(False)):
         jax.tree.map(np.testing.assert_array_equal, other, shown)
+
+
+@pytest.mark.parametrize("overflow", ["saturate", "wrap"])
+def test_a_tree_cut_into_branches_gives_the_same_z(overflow):
+    (arithmetic, (layer,)), *_ = random_layer(Shape(40, 32, 28, 27, batch=1, steps=1))
+    arithmetic = dataclasses.replace(arithmetic, overflow=overflow)
+    layer = layer._replace(frac=layer.frac._replace(z=14))
+    x, h = np.split(np.random.default_rng(0).integers(-(2**15), 2**15, (72, 4), "i4"), [40])
+    shown, in_branches = (
+        jax.jit(
+            lambda layer, every_word=every_word: gate.gate_of(arithmetic, layer, 0, 4, every_word)(
+                jnp.asarray(x), jnp.asarray(h)
+            )
+        )(layer)
+        for every_word in (True, False)
+    )
+    assert shown["tree_3"].word.shape[1] == 3 and shown["tree_3"].overflowed.any()
+    np.testing.assert_array_equal(in_branches["z"].word, shown["z"].word)
 
 
 def test_one_stream_of_a_large_layer_is_as_in_a_batch():

@@ -10,6 +10,9 @@ from jaxtyping import Array, Int32
 from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted, to_floats
 
 _MOST = 2**31 - 1
+_MOST_SELECTED = (
+    32  # Entries. For powers of two up to here, a tree of selects is faster than a gather.
+)
 _GRID_POINTS = 16  # In each segment.
 _GRID_SHARE = 0.2  # Of the data's weight, spread evenly, so that rare inputs are served too.
 
@@ -28,14 +31,21 @@ class Lookup(NamedTuple):
     output: Fitted
 
 
-def _coefficients(arithmetic: Arithmetic, table: Table, segment: Array) -> tuple[Array, Array]:
-    def read(entries: Array) -> Array:
+def _read(entries: Array, segment: Array) -> Array:
+    if _MOST_SELECTED % len(entries):
         return entries.at[segment].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    level = list(entries)
+    for bit in range(len(entries).bit_length() - 1):
+        is_set = (segment >> bit) & 1 == 1
+        level = [jnp.where(is_set, *pair) for pair in zip(level[1::2], level[::2], strict=True)]
+    return level[0]
 
+
+def _coefficients(arithmetic: Arithmetic, table: Table, segment: Array) -> tuple[Array, Array]:
     a, b = jnp.asarray(table.a), jnp.asarray(table.b)
     if arithmetic.is_wide:
-        return read(a), read(b)
-    both = read(a << 16 | b & 0xFFFF)  # One word, as in the hardware, halves the gathers.
+        return _read(a, segment), _read(b, segment)
+    both = _read(a << 16 | b & 0xFFFF, segment)  # One word, as in the hardware, halves the work.
     return both >> 16, both << 16 >> 16
 
 

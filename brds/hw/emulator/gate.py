@@ -5,7 +5,7 @@ with the same z: one that shows every word, and two that are laid out for XLA's 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -25,6 +25,7 @@ _FEW_STREAMS = 4  # Fewer than these do not fill a vector register.
 _CACHED = 2**15  # Weights, with their columns.
 _MOST_UNROLLED = 96  # Products of a row in one fused loop.
 _MOST_UNROLLED_PASSES = 32
+_BRANCH = 27  # Lanes under one adder of the tree's third level.
 
 
 class _MultArray(NamedTuple):
@@ -106,24 +107,46 @@ def _showing_every_word(arithmetic: Arithmetic, sweep: _Sweep) -> Gate:
     return gate
 
 
+def _z(
+    arithmetic: Arithmetic,
+    sweep: _Sweep,
+    tree: Callable[[Any], Array],
+    passes: Any,
+    batch: int,
+    unroll: int,
+) -> Signals:
+    """Accumulates the `tree` of each of `passes`, and adds the bias."""
+    total, _ = lax.scan(
+        lambda total, one: (arithmetic.add(total, tree(one)).word, None),
+        jnp.zeros((len(sweep.bias), batch), jnp.int32),
+        passes,
+        unroll=unroll,
+    )
+    return {"z": arithmetic.add(total, sweep.bias)}
+
+
 def _across_streams(arithmetic: Arithmetic, sweep: _Sweep) -> Gate:
     """The lanes are unrolled into one loop, whose vectors run along the batch."""
     lanes = sum(array.weights.shape[2] for array in sweep.arrays)
 
     def gate(*vectors: Array) -> Signals:
-        def one_pass(total: Array, arrays: tuple[_MultArray, ...]) -> tuple[Array, None]:
-            products = [
+        batch = vectors[0].shape[1]
+
+        def tree(arrays: tuple[_MultArray, ...]) -> Array:
+            level = [
                 arithmetic.mul(weights[:, n, None], _fetch(vector, columns[:, n]), shift).word
                 for (weights, columns), vector, shift in zip(
                     arrays, vectors, sweep.shifts, strict=True
                 )
                 for n in range(weights.shape[1])
             ]
-            return arithmetic.add(total, _tree(arithmetic, products)).word, None
+            if lanes > 1.5 * _BRANCH and batch >= _FEW_STREAMS:
+                # A branch reads only a stretch of the columns, which then stays in cache.
+                branches = (level[n : n + _BRANCH] for n in range(0, lanes, _BRANCH))
+                level = [materialised(_tree(arithmetic, branch)) for branch in branches]
+            return _tree(arithmetic, level)
 
-        zero = jnp.zeros((len(sweep.bias), vectors[0].shape[1]), jnp.int32)
-        total, _ = lax.scan(one_pass, zero, sweep.arrays, unroll=max(1, _MOST_UNROLLED // lanes))
-        return {"z": arithmetic.add(total, sweep.bias)}
+        return _z(arithmetic, sweep, tree, sweep.arrays, batch, max(1, _MOST_UNROLLED // lanes))
 
     return gate
 
@@ -145,13 +168,7 @@ def _across_rows(arithmetic: Arithmetic, sweep: _Sweep, x_size: int) -> Gate:
         )
         adders = materialised(arithmetic.add(*(product.word for product in products)).word)
         sums = _tree(arithmetic, list(adders.swapaxes(0, 1)))
-        total, _ = lax.scan(
-            lambda total, term: (arithmetic.add(total, term).word, None),
-            sums[0],
-            sums[1:],
-            unroll=_MOST_UNROLLED_PASSES,
-        )
-        return {"z": arithmetic.add(total, sweep.bias)}
+        return _z(arithmetic, sweep, lambda term: term, sums, both.shape[1], _MOST_UNROLLED_PASSES)
 
     return gate
 

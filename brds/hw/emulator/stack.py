@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, Int32
 
-from brds.hw.arithmetic.fixed_point import Arithmetic
+from brds.hw.arithmetic.fixed_point import Arithmetic, namespace
 from brds.hw.design import timing
 from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.emulator import datapath
@@ -45,7 +45,7 @@ def first_layer_state(
         return LayerState(h, arithmetic.to_words(start.c, layer.frac.c))
     widths = layer.geometry.output_size, layer.geometry.hidden_size
     h, c = (
-        jnp.broadcast_to(jnp.asarray(words, jnp.int32), (batch, width))
+        namespace(words).full((batch, width), words, np.int32)
         for words, width in zip(layer.start or (0, 0), widths, strict=True)
     )
     return LayerState(h, c)
