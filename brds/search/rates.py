@@ -15,7 +15,7 @@ def trial_steps(steps: int) -> int:
 
 
 def find_rate(first: float, gain: Callable[[float], float], boldly: bool = True) -> float:
-    """Doubles and halves `first` until the trials show a rate on both sides, or run out.
+    """Doubles and halves `first` until the choice has a trial on both sides, or they run out.
 
     Args:
       gain: how much a trial at a rate improves the score; -inf if it diverges.
@@ -33,7 +33,7 @@ def find_rate(first: float, gain: Callable[[float], float], boldly: bool = True)
             return chosen
         if chosen == rates[-1] and gains[chosen] > 0:
             gains[2 * chosen] = gain(2 * chosen)
-        elif best == rates[0]:
-            gains[best / 2] = gain(best / 2)
+        elif chosen == rates[0]:
+            gains[chosen / 2] = gain(chosen / 2)
         else:
             return chosen

@@ -89,7 +89,9 @@ class Pipeline:
 
     @cached_property
     def _evaluator(self) -> Evaluator:
-        return Evaluator(self._task)
+        return Evaluator(
+            self._task, self.config.task in TEXT_TASKS and not self.config.search.chunk
+        )
 
     def run(self, stages: Sequence[str]) -> None:
         """Checks all that can be checked, and only then takes the workdir and changes it."""

@@ -75,13 +75,14 @@ class SearchStage:
         return outcome.pruned, self._tested(outcome, results)
 
     def _tested(self, outcome: Outcome, results: SearchResults) -> SearchResults:
+        won = results.uniform == results.best
+        models = outcome.pruned.model, None if won else outcome.uniform, outcome.control
+        scores = iter(self.evaluator.score_each(list(filter(None, models)), split="test"))
+
         def tested(entry: Finalist, model: Model | None) -> Finalist:
-            if model is None:
-                return entry
-            return dataclasses.replace(entry, test=self.evaluator.score(model, "test"))
+            return entry if model is None else dataclasses.replace(entry, test=next(scores))
 
         best, control = tested(results.best, outcome.pruned.model), results.dense_control
-        won = results.uniform == results.best
         return dataclasses.replace(
             results,
             best=best,

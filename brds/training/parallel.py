@@ -198,7 +198,7 @@ def score_each(score: Callable[[T], float], candidates: Sequence[T]) -> list[flo
     """Deals candidates out over all devices, which score theirs side by side."""
     devices = jax.devices()
     if not devices[1:]:  # Naming the only device would compile everything again.
-        return list(map(score, candidates))  # Not in lanes: a user's task may not be thread-safe.
+        return list(map(score, candidates))
 
     def work(device: Any) -> dict[int, float]:
         with jax.default_device(device):

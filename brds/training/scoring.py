@@ -1,6 +1,7 @@
 """Running a task's layers around an LSTM: its scores, and the inputs that reach it."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -66,10 +67,14 @@ def badness(metric: Metric, score: float | None) -> float:
 
 
 class Evaluator:
-    """Runs a task's own layers, compiled once, around any `Runner`."""
+    """Runs a task's own layers, compiled once, around any `Runner`.
 
-    def __init__(self, task: BaseTask) -> None:
-        self.task = task
+    Only with `in_lanes` does a CPU score several models at once: a user's task may not be
+    thread-safe.
+    """
+
+    def __init__(self, task: BaseTask, in_lanes: bool = False) -> None:
+        self.task, self._in_lanes = task, in_lanes
         self._encode = jax.jit(task.encode)
         self._predict = jax.jit(
             lambda outer, activity, batch: task.predict(outer, task.read(activity), batch)
@@ -82,9 +87,14 @@ class Evaluator:
         """The task's metric, through `runner` or else the model's floating-point LSTM."""
         return hosts.agree(self._score(model, split, runner))
 
-    def score_each(self, models: Sequence[Model], size: int | None = None) -> list[float]:
-        """Validation scores, over all devices; with `size`, on only that many time steps."""
-        return parallel.score_each(lambda model: self._score(model, "valid", None, size), models)
+    def score_each(
+        self, models: Sequence[Model], size: int | None = None, split: str = "valid"
+    ) -> list[float]:
+        """Scores, over all devices; with `size`, on only that many time steps."""
+        score = functools.partial(self._score, split=split, runner=None, size=size)
+        if self._in_lanes and parallel.lanes() > 1:
+            return parallel.in_lanes(score, models)
+        return parallel.score_each(score, models)
 
     def _score(
         self, model: Model, split: str, runner: Runner | None, size: int | None = None

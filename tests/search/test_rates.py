@@ -22,6 +22,10 @@ def test_a_higher_rate_that_does_nearly_as_well_is_taken():
     assert found(gains.get)[0] == 2
 
 
+def test_no_trial_goes_below_a_best_rate_that_is_passed_over():
+    assert found({1: 8, 2: 1, 0.5: 10}.get) == (1, [1, 2, 0.5])
+
+
 def test_it_comes_down_from_rates_that_diverge():
     assert found(lambda rate: -math.inf if rate > 0.2 else rate)[0] == 0.125
 
