@@ -5,16 +5,14 @@ python -m experiments.fig9 --root=runs/paper --size=small --timit=DIR
 
 import statistics
 from collections.abc import Iterator
-from typing import Any
 
 from absl import app, flags
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from brds.results.run import Dense, Searched
-from brds.results.search import Candidate, Control
 from brds.support.errors import BrdsError, suggest
-from experiments import sizes, study
+from experiments import patterns, sizes, study
+from experiments.patterns import DENSE, LOOKS
 from experiments.sizes import HEADLINE
 from experiments.study import column, distinct, percent, where
 from launch.gather import Row
@@ -23,28 +21,7 @@ from launch.plan import Job
 _TASKS = flags.DEFINE_list("tasks", list(sizes.DATA), "Which of ptb, timit and imdb to run.")
 flags.adopt_module_key_flags(study)
 
-_DENSE = {"dense": "--", "dense control": ":"}
-_LOOKS = {
-    "unstructured": (study.GREEN, "^"),
-    "block": (study.PINK, "s"),
-    "bank": (study.SKY, "D"),
-    "row": (study.BLUE, "v"),
-    "BRDS": (study.ORANGE, "o"),
-}
 _TITLES = {"ptb": "PTB", "timit": "TIMIT", "imdb": "IMDB"}
-
-
-def _points(sparsity: float, seed: int) -> Iterator[dict[str, Any]]:
-    """The sweep retrains the uniform pair too, which is the row pattern at one ratio."""
-    shared = {"seed": seed, "search.criterion": "magnitude", "search.sparsity": sparsity}
-    yield shared
-    for pattern in ("unstructured", "block", "bank"):
-        point = shared | {"search.pattern": pattern, "search.candidates": 1}
-        if pattern == "bank":
-            point["search.banks"] = sizes.chosen().banks
-        if pattern == "unstructured" and sparsity == HEADLINE:  # One control serves all.
-            point["search.dense_control"] = True
-        yield point
 
 
 def jobs() -> list[Job]:
@@ -55,39 +32,20 @@ def jobs() -> list[Job]:
         settings = [(sparsity, size.seeds[0]) for sparsity in size.sparsities]
         if task == "ptb":
             settings += [(HEADLINE, seed) for seed in size.seeds[1:]]
-        planned += sizes.jobs(task, [point for setting in settings for point in _points(*setting)])
+        planned += sizes.jobs(
+            task, [point for setting in settings for point in patterns.points(*setting)]
+        )
     return planned
-
-
-def _pruned_row(method: str, pair: Candidate, sparsity: float, weights: int) -> Row:
-    ratios = {"sparsity": sparsity, "spar_x": pair.spar_x, "spar_h": pair.spar_h}
-    return {"method": method, **ratios, "weights": weights, "retraining_steps": pair.steps}
-
-
-def _methods(results: Searched) -> Iterator[tuple[Row, Dense | Control | Candidate]]:
-    search, sparsity = results.search, results.sparsity
-    if control := results.dense_control:
-        whole = {"sparsity": 0, "spar_x": 0, "spar_h": 0, "weights": search.dense_weights}
-        yield {"method": "dense", **whole, "retraining_steps": 0}, results.dense
-        yield {"method": "dense control", **whole, "retraining_steps": control.steps}, control
-    if search.pattern == "row":
-        yield _pruned_row("row", results.uniform, sparsity, search.budget), results.uniform
-    name = "BRDS" if search.pattern == "row" else search.pattern
-    yield _pruned_row(name, results.best, sparsity, search.kept_weights), results.best
 
 
 def measure(finished: study.Finished) -> Iterator[Row]:
     for job, results in finished:
-        for row, scores in _methods(results):
-            yield {
-                "task": job.workdir.parent.name,
-                "data": results.data["source"],
-                "seed": job.config.seed,
-                **row,
-                "metric": results.metric,
-                "valid": scores.valid,
-                "test": scores.test,
-            }
+        run = {
+            "task": job.workdir.parent.name,
+            "data": results.data["source"],
+            "seed": job.config.seed,
+        }
+        yield from (run | row for row in patterns.rows(results))
 
 
 def _scale(rows: list[Row]) -> tuple[float, str]:
@@ -106,18 +64,18 @@ def _first_seed(rows: list[Row], task: str) -> list[Row]:
 def _repeats(rows: list[Row]) -> dict[str, list[Row]]:
     """Each method's rows at the headline sparsity, for the seeds that all methods have."""
     ptb = [row for row in where(rows, task="ptb") if row["sparsity"] in (0, HEADLINE)]
-    methods = [*_DENSE, *_LOOKS]
+    methods = [*DENSE, *LOOKS]
     whole = [row for row in ptb if len(where(ptb, seed=row["seed"])) == len(methods)]
     return {name: where(whole, method=name) for name in methods if len(whole) > len(methods)}
 
 
 def _draw_task(axes: Axes, rows: list[Row]) -> None:
     scale, unit = _scale(rows)
-    for method, (colour, marker) in _LOOKS.items():
+    for method, (colour, marker) in LOOKS.items():
         line = where(rows, method=method)
         points = column(line, "sparsity", 100), column(line, "test", scale)
         axes.plot(*points, color=colour, marker=marker, markersize=4.5, label=method)
-    for method, dashes in _DENSE.items():
+    for method, dashes in DENSE.items():
         for level in column(where(rows, method=method), "test", scale):
             axes.axhline(level, color=study.GREY, linestyle=dashes, linewidth=1, label=method)
     axes.set(xlabel="Sparsity, %", ylabel=f"Test {unit}", title=_title(rows))
@@ -125,12 +83,12 @@ def _draw_task(axes: Axes, rows: list[Row]) -> None:
 
 def _draw_repeats(axes: Axes, repeats: dict[str, list[Row]]) -> None:
     """Blocks are left out: they would flatten the differences between the rest."""
-    methods = [method for method in _LOOKS if method != "block"]
+    methods = [method for method in LOOKS if method != "block"]
     for seed in zip(*(column(repeats[method], "test") for method in methods), strict=True):
         axes.plot(methods, seed, color=study.GREY, linewidth=0.7)
     for method in methods:
         scores = column(repeats[method], "test")
-        colour, marker = _LOOKS[method]
+        colour, marker = LOOKS[method]
         axes.plot([method] * len(scores), scores, marker, color=colour)
     axes.set(ylabel="Test perplexity", title=f"PTB at {percent(HEADLINE)}, a line for each seed")
 
@@ -159,7 +117,7 @@ def _task_table(rows: list[Row]) -> str:
                 study.shown(where(rows, method=method, sparsity=s), "test", scale)
                 for s in sparsities
             ]
-            for method in (*_DENSE, *_LOOKS)
+            for method in (*DENSE, *LOOKS)
         ],
     )
 
@@ -171,7 +129,7 @@ def _repeats_table(repeats: dict[str, list[Row]]) -> str:
         changes = [100 * (score / base - 1) for score, base in zip(scores, bank, strict=True)]
         margin = f"{statistics.mean(changes):+.1f}% ({min(changes):+.1f} to {max(changes):+.1f})"
         lines.append(
-            [method, *(f"{s:.1f}" for s in scores), "" if method in ("bank", *_DENSE) else margin]
+            [method, *(f"{s:.1f}" for s in scores), "" if method in ("bank", *DENSE) else margin]
         )
     seeds = [f"Seed {seed:g}" for seed in distinct(repeats["bank"], "seed")]
     return study.markdown([f"PTB at {percent(HEADLINE)}", *seeds, "Against bank"], lines)

@@ -14,7 +14,7 @@ from absl.testing import flagsaver
 
 from brds import cli
 from brds.hw.tools import simulators
-from experiments import ablations, fig4, fig9, sizes, study, tables
+from experiments import ablations, fig4, fig9, recipes, sizes, study, tables
 from experiments.study import distinct, where
 from launch import executors
 from tests.helpers import ROOT, Finished, results, snapshot
@@ -23,7 +23,7 @@ from tests.tasks.test_speech import write_corpus
 
 RESULTS = ROOT / "experiments/results"
 each_script = pytest.mark.parametrize(
-    "module", [fig4, fig9, ablations, tables], ids=lambda module: module.STUDY.name
+    "module", [fig4, fig9, recipes, ablations, tables], ids=lambda module: module.STUDY.name
 )
 
 
@@ -81,6 +81,16 @@ def test_fig9_gives_all_methods_the_same_weights_and_steps(script, root):
             assert 0 <= by_method["row"]["weights"] - row["weights"] < 2 * 16  # A block of each.
             assert row["weights"] < dense["weights"] / 7
     assert len(distinct(where(rows, task="ptb"), "test")) >= 6
+
+
+@pytest.mark.slow
+def test_both_recipes_get_every_pattern_and_the_same_steps(script, root):
+    script(recipes).assert_ok()
+    rows = study.read_csv(root / "toy/recipes.csv")
+    plain, full = (where(rows, recipe=recipe) for recipe in ("plain", "full"))
+    for key in ("method", "retraining_steps"):
+        assert [row[key] for row in plain] == [row[key] for row in full]
+    assert len(plain) == 7 and len(distinct(where(rows, method="bank"), "test")) == 2
 
 
 @pytest.mark.slow

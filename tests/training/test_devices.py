@@ -23,6 +23,7 @@ from brds.tasks.registry import load_task
 from brds.training import parallel
 from brds.training.loop import Trainer
 from brds.training.model import outline
+from brds.training.scoring import Evaluator
 from tests.helpers import TINY, results, tiny_config
 from tests.hw.random_bundles import write_random_bundle
 
@@ -262,6 +263,10 @@ def test_bfloat16_is_refused_before_ampere(monkeypatch, capability, is_refused):
         xla.require_precision("bfloat16")
 
 
-def test_one_device_scores_on_the_callers_thread():
-    threads = parallel.score_each(lambda _: threading.get_ident(), range(3))
-    assert threads == [threading.get_ident()] * 3
+@pytest.mark.parametrize("in_lanes", [False, True])
+def test_one_device_scores_on_the_callers_thread_unless_allowed(monkeypatch, in_lanes):
+    monkeypatch.setattr(parallel, "lanes", lambda: 3)
+    monkeypatch.setattr(Evaluator, "_score", lambda _, n, **how: (n, threading.get_ident()))
+    evaluator = Evaluator(types.SimpleNamespace(encode=lambda: None), in_lanes)
+    models, threads = zip(*evaluator.score_each(range(3)), strict=True)
+    assert models == (0, 1, 2) and (threading.get_ident() in threads) != in_lanes
