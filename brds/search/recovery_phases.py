@@ -54,9 +54,9 @@ def gather_evidence(evaluator: Evaluator, dense: Model, search: Search) -> Evide
     with jax.default_matmul_precision("highest"):
         h = recurrence.run_compiled(dense.lstm, x, start, valid).outputs[-1]
     problems = statistics.refit_problems(evaluator, dense, search.calibration_size)
-    sensitivity = statistics.sensitivity(
-        evaluator.task, dense, -(-size // 2), search.recovery.weighting
-    )
+    is_weighed = search.recovery.imitation or len(dense.lstm) > 1  # By imitation or allocation.
+    weighting = search.recovery.weighting if is_weighed else 0
+    sensitivity = statistics.sensitivity(evaluator.task, dense, -(-size // 2), weighting)
     return jax.device_get(Evidence(dense.lstm, problems, sensitivity, x, valid, start, h))
 
 

@@ -23,9 +23,10 @@ from brds.nn.weights import LayerState, Masks, State, Weights, apply_masks, unit
 from brds.support import hosts, stopping, xla
 from brds.tasks.base import BaseTask
 from brds.tasks.protocol import Batch
-from brds.training import parallel
+from brds.training import lessons, parallel
 from brds.training.checkpoints import Checkpoints
 from brds.training.curves import Curves
+from brds.training.lessons import SharedLessons, Taught
 from brds.training.mask_rules import FIXED, Hidden, MaskRule
 from brds.training.model import Model, Pruned, outline
 from brds.training.objectives import Lesson, Objective, Teacher, task_loss
@@ -114,6 +115,7 @@ class Trainer:
         )
         self.batches: Callable[[int], Batch] = task.train_batch
         self._batch_size = np.shape(task.train_batch(0).valid)[1]
+        self._teach = functools.partial(lessons.teach, task, objective.read, config.precision)
         self.step = jax.jit(self._step, donate_argnums=0)
         self.start = jax.jit(self._start)
 
@@ -134,10 +136,17 @@ class Trainer:
         """The shapes of a state, at no cost."""
         return jax.eval_shape(self.start, self._like or outline(self.task, self.config))
 
+    @functools.cached_property
+    def _shared(self) -> SharedLessons | None:
+        if not self._teacher:
+            return None
+        shared = SharedLessons(self._teach, self._teacher, self.task.train_batch(0))
+        return shared if shared.are_worthwhile else None
+
     def compile_meanwhile(self, width: int) -> None:
         group, batch = parallel.group_outline(self.outline, width), self.task.train_batch(0)
-        rates = np.zeros(width, np.float32)
-        xla.compile_meanwhile(self.step, group, batch, np.int32(0), rates, self._teacher)
+        rates, taught = np.zeros(width, np.float32), self._shared and self._shared.outline
+        xla.compile_meanwhile(self.step, group, batch, np.int32(0), rates, self._teacher, taught)
 
     def step_bytes(self, width: int) -> int:
         """What the compiled step needs of a device, for a group so wide and the largest batch."""
@@ -160,14 +169,6 @@ class Trainer:
         """Fine-tuning overrides this, to put the fixed-point datapath in the forward pass."""
         return recurrence.run_layer(layer, x, state, valid)
 
-    def _teach(self, teacher: Teacher, carry: State, batch: Batch) -> tuple[Lesson, State]:
-        def run(_: int, *arguments: Any) -> tuple[Array, LayerState]:
-            return parallel.over_batch(recurrence.run_layer, *arguments)
-
-        x, valid = self.task.encode(teacher.model.outer, batch), jnp.asarray(batch.valid)
-        activity = recurrence.run_layers(teacher.model.lstm, x, carry, valid, run)
-        return Lesson(teacher, x, self._objective.read(activity)), activity.state
-
     def _loss(
         self, model: Model, carry: State, batch: Batch, lesson: Lesson, key: PRNGKeyArray
     ) -> tuple[Array, State]:
@@ -184,7 +185,13 @@ class Trainer:
         return self._objective.loss(model.outer, h, batch, lesson), activity.state
 
     def _update(
-        self, state: TrainState, batch: Batch, step: Array, rate: Array, teacher: Teacher | None
+        self,
+        state: TrainState,
+        batch: Batch,
+        step: Array,
+        rate: Array,
+        teacher: Teacher | None,
+        taught: Taught | None,
     ) -> tuple[TrainState, Array]:
         def masked(tree: Model) -> Model:
             layers = list(apply_masks(tree.lstm, state.masks))
@@ -199,11 +206,11 @@ class Trainer:
         given = self.task.initial_state(batch)
         start = recurrence.first_state(state.model.lstm, self._batch_size, given)
         carry = recurrence.resumed(state.carry, batch.continues, start)
+        lesson, teacher_carry = None, state.teacher_carry
+        if teacher:
+            x, h, teacher_carry = taught or self._teach(teacher, teacher_carry, batch)
+            lesson = Lesson(teacher, x, h)
         with jax.default_matmul_precision(xla.PRECISIONS[self.config.precision]):
-            lesson, teacher_carry = None, state.teacher_carry
-            if teacher:
-                begun = recurrence.resumed(state.teacher_carry, batch.continues, start)
-                lesson, teacher_carry = self._teach(teacher, begun, batch)
             gradient = jax.value_and_grad(self._loss, has_aux=True)
             (loss, carry), grads = gradient(state.model, carry, batch, lesson, key)
         grads = self._mask_rule.clip(grads, masked(grads), self.config.train.clip)
@@ -220,10 +227,11 @@ class Trainer:
         step: Array,
         rates: Array,
         teacher: Teacher | None = None,
+        taught: Taught | None = None,
     ) -> tuple[TrainState, Array]:
-        update = parallel.over_candidates(self._update, (0, None, None, 0, None))
+        update = parallel.over_candidates(self._update, (0, None, None, 0, None, None))
         rates = jnp.broadcast_to(rates, group.model.lstm[0].bias.shape[:1])
-        return update(group, batch, step, rates, teacher)
+        return update(group, batch, step, rates, teacher, taught)
 
     def train(
         self,
@@ -253,13 +261,17 @@ class Trainer:
             for names in map(tuple, parallel.chunks(list(states), width))
         }
 
-        def advance(batches: dict[int, Batch], names: tuple[str, ...]) -> np.ndarray:
+        def advance(
+            batches: dict[int, Batch], taught: dict[int, Taught], names: tuple[str, ...]
+        ) -> np.ndarray:
             """Each model's mean loss. Reading it makes the host wait for the device."""
             losses, places = [], [*names, *names[-1:] * (width - len(names))]
             for step, batch in batches.items():
                 rates = np.array([schedules[name](step) for name in places], np.float32)
                 number = np.int32(offset + step)
-                group, loss = self.step(groups[names], batch, number, rates, self._teacher)
+                group, loss = self.step(
+                    groups[names], batch, number, rates, self._teacher, taught.get(step)
+                )
                 groups[names] = after_step(step + 1, group, names)
                 losses.append(loss)
             return np.mean(parallel.gather(losses, len(names)), 1)
@@ -271,11 +283,15 @@ class Trainer:
                 checkpoints.save(current, step)
             return current
 
+        if shared := self._shared:
+            first, *_ = states.values()
+            shared.begin((self.batches, offset, steps.start), first.teacher_carry)
         saved_at = time.monotonic()
         with stopping.deferred(checkpoints is not None) as is_asked_to_stop:
             for _, stretch in itertools.groupby(steps, lambda step: step // _SYNC_STEPS):
                 batches = {step: _kept(self.batches(offset + step)) for step in stretch}
-                means = parallel.in_lanes(functools.partial(advance, batches), list(groups))
+                taught = shared.next(batches) if shared else {}
+                means = parallel.in_lanes(functools.partial(advance, batches, taught), list(groups))
                 mean, last = np.concatenate(means), max(batches)
                 for name, value in zip(states, mean, strict=True):
                     self.curves.log(name, last + 1, loss=value, learning_rate=schedules[name](last))

@@ -14,6 +14,7 @@ from brds.configs import loading, recipes
 from brds.stages.workdir import Workdir
 from brds.tasks.imitation import windows
 from brds.tasks.registry import load_task
+from brds.training import lessons
 from brds.training.checkpoints import Checkpoints
 from brds.training.model import outline
 from brds.training.scoring import Evaluator
@@ -50,6 +51,18 @@ def test_the_default_finds_its_rates_and_counts_and_treats_all_finalists_alike(f
     )
     assert sum(own["keep_x"] + own["keep_h"]) * 4 * 18 == found["search"]["budget"]
     assert found["best"]["valid"] == rescored(finished_run) < found["best"]["history"][0]["valid"]
+
+
+@pytest.mark.slow
+def test_shared_lessons_are_those_that_each_step_would_get(
+    search, finished_run, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(lessons.SharedLessons, "are_worthwhile", False)
+    # Another chunk keeps the finished search from being reused.
+    alone, shared = search("alone", chunk=1)[0], results(finished_run)
+    for key in ("best", "uniform", "dense_control"):
+        assert alone[key]["valid"] == pytest.approx(shared[key]["valid"], rel=1e-5)
+    assert "trial" in (tmp_path / "alone/metrics.jsonl").read_text()
 
 
 @pytest.mark.slow
