@@ -11,14 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from brds.configs.schema import Hardware
+from brds.launch.gather import Row
+from brds.launch.plan import Job
 from brds.report.plots import fit_scale
 from brds.results.records import Score
 from brds.results.run import Emulated, Searched
 from experiments import sizes, study
 from experiments.sizes import HEADLINE
 from experiments.study import column, distinct, percent, shown, where
-from launch.gather import Row
-from launch.plan import Job
 
 flags.adopt_module_key_flags(study)
 

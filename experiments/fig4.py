@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from absl import app, flags
 from matplotlib.figure import Figure
 
+from brds.launch.gather import Row
+from brds.launch.plan import Job
 from experiments import sizes, study
 from experiments.study import column, distinct, where
-from launch.gather import Row
-from launch.plan import Job
 
 flags.adopt_module_key_flags(study)
 

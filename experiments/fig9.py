@@ -10,13 +10,13 @@ from absl import app, flags
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from brds.launch.gather import Row
+from brds.launch.plan import Job
 from brds.support.errors import BrdsError, suggest
 from experiments import patterns, sizes, study
 from experiments.patterns import DENSE, LOOKS
 from experiments.sizes import HEADLINE
 from experiments.study import column, distinct, percent, where
-from launch.gather import Row
-from launch.plan import Job
 
 _TASKS = flags.DEFINE_list("tasks", list(sizes.DATA), "Which of ptb, timit and imdb to run.")
 flags.adopt_module_key_flags(study)

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
+from brds.launch.gather import Row
 from brds.results.run import Dense, Searched
 from brds.results.search import Candidate, Control
 from experiments import sizes, study
 from experiments.sizes import HEADLINE
-from launch.gather import Row
 
 DENSE = {"dense": "--", "dense control": ":"}
 LOOKS = {

@@ -9,12 +9,12 @@ from absl import app, flags
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from brds.launch.gather import Row
+from brds.launch.plan import Job
 from experiments import patterns, sizes, study
 from experiments.patterns import DENSE, LOOKS
 from experiments.sizes import HEADLINE
 from experiments.study import column, distinct, percent, shown, where
-from launch.gather import Row
-from launch.plan import Job
 
 flags.adopt_module_key_flags(study)
 

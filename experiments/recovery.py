@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 from absl import app, flags
 
+from brds.launch import plan, running
 from brds.results.run import Searched
 from brds.stages.workdir import Workdir
 from brds.support.errors import BrdsError, suggest
 from experiments.study import markdown
-from launch import plan, running
 
 # With the baseline and the control off, each search retrains only its winner.
 _WINNER_ONLY = {"search.uniform_baseline": "false", "search.dense_control": "false"}

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from absl import flags
 
 from brds.configs import parsing
+from brds.launch import plan, running
 from brds.support.errors import BrdsError
-from launch import plan, running
 
 HEADLINE = 0.875  # The sparsity of the paper's hardware.
 

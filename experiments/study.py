@@ -11,15 +11,15 @@ from absl import flags
 from matplotlib.figure import Figure
 
 from brds.datasets.decoding import read_text
+from brds.launch import gather, running
+from brds.launch.gather import Row
+from brds.launch.plan import Job
 from brds.report.plots import STYLE
 from brds.results.run import Searched
 from brds.stages.workdir import Workdir
 from brds.support import files
 from brds.support.errors import BrdsError, first_line
 from experiments import sizes
-from launch import gather, running
-from launch.gather import Row
-from launch.plan import Job
 
 _REDRAW = flags.DEFINE_string("redraw", None, "Only draw this CSV's plot, beside it.")
 flags.adopt_module_key_flags(sizes)

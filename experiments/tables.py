@@ -20,13 +20,13 @@ from brds.hw import bundle, cost
 from brds.hw.cost import devices
 from brds.hw.design.geometry import Geometry, choose_lanes
 from brds.hw.tools import verification
+from brds.launch.gather import Row
+from brds.launch.plan import Job
 from brds.results.run import Emulated
 from brds.support import files, progress
 from experiments import published, sizes, study
 from experiments.random_layers import Shape, random_layer
 from experiments.study import distinct, where
-from launch.gather import Row
-from launch.plan import Job
 
 flags.adopt_module_key_flags(study)
 

@@ -1,1 +1,1 @@
-"""Ablation grids. `python -m launch --help` starts here."""
+"""The launcher's first name, which works in a clone."""

@@ -14,9 +14,9 @@ from absl.testing import flagsaver
 
 from brds import cli
 from brds.hw.tools import simulators
+from brds.launch import executors
 from experiments import ablations, fig4, fig9, recipes, sizes, study, tables
 from experiments.study import distinct, where
-from launch import executors
 from tests.helpers import ROOT, Finished, results, snapshot
 from tests.tasks.test_sentiment import VARIANTS
 from tests.tasks.test_speech import write_corpus

@@ -6,18 +6,37 @@ import sys
 
 import pytest
 
-from launch import executors, gather, plan, shares
+from brds.launch import executors, gather, plan, shares
 from tests.helpers import ROOT, TINY_FIELDS, Finished, results, snapshot
 
 GRID = "--grid=search.sparsity=0.5,0.75", "--grid=hw.bits=8,16", "--grid=seed=0,1"
 
 
 def launch(root, *flags, **environment):
-    command = [sys.executable, "-m", "launch", "--config=quickstart", f"--root={root}", *flags]
+    command = [sys.executable, "-m", "brds.launch", "--config=quickstart", f"--root={root}", *flags]
     done = subprocess.run(
         command, cwd=ROOT, env=os.environ | environment, capture_output=True, text=True
     )
     return Finished(done.returncode, done.stdout, done.stderr)
+
+
+def test_the_released_name_plans_the_same(tmp_path):
+    plans = [
+        subprocess.check_output(
+            [
+                sys.executable,
+                "-m",
+                name,
+                "--config=quickstart",
+                f"--root={tmp_path}",
+                *GRID,
+                "--dry_run",
+            ],
+            cwd=ROOT,
+        )
+        for name in ("launch", "brds.launch")
+    ]
+    assert plans[0] == plans[1] and b"10 of 10 jobs" in plans[0]
 
 
 def test_a_dense_model_and_a_search_are_each_planned_once(tmp_path):

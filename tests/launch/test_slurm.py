@@ -12,7 +12,7 @@ import time
 import pytest
 
 from brds import BrdsError
-from launch import slurm
+from brds.launch import slurm
 from tests.helpers import ROOT, TINY_FIELDS, outcome
 from tests.launch.test_launch import launch
 
@@ -65,7 +65,7 @@ mark.write_text(mark.read_text() + " and resumed")
 def test_under_submitits_own_executor_a_job_is_stopped_and_requeued(tmp_path, monkeypatch):
     import submitit
 
-    from launch.resumable import Resumable
+    from brds.launch.resumable import Resumable
 
     monkeypatch.chdir(ROOT)
     executor = submitit.LocalExecutor(tmp_path)

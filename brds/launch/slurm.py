@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from brds.launch import resumable
+from brds.launch.plan import Job
 from brds.support.errors import BrdsError, first_line, require
-from launch import resumable
-from launch.plan import Job
 
 _ALIASES = {"timeout_min": "time", "tasks_per_node": "ntasks_per_node", "num_gpus": "gpus_per_node"}
 _COUNTS = (

@@ -11,9 +11,9 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
+from brds.launch.plan import Job
 from brds.stages.workdir import Workdir
 from brds.support import files
-from launch.plan import Job
 
 _FIGURES = {
     "dense": ("valid", "test"),

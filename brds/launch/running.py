@@ -7,10 +7,10 @@ from pathlib import Path
 
 from absl import flags
 
+from brds.launch import executors, slurm
+from brds.launch.plan import Job
 from brds.support import paths, pipes
 from brds.support.errors import BrdsError
-from launch import executors, slurm
-from launch.plan import Job
 
 _ROOT = flags.DEFINE_string("root", None, "The folder for the workdirs, the CSV and the plot.")
 _SET = flags.DEFINE_multi_string("set", [], "An override for every point, as FIELD=VALUE.")

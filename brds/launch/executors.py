@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from launch.plan import Job
-from launch.shares import Share, shares
+from brds.launch.plan import Job
+from brds.launch.shares import Share, shares
 
 
 @contextlib.contextmanager

@@ -1,0 +1,1 @@
+"""Ablation grids. `python -m brds.launch --help` starts here."""
