@@ -20,7 +20,7 @@ def quickstart() -> Preset:
             "dense_control": True,
             "plain": {"steps": 300, "learning_rate": 0.006},
             # With so few classes, a distilled step costs no more than imitation, and does more.
-            "recovery": {"steps": 800, "imitation": 0},
+            "recovery": {"steps": 720, "imitation": 0},
         },
     }
 
