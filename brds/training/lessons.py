@@ -1,6 +1,5 @@
 """Running the teacher. On a CPU, the models and trials that see one batch share its lesson."""
 
-import functools
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -54,9 +53,9 @@ class SharedLessons:
     def __init__(
         self, teach: Callable[[Teacher, State, Batch], Taught], teacher: Teacher, batch: Batch
     ) -> None:
-        self._teach = functools.partial(jax.jit(teach), teacher)
+        self._teach, self._teacher = jax.jit(teach), teacher
         carry = recurrence.first_state(teacher.model.lstm, np.shape(batch.valid)[1])
-        self.outline: Taught = jax.eval_shape(self._teach, carry, batch)
+        self.outline: Taught = jax.eval_shape(self._teach, teacher, carry, batch)
         self._course: Hashable = None
         self._kept: dict[int, Taught] = {}
         self._carry = carry
@@ -65,6 +64,9 @@ class SharedLessons:
     def are_worthwhile(self) -> bool:
         is_lone_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
         return is_lone_cpu and _KEPT_STEPS * parallel.tree_bytes(self.outline) <= _MOST_BYTES
+
+    def compile_meanwhile(self, batch: Batch) -> None:
+        xla.compile_meanwhile(self._teach, self._teacher, self._carry, batch)
 
     def begin(self, source: Hashable, carry: State) -> None:
         """`source` stands for the first step and the batches, which with `carry` settle all."""
@@ -77,7 +79,7 @@ class SharedLessons:
         """For the steps that follow those of the last call."""
         lessons = {}
         for step, batch in batches.items():
-            lessons[step] = self._kept.get(step) or self._teach(self._carry, batch)
+            lessons[step] = self._kept.get(step) or self._teach(self._teacher, self._carry, batch)
             self._carry = lessons[step].carry
             if len(self._kept) < _KEPT_STEPS and parallel.tree_bytes(self._kept) < _MOST_BYTES:
                 self._kept[step] = lessons[step]

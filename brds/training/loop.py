@@ -147,6 +147,8 @@ class Trainer:
         group, batch = parallel.group_outline(self.outline, width), self.task.train_batch(0)
         rates, taught = np.zeros(width, np.float32), self._shared and self._shared.outline
         xla.compile_meanwhile(self.step, group, batch, np.int32(0), rates, self._teacher, taught)
+        if self._shared:
+            self._shared.compile_meanwhile(batch)
 
     def step_bytes(self, width: int) -> int:
         """What the compiled step needs of a device, for a group so wide and the largest batch."""
