@@ -89,11 +89,12 @@ def test_a_new_pattern(brds, finished_run, tmp_path, monkeypatch):
 
 def commands(program):
     """Each line of a shell example that starts `program`, without its comment."""
-    names = ["../README.md", *sorted(path.name for path in ROOT.glob("docs/*.md"))]
+    pages = {path.name for path in ROOT.glob("docs/*.md")} - {"examples.md"}  # It is run whole.
+    names = ["../README.md", *sorted(pages)]
     lines = "\n".join(code for name in names for code in blocks(name, "")).replace("\\\n", "")
     parts = (part.strip() for line in lines.splitlines() for part in line.split("&&"))
     found = (part.split(" #")[0].strip() for part in parts if re.match(program, part))
-    return list(dict.fromkeys(re.sub("runs/(quickstart|amp)", "runs/a", one) for one in found))
+    return list(dict.fromkeys(re.sub("runs/(quickstart|amp|mine)", "runs/a", one) for one in found))
 
 
 @pytest.fixture
@@ -135,7 +136,7 @@ def test_a_brds_command(brds, users_folder, monkeypatch, command):
         assert brds(*words).assert_ok().out
 
 
-@pytest.mark.parametrize("command", commands("python -m (launch|experiments)"))
+@pytest.mark.parametrize("command", commands("python -m (brds.launch|experiments)"))
 @pytest.mark.slow
 def test_a_script_accepts_its_flags(command, tmp_path):
     shutil.copytree(ROOT / "experiments/results", tmp_path / "experiments/results")
