@@ -11,6 +11,7 @@ import safetensors.numpy
 
 from brds import compress
 from brds.configs import loading, recipes
+from brds.stages.pipeline import Pipeline
 from brds.stages.workdir import Workdir
 from brds.tasks.imitation import windows
 from brds.tasks.registry import load_task
@@ -58,8 +59,8 @@ def test_shared_lessons_are_those_that_each_step_would_get(
     search, finished_run, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(lessons.SharedLessons, "are_worthwhile", False)
-    # Another chunk keeps the finished search from being reused.
-    alone, shared = search("alone", chunk=1)[0], results(finished_run)
+    monkeypatch.setattr(Pipeline, "_reuse_search", lambda _: False)
+    alone, shared = search("alone")[0], results(finished_run)
     for key in ("best", "uniform", "dense_control"):
         assert alone[key]["valid"] == pytest.approx(shared[key]["valid"], rel=1e-5)
     assert "trial" in (tmp_path / "alone/metrics.jsonl").read_text()
