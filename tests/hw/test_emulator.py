@@ -9,6 +9,8 @@ import pytest
 
 import brds
 from brds.hw import emulator
+from brds.hw.arithmetic import activations
+from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.design.geometry import choose_lanes
 from brds.hw.emulator import gate
 from experiments.random_layers import Shape, random_layer
@@ -80,6 +82,20 @@ def test_a_tree_cut_into_branches_gives_the_same_z(overflow):
     )
     assert shown["tree_3"].word.shape[1] == 3 and shown["tree_3"].overflowed.any()
     np.testing.assert_array_equal(in_branches["z"].word, shown["z"].word)
+
+
+@pytest.mark.parametrize(("bits", "segments"), [(16, 32), (9, 2), (24, 8)])
+def test_many_words_are_looked_up_as_few_are(bits, segments):
+    arithmetic, rng = Arithmetic.of(bits), np.random.default_rng(bits)
+    a, b, words = (
+        rng.integers(arithmetic.lowest, arithmetic.highest, size, "i4")
+        for size in (segments, segments, 8192)
+    )
+    table = activations.Table(a, b, bits - segments.bit_length())
+    look_up = jax.jit(lambda some: activations.look_up(arithmetic, table, some, bits).output.word)
+    in_halves = np.concatenate([look_up(half) for half in np.split(words, 2)])
+    np.testing.assert_array_equal(look_up(words), in_halves)
+    assert len(np.unique(in_halves)) > segments
 
 
 def test_one_stream_of_a_large_layer_is_as_in_a_batch():

@@ -10,9 +10,8 @@ from jaxtyping import Array, Int32
 from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted, to_floats
 
 _MOST = 2**31 - 1
-_MOST_SELECTED = (
-    32  # Entries. For powers of two up to here, a tree of selects is faster than a gather.
-)
+# A tree of selects beats a gather for a small table, and repays its compilation on many words.
+_MOST_SELECTED, _LEAST_WORDS = 32, 8192
 _GRID_POINTS = 16  # In each segment.
 _GRID_SHARE = 0.2  # Of the data's weight, spread evenly, so that rare inputs are served too.
 
@@ -32,7 +31,7 @@ class Lookup(NamedTuple):
 
 
 def _read(entries: Array, segment: Array) -> Array:
-    if _MOST_SELECTED % len(entries):
+    if _MOST_SELECTED % len(entries) or segment.size < _LEAST_WORDS:
         return entries.at[segment].get(mode="promise_in_bounds", wrap_negative_indices=False)
     level = list(entries)
     for bit in range(len(entries).bit_length() - 1):
