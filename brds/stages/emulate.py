@@ -30,6 +30,7 @@ from brds.results.hardware import (
     WidthScore,
 )
 from brds.results.records import joined
+from brds.results.run import Searched
 from brds.results.verdict import Judgement
 from brds.stages import designing, sizing, tolerance, verdict
 from brds.stages.runner import EmulatedRunner
@@ -204,11 +205,13 @@ class Emulation:
 
         return tolerance.furthest(range(widest, MIN_BITS - 1, -1), meets)
 
-    def _finetune(self, bits: int, offset: int) -> tuple[Model, Finetuned]:
+    def _finetune(self, bits: int, offset: int, unvaried: bool) -> tuple[Model, Finetuned]:
         """The model is the better of those before and after."""
         before, after = self.score_width(bits), math.nan
         design = self._arithmetic(bits), self._plans(bits)
-        model = finetuning.finetune(self._trainer, self._pruned, *design, self._checkpoints, offset)
+        model = finetuning.finetune(
+            self._trainer, self._pruned, *design, self._checkpoints, offset, unvaried
+        )
         if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
             after = self._score(model, self._build(model, bits), "valid")
         kept = badness(self._metric, after) < badness(self._metric, before)
@@ -216,10 +219,11 @@ class Emulation:
         return model if kept else self._pruned.model, facts
 
     def run(
-        self, bundle_folder: Path, steps_so_far: int, dense_score: float
+        self, bundle_folder: Path, steps_so_far: int, searched: Searched
     ) -> tuple[HardwareResults, Judgement | None]:
         """Writes the bundle too. The judgement is on test data, for a task that has a verdict."""
         hw, model, finetuned = self._config.hw, self._pruned.model, None
+        dense_score, recovery = searched.dense.valid, searched.search.recovery
         with progress.bar("Emulating", 3 + len(hw.widths)) as bar:
             bits = self._choose_bits(dense_score)
             sizing.require_the_rate(self._shapes, bits, hw)
@@ -227,7 +231,8 @@ class Emulation:
             # Each of these mostly compiles, which leaves a core free.
             with parallel.meanwhile(self._plans, self._unscored_widths()):
                 if hw.finetune_steps:
-                    model, finetuned = self._finetune(bits, steps_so_far)
+                    unvaried = bool(recovery and recovery.variation_harmed)
+                    model, finetuned = self._finetune(bits, steps_so_far, unvaried)
                 bar.update()
                 accelerator = self._build(model, bits)
                 runner = EmulatedRunner(accelerator)

@@ -269,7 +269,7 @@ class Pipeline:
                 stage = emulate.Emulation(self._trainer, self._evaluator, pruned, design)
                 if isinstance(known, Emulated):
                     stage.keep_scores(hardware_of(known.hardware.settings), known.hardware.widths)
-                results, judged = stage.run(design.root / "bundle", steps, known.dense.valid)
+                results, judged = stage.run(design.root / "bundle", steps, known)
             # Outputs of other settings must never stand beside these results.
             exported, reported = map(hosts.exists, (workdir.bundle, workdir.report_file))
             workdir.remove_hardware_outputs()

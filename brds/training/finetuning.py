@@ -117,9 +117,12 @@ def finetune(
     plans: tuple[Plan, ...],
     checkpoints: Checkpoints,
     offset: int,
+    unvaried: bool,
 ) -> Model:
     """Trains or resumes, with the masks, formats and tables held fixed."""
     trainer, hw = _FixedPointTrainer(plain, arithmetic, plans), plain.config.hw
+    if unvaried and plain.task.unvaried_batch:
+        trainer.batches = plain.task.unvaried_batch
     name = f"finetune_{arithmetic.bits}bit_{checkpoints.root.name[:6]}"  # A curve for each design.
     step = checkpoints.step(name)
     state = trainer.start(pruned) if step is None else trainer.load(checkpoints, name)

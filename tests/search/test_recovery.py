@@ -174,13 +174,16 @@ def test_a_variation_of_the_inputs_that_does_harm_is_dropped(tmp_path, monkeypat
     safetensors.numpy.save_file(tensors, path := tmp_path / "model.safetensors")
     x = rng.normal(size=(12, 60, 1)) + rng.normal(0, 0.1, (12, 60, 6))
     fields = {"search.sparsity": 0.5, "search.candidates": 1, "search.steps": 240, "hw.widths": ""}
+    fields["hw.finetune_steps"] = 10
 
     def best(name, **more):
         found = compress(path, x, tmp_path / name, head=["lin"], overrides=fields | more).results
-        return found["best"]["valid"], found["search"]["recovery"].get("variation_harmed")
+        scores = found["best"]["valid"], found["fixed_point"]["finetuned"]["after"]
+        return scores, found["search"]["recovery"].get("variation_harmed")
 
     unvaried, _ = best("unvaried", **{"data.perturbation": 0})
     monkeypatch.setattr(
         windows, "_perturbed", lambda window, *_: window._replace(x=window.x + np.float32(math.nan))
     )
     assert best("harmed") == (unvaried, True)
+    assert None not in unvaried
