@@ -1,7 +1,6 @@
 """The search stage: one search, or one for each sparsity that a tolerated loss makes it try."""
 
 import dataclasses
-from typing import TypeVar
 
 import jax
 
@@ -11,8 +10,6 @@ from brds.nn.weights import sizes
 from brds.pruning import budget, patterns
 from brds.results.records import joined
 from brds.results.search import (
-    Candidate,
-    Control,
     PaperSteps,
     SearchFacts,
     SearchResults,
@@ -32,8 +29,6 @@ from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Trainer
 from brds.training.model import Model, Pruned
 from brds.training.scoring import Evaluator
-
-Finalist = TypeVar("Finalist", Candidate, Control)
 
 
 def _method(search: Search) -> type[Method]:
@@ -76,19 +71,20 @@ class SearchStage:
 
     def _tested(self, outcome: Outcome, results: SearchResults) -> SearchResults:
         won = results.uniform == results.best
-        models = outcome.pruned.model, None if won else outcome.uniform, outcome.control
-        scores = iter(self.evaluator.score_each(list(filter(None, models)), split="test"))
-
-        def tested(entry: Finalist, model: Model | None) -> Finalist:
-            return entry if model is None else dataclasses.replace(entry, test=next(scores))
-
-        best, control = tested(results.best, outcome.pruned.model), results.dense_control
-        return dataclasses.replace(
-            results,
-            best=best,
-            uniform=best if won else tested(results.uniform, outcome.uniform),
-            dense_control=tested(control, outcome.control) if control else None,
-        )
+        models = {
+            "best": outcome.pruned.model,
+            "uniform": None if won else outcome.uniform,
+            "dense_control": outcome.control,
+        }
+        kept = {name: model for name, model in models.items() if model}
+        scores = self.evaluator.score_each(list(kept.values()), split="test")
+        tested = {
+            name: dataclasses.replace(getattr(results, name), test=score)
+            for name, score in zip(kept, scores, strict=True)
+        }
+        if won:
+            tested["uniform"] = tested["best"]
+        return dataclasses.replace(results, **tested)
 
     def _announce(self, search: Search, steps: int) -> PaperSteps:
         """Says what the search will cost, beside what the paper's would."""
