@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable
 
+from brds.training import lessons
+
 MOST_TRIALS = 7
-_TRIAL_STEPS = (10, 100)  # At least, and at most.
+_TRIAL_STEPS = (10, lessons.KEPT_STEPS)  # At least, and at most: so trials share all their lessons.
 _RUN_OVER_TRIAL = 12
 _ENOUGH = 0.75
 

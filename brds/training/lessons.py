@@ -16,7 +16,7 @@ from brds.tasks.protocol import Batch
 from brds.training import parallel
 from brds.training.objectives import Teacher
 
-_KEPT_STEPS = 100  # The longest trial of a rate.
+KEPT_STEPS = 100
 _MOST_BYTES = 2**28
 
 
@@ -63,7 +63,7 @@ class SharedLessons:
     @property
     def are_worthwhile(self) -> bool:
         is_lone_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
-        return is_lone_cpu and _KEPT_STEPS * parallel.tree_bytes(self.outline) <= _MOST_BYTES
+        return is_lone_cpu and KEPT_STEPS * parallel.tree_bytes(self.outline) <= _MOST_BYTES
 
     def compile_meanwhile(self, batch: Batch) -> None:
         xla.compile_meanwhile(self._teach, self._teacher, self._carry, batch)
@@ -81,6 +81,6 @@ class SharedLessons:
         for step, batch in batches.items():
             lessons[step] = self._kept.get(step) or self._teach(self._teacher, self._carry, batch)
             self._carry = lessons[step].carry
-            if len(self._kept) < _KEPT_STEPS and parallel.tree_bytes(self._kept) < _MOST_BYTES:
+            if len(self._kept) < KEPT_STEPS and parallel.tree_bytes(self._kept) < _MOST_BYTES:
                 self._kept[step] = lessons[step]
         return lessons

@@ -194,11 +194,13 @@ def chunks(items: Sequence[T], size: int) -> list[Sequence[T]]:
     return [items[start : start + size] for start in range(0, len(items), size)]
 
 
-def score_each(score: Callable[[T], float], candidates: Sequence[T]) -> list[float]:
-    """Deals candidates out over all devices, which score theirs side by side."""
+def score_each(
+    score: Callable[[T], float], candidates: Sequence[T], use_lanes: bool
+) -> list[float]:
+    """Deals candidates out over all devices, or a lone CPU's lanes, to be scored side by side."""
     devices = jax.devices()
     if not devices[1:]:  # Naming the only device would compile everything again.
-        return list(map(score, candidates))
+        return in_lanes(score, candidates) if use_lanes else list(map(score, candidates))
 
     def work(device: Any) -> dict[int, float]:
         with jax.default_device(device):

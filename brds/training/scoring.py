@@ -92,9 +92,7 @@ class Evaluator:
     ) -> list[float]:
         """Scores, over all devices; with `size`, on only that many time steps."""
         score = functools.partial(self._score, split=split, runner=None, size=size)
-        if self._in_lanes and parallel.lanes() > 1:
-            return parallel.in_lanes(score, models)
-        return parallel.score_each(score, models)
+        return parallel.score_each(score, models, self._in_lanes)
 
     def _score(
         self, model: Model, split: str, runner: Runner | None, size: int | None = None

@@ -16,7 +16,7 @@ def running_sum(_, carry, batch):
 
 
 def test_a_lesson_is_reused_only_on_the_same_course(monkeypatch):
-    monkeypatch.setattr(lessons, "_KEPT_STEPS", 2)
+    monkeypatch.setattr(lessons, "KEPT_STEPS", 2)
     batches = {n: Batch(np.float32(n), None, np.ones((1, 1), bool)) for n in (1, 2, 3)}
     teacher = Teacher(Model({}, (LayerWeights(*np.zeros((2, 4, 1)), np.zeros(4)),)), np.eye(1))
     shared = lessons.SharedLessons(running_sum, teacher, batches[1])
