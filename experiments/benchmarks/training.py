@@ -118,9 +118,19 @@ def _after_a_step(step: Callable[[], float]) -> Callable[[], float]:
     return step
 
 
+def _precisions() -> list[str]:
+    import torch
+
+    if "bfloat16" not in _PRECISIONS.value or torch.ops.mkldnn._is_mkldnn_bf16_supported():
+        return _PRECISIONS.value
+    print("PyTorch's LSTM has no bfloat16 on this CPU, so that is left out.")
+    return [precision for precision in _PRECISIONS.value if precision != "bfloat16"]
+
+
 def main(_: Sequence[str]) -> None:
+    precisions = _precisions()
     for case in _CASES.value:
-        for precision in _PRECISIONS.value:
+        for precision in precisions:
             sides = {"brds": ours, "PyTorch": _peer}
             timings = race(
                 {n: functools.partial(f, SHAPES[case], precision) for n, f in sides.items()}
