@@ -2,17 +2,21 @@
 
 import re
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version as jaxlib
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
 from brds.support.errors import BrdsError
 
 # Values for `jax.default_matmul_precision`, which a user's own task then follows too.
 PRECISIONS = {"float32": "highest", "bfloat16": "BF16_BF16_F32"}
+_KERNEL_TESTED = ((0, 10),)  # Releases of jaxlib.
 
 
 def materialised(array: Array) -> Array:
@@ -26,6 +30,28 @@ def materialised(array: Array) -> Array:
         return lax.fori_loop(0, lax.optimization_barrier(jnp.int32(0)), lambda _, a: -a, array)
 
     return lax.platform_dependent(array, cpu=through_a_loop, default=lambda array: array)
+
+
+def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """On a CPU, compiles this call into one function for one core, as XLA does its tiniest loops.
+
+    Otherwise each loop within is dispatched by itself, which costs more than a short one's work.
+    The mark is XLA's own, and it aborts on what it cannot compile so, such as a sort or a scatter.
+    """
+    is_empty = any(jnp.size(leaf) == 0 for leaf in jax.tree.leaves(arguments))
+    if jaxlib.__version_info__[:2] not in _KERNEL_TESTED or jax.device_count() > 1 or is_empty:
+        return function(*arguments)
+
+    def reading_all(*arguments: Any) -> Any:
+        # It aborts too on an argument that simplification has left unread.
+        return function(*arguments), [jnp.ravel(leaf)[0] for leaf in jax.tree.leaves(arguments)]
+
+    def marked(*arguments: Any) -> Any:
+        results = jax.jit(reading_all)(*arguments)
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(results)[0]
+
+    return lax.platform_dependent(*arguments, cpu=marked, default=function)
 
 
 def require_precision(precision: str) -> None:

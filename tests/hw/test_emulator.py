@@ -1,9 +1,7 @@
-import dataclasses
 import itertools
 import re
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -12,8 +10,6 @@ from brds.hw import emulator
 from brds.hw.arithmetic import activations
 from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.design.geometry import choose_lanes
-from brds.hw.emulator import gate
-from experiments.random_layers import Shape, random_layer
 from tests.helpers import mostly_slow
 from tests.hw.random_bundles import write_random_bundle
 from tests.hw.reference import Reference
@@ -43,47 +39,6 @@ def test_equals_the_specification_without_overflow(tmp_path, bits):
     assert assert_equals_reference(tmp_path, x) == 0
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(0, len(CASES), 3), quick=2))
-def test_every_layout_of_the_gate_gives_the_same_z(tmp_path, monkeypatch, seed):
-    write_random_bundle(tmp_path, seed, *CASES[seed])
-    (arithmetic, layers), rng = brds.hw.load(tmp_path), np.random.default_rng(seed)
-    x, h = (
-        rng.integers(
-            arithmetic.lowest, arithmetic.highest, (layers[0].geometry.width(side), 2), "i4"
-        )
-        for side in "xh"
-    )
-
-    def z(every_word):
-        def run(layer, x, h):
-            return gate.gate_of(arithmetic, layer, 0, 2, every_word)(x, h)["z"]
-
-        return jax.jit(run)(layers[0], x, h)
-
-    shown, across_streams = z(True), z(False)
-    monkeypatch.setattr(gate, "_CACHED", 0)
-    for other in (across_streams, z(False)):
-        jax.tree.map(np.testing.assert_array_equal, other, shown)
-
-
-@pytest.mark.parametrize("overflow", ["saturate", "wrap"])
-def test_a_tree_cut_into_branches_gives_the_same_z(overflow):
-    (arithmetic, (layer,)), *_ = random_layer(Shape(40, 32, 28, 27, batch=1, steps=1))
-    arithmetic = dataclasses.replace(arithmetic, overflow=overflow)
-    layer = layer._replace(frac=layer.frac._replace(z=14))
-    x, h = np.split(np.random.default_rng(0).integers(-(2**15), 2**15, (72, 4), "i4"), [40])
-    shown, in_branches = (
-        jax.jit(
-            lambda layer, every_word=every_word: gate.gate_of(arithmetic, layer, 0, 4, every_word)(
-                jnp.asarray(x), jnp.asarray(h)
-            )
-        )(layer)
-        for every_word in (True, False)
-    )
-    assert shown["tree_3"].word.shape[1] == 3 and shown["tree_3"].overflowed.any()
-    np.testing.assert_array_equal(in_branches["z"].word, shown["z"].word)
-
-
 @pytest.mark.parametrize(("bits", "segments"), [(16, 32), (9, 2), (24, 8)])
 def test_many_words_are_looked_up_as_few_are(bits, segments):
     arithmetic, rng = Arithmetic.of(bits), np.random.default_rng(bits)
@@ -96,12 +51,6 @@ def test_many_words_are_looked_up_as_few_are(bits, segments):
     in_halves = np.concatenate([look_up(half) for half in np.split(words, 2)])
     np.testing.assert_array_equal(look_up(words), in_halves)
     assert len(np.unique(in_halves)) > segments
-
-
-def test_one_stream_of_a_large_layer_is_as_in_a_batch():
-    accelerator, _, _, x = random_layer(Shape(90, 250, 11, 25, batch=4, steps=3), multipliers=14)
-    alone, among = (brds.hw.run(accelerator, x[:, :count]).h for count in (1, 4))
-    np.testing.assert_array_equal(alone, among[:, :1])
 
 
 @pytest.fixture
@@ -131,7 +80,7 @@ def test_no_float_and_no_64_bit_value_lies_between_the_words(tmp_path, bits):
     x = np.array(write_random_bundle(tmp_path, 1, bits), np.int32)
     accelerator = brds.hw.load(tmp_path)
     program = str(jax.make_jaxpr(lambda x: brds.hw.run(accelerator, x))(x))
-    assert set(re.findall(r":([a-z]+\d*)\[", program)) <= {"i32", "u32", "bool"}
+    assert set(re.findall(r":([a-z]+\d*)\[", program)) <= {"i32", "u32", "u8", "bool"}
     assert "dot_general" not in program
 
 

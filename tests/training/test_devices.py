@@ -200,7 +200,7 @@ def test_the_emulator_lowers_to_integers(platform, bits, tmp_path):
     arguments = accelerator, x, emulator.first_state(accelerator, 3), np.ones(x.shape[:2], bool)
     program = lowered(emulator.run_words, *arguments, platform=platform)
     computed = set(re.findall(r"-> tensor<(?:\d+x)*(\w+)>", program))
-    assert "i32" in computed <= {"i1", "i32", "ui32"}
+    assert "i32" in computed <= {"i1", "ui8", "i32", "ui32"}
 
 
 def test_a_chunk_fits_the_devices_memory(monkeypatch):

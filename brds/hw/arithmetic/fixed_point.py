@@ -102,19 +102,22 @@ class Arithmetic:
             total = wide.add(total, other)
         return self._fit_wide(total)
 
+    def drop(self, product: Array, shift: Any) -> Array:
+        """Rounds away the last `shift` bits of a product of narrow words."""
+        shift = jnp.int32(shift)
+        if self.rounding == "floor":
+            return product >> shift
+        # To round to nearest, add the last bit dropped. Adding half first could overflow.
+        return (product >> shift) + ((product >> (shift - 1)) & jnp.minimum(shift, 1))
+
     def mul(self, a: Array, b: Array, shift: Any, plus: Array | None = None) -> Fitted:
         """fit(drop(a * b, shift) + plus): one DSP block."""
-        shift = jnp.int32(shift)
-        # To round to nearest, add the last bit dropped. Adding half first could overflow.
-        half = jnp.minimum(shift, 1)
         if not self.is_wide:
-            product = a * b
-            result = product >> shift
-            if self.rounding == "nearest":
-                result += (product >> (shift - 1)) & half
+            result = self.drop(a * b, shift)
             return self._fit(result if plus is None else result + plus)
-        exact = wide.multiply(a, b)
+        exact, shift = wide.multiply(a, b), jnp.int32(shift)
         dropped = wide.shift_right(exact, shift)
         if self.rounding == "nearest":
-            dropped = wide.add(dropped, wide.shift_right(exact, shift - 1).low & half)
+            last = wide.shift_right(exact, shift - 1).low & jnp.minimum(shift, 1)
+            dropped = wide.add(dropped, last)
         return self._fit_wide(dropped if plus is None else wide.add(dropped, plus))

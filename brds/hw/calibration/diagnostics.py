@@ -1,6 +1,7 @@
 """Where the datapath overflows, and how far it strays from floating point."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -17,6 +18,7 @@ from brds.hw.calibration import choices
 from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.design.outline import outline_of
 from brds.hw.emulator import datapath
+from brds.hw.emulator.lanes import fitting_sides
 from brds.hw.emulator.tracing import signal_formats
 from brds.nn import wiring
 from brds.nn.weights import Layers, LayerSignals, LayerState, State, Weights, matrices
@@ -176,16 +178,16 @@ def diagnose(
     return reports
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="fitting")
 def _run_counting(
-    arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array
+    arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array, fitting: str
 ) -> tuple[Array, Array]:
     def observe(signals: datapath.Signals, live: Array) -> Any:
         overflowed = signals["c"].overflowed | signals.get("i_times_g", signals["c"]).overflowed
         return signals["h"].word.T, (overflowed & live[None]).sum(dtype=jnp.int32)
 
     state = emulator.first_layer_state(arithmetic, layer, x.shape[1])
-    return datapath.run_layer(arithmetic, layer, x, state, valid, observe)[0]
+    return datapath.run_layer(arithmetic, layer, x, state, valid, observe, fitting=fitting)[0]
 
 
 def run_counting_overflows(
@@ -195,11 +197,11 @@ def run_counting_overflows(
 
     Only the cell state carries an overflow on to later steps, and grows with their number.
     """
-    (arithmetic, layers), shares = accelerator, []
+    (arithmetic, layers), fitting, shares = accelerator, fitting_sides(*accelerator), []
     emulator.require_room(accelerator, valid)
 
     def count(n: int, x: Any) -> np.ndarray:
-        h, counts = _run_counting(arithmetic, layers[n], x, valid)
+        h, counts = _run_counting(arithmetic, layers[n], x, valid, fitting)
         words = valid.sum() * layers[n].geometry.hidden_size
         shares.append(float(np.sum(np.asarray(counts), dtype=np.int64) / words))
         return np.asarray(h)

@@ -1,8 +1,10 @@
 """One layer of the accelerator, in integer operations only, with the batch as the last axis."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32
@@ -10,15 +12,18 @@ from jaxtyping import Array, Bool, Int32
 from brds.hw.arithmetic.activations import look_up
 from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted
 from brds.hw.design.accelerator import Layer
+from brds.hw.design.geometry import ceil_div
 from brds.hw.design.outline import SLOTS, SWEEP_PREFIXES, outline_of
-from brds.hw.emulator.gate import Gate, Signals, gate_of, plain
+from brds.hw.emulator.gate import gate_of, is_small
+from brds.hw.emulator.lanes import Gate, Signals, plain
 from brds.nn.weights import LayerState
-from brds.support.xla import materialised
+from brds.support.xla import as_one_kernel, materialised
 
 # The signals that it leaves unused are compiled away.
 Observer = Callable[[Signals, Bool[Array, "batch"]], Any]
 
 _MUCH_USED = "c", "h"  # XLA would compute them again for each use, as it would z.
+_BLOCK = 80  # Steps whose products with x stay in cache.
 
 
 class _Value(NamedTuple):
@@ -29,7 +34,9 @@ class _Value(NamedTuple):
 class _Words:
     """`kinds.Units` for one step: the Gate module for its sums, and the Function module."""
 
-    def __init__(self, arithmetic: Arithmetic, layer: Layer, gates: list[Gate], x: Array) -> None:
+    def __init__(
+        self, arithmetic: Arithmetic, layer: Layer, gates: list[Gate], x: list[Any]
+    ) -> None:
         self._arithmetic, self._layer, self._gates, self._x = arithmetic, layer, gates, x
         self._outline = outline_of(layer.cell)
         self.signals: Signals = {}
@@ -42,7 +49,7 @@ class _Words:
 
     def sums(self, sweep: int, operand: _Value) -> list[_Value]:
         layer, format = self._layer, self._outline.sweep_formats(sweep)[2]
-        found = self._gates[sweep](self._x, operand.word)
+        found = self._gates[sweep].signals(self._x[sweep], operand.word)
         self.signals |= {SWEEP_PREFIXES[sweep] + name: signal for name, signal in found.items()}
         z = materialised(found["z"].word)
         self.signals[f"{SWEEP_PREFIXES[sweep]}z"] = found["z"]._replace(word=z)
@@ -91,6 +98,60 @@ def _step(units: _Words, layer: Layer, old: LayerState) -> Signals:
     return {"c": units.signals["h"], "sums": plain(sums)} | units.signals
 
 
+def _in_blocks(
+    run: Callable[[LayerState, Any], tuple[LayerState, Any]],
+    first: LayerState,
+    x: Array,
+    valid: Array,
+) -> tuple[LayerState, Any]:
+    """Gives `run` equal stretches of the steps, the last of which may end in padding."""
+    steps, count = len(x), max(1, ceil_div(len(x), _BLOCK))
+    size = ceil_div(steps, count)
+
+    def cut(array: Array) -> Array:
+        spare = [(0, count * size - steps)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, spare).reshape(count, size, *array.shape[1:])
+
+    last, seen = lax.scan(run, first, (cut(x), cut(valid)))
+    return last, jax.tree.map(lambda part: lax.collapse(part, 0, 2)[:steps], seen)
+
+
+def _run(
+    arithmetic: Arithmetic,
+    layer: Layer,
+    x: Array,
+    state: LayerState,
+    valid: Array,
+    *,
+    observe: Observer,
+    every_word: bool,
+    fitting: str,
+) -> tuple[Any, LayerState]:
+    sweeps, batch = range(len(layer.geometry.sweeps)), x.shape[1]
+    gates = [gate_of(arithmetic, layer, sweep, batch, every_word, fitting) for sweep in sweeps]
+
+    def step(old: LayerState, inputs: tuple[Array, list[Any], Array]) -> tuple[LayerState, Any]:
+        x, ahead, live = inputs
+        signals = {"x": plain(x), "h_before": plain(old.h), "c_before": plain(old.c)}
+        signals |= _step(_Words(arithmetic, layer, gates, ahead), layer, old)
+        new = LayerState(
+            jnp.where(live[None], signals["h"].word, old.h),
+            jnp.where(live[None], signals["c"].word, old.c),
+        )
+        return new, observe(signals, live)
+
+    def run(old: LayerState, inputs: tuple[Array, Array]) -> tuple[LayerState, Any]:
+        x, live = inputs
+        return lax.scan(step, old, (x, [gate.ahead(x) for gate in gates], live))
+
+    first, inputs = LayerState(state.h.T, state.c.T), (x.transpose(0, 2, 1), valid)
+    if is_small(layer, batch) and not every_word:
+        last, seen = _in_blocks(run, first, *inputs)
+    else:
+        last, seen = run(first, inputs)
+    return seen, LayerState(last.h.T, last.c.T)
+
+
 def run_layer(
     arithmetic: Arithmetic,
     layer: Layer,
@@ -99,27 +160,17 @@ def run_layer(
     valid: Bool[Array, "time batch"],
     observe: Observer,
     every_word: bool = False,
+    fitting: str = "",
 ) -> tuple[Any, LayerState]:
     """Runs the steps of `x`. Returns what `observe` makes of each, stacked, and the last state.
 
     Where `valid` is False the state stands still. The Gate module's inner words are among the
-    signals only with `every_word`, which is slower.
+    signals only with `every_word`, which is slower. `fitting` is from `fitting_sides`.
     """
-    sweeps = range(len(layer.geometry.sweeps))
-    gates = [gate_of(arithmetic, layer, sweep, x.shape[1], every_word) for sweep in sweeps]
-
-    def step(old: LayerState, inputs: tuple[Array, Array]) -> tuple[LayerState, Any]:
-        x, live = inputs
-        signals = {"x": plain(x), "h_before": plain(old.h), "c_before": plain(old.c)}
-        signals |= _step(_Words(arithmetic, layer, gates, x), layer, old)
-        new = LayerState(
-            jnp.where(live[None], signals["h"].word, old.h),
-            jnp.where(live[None], signals["c"].word, old.c),
-        )
-        return new, observe(signals, live)
-
-    last, seen = lax.scan(step, LayerState(state.h.T, state.c.T), (x.transpose(0, 2, 1), valid))
-    return seen, LayerState(last.h.T, last.c.T)
+    run = functools.partial(_run, observe=observe, every_word=every_word, fitting=fitting)
+    if is_small(layer, x.shape[1]) and not every_word:
+        return as_one_kernel(run, arithmetic, layer, x, state, valid)
+    return run(arithmetic, layer, x, state, valid)
 
 
 def words(*names: str) -> Observer:

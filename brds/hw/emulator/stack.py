@@ -1,5 +1,6 @@
 """Running a whole accelerator."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from brds.hw.arithmetic.fixed_point import Arithmetic, namespace
 from brds.hw.design import timing
 from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.emulator import datapath
+from brds.hw.emulator.lanes import Signals, fitting_sides
 from brds.nn import wiring
 from brds.nn.weights import LayerState, State
 from brds.support.errors import BrdsError
@@ -27,13 +29,21 @@ class Result(NamedTuple):
     state: State
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="fitting")
 def run_layer(
-    arithmetic: Arithmetic, layer: Layer, x: Array, state: LayerState, valid: Array
+    arithmetic: Arithmetic,
+    layer: Layer,
+    x: Array,
+    state: LayerState,
+    valid: Array,
+    fitting: str = "",
 ) -> tuple[tuple[Array, ...], LayerState]:
     """One layer's h and c. Layers of one shape share the compilation."""
-    seen, state = datapath.run_layer(arithmetic, layer, x, state, valid, datapath.words("h", "c"))
-    return datapath.batch_first(seen), state
+
+    def observe(signals: Signals, live: Array) -> tuple[Array, ...]:
+        return tuple(jnp.where(live[:, None], signals[name].word.T, 0) for name in "hc")
+
+    return datapath.run_layer(arithmetic, layer, x, state, valid, observe, fitting=fitting)
 
 
 def first_layer_state(
@@ -73,7 +83,7 @@ def require_room(accelerator: Accelerator, valid: ArrayLike) -> None:
             )
 
 
-def as_words(accelerator: Accelerator, name: str, words: ArrayLike) -> Array:
+def as_words(accelerator: Accelerator, name: str, words: ArrayLike) -> Any:
     """Refuses what is not a word. Traced values can be checked only by their type."""
     given = words if isinstance(words, jax.core.Tracer) else np.asarray(words)
     if not jnp.issubdtype(given.dtype, jnp.integer):
@@ -85,7 +95,7 @@ def as_words(accelerator: Accelerator, name: str, words: ArrayLike) -> Array:
             f"{name} runs from {given.min()} to {given.max()}; give signed {arithmetic.bits}-bit "
             f"words, from {arithmetic.lowest} to {arithmetic.highest}"
         )
-    return jnp.array(given.astype(np.int32, copy=False))
+    return given.astype(np.int32)  # A copy, which the caller cannot change while it is in use.
 
 
 def run(
@@ -112,7 +122,7 @@ def run(
     if words.ndim != 3 or words.shape[2] != width:
         raise BrdsError(f"x has shape {words.shape}; give (time, batch, {width})")
     valid = np.ones(words.shape[:2], bool) if valid is None else valid
-    live = jnp.asarray(valid, bool)
+    live = namespace(valid).array(valid, bool)
     if live.shape != words.shape[:2]:
         raise BrdsError(f"valid has shape {live.shape}; give {words.shape[:2]}")
     require_room(accelerator, valid)
@@ -138,14 +148,17 @@ class Course(NamedTuple):
 
 
 def run_entries(
-    accelerator: Accelerator, x: Array, state: State, valid: Array
+    accelerator: Accelerator, x: Array, state: State, valid: Array, fitting: str = ""
 ) -> tuple[tuple[Array, ...], list[Course]]:
-    """Each layer's output, and each entry's course."""
+    """Each layer's output, and each entry's course.
+
+    `fitting_sides` makes it quicker, but the compilation then serves fewer widths and formats.
+    """
     arithmetic, layers = accelerator
     courses = []
 
     def run_entry(n: int, x: Array) -> Array:
-        (h, c), last = run_layer(arithmetic, layers[n], x, state[n], valid)
+        (h, c), last = run_layer(arithmetic, layers[n], x, state[n], valid, fitting)
         courses.append(Course(x, h, c, last))
         return h
 
@@ -154,7 +167,7 @@ def run_entries(
 
 def run_words(accelerator: Accelerator, x: Array, state: State, valid: Array) -> Result:
     """`run` without its checks."""
-    outputs, courses = run_entries(accelerator, x, state, valid)
+    outputs, courses = run_entries(accelerator, x, state, valid, fitting_sides(*accelerator))
     cells = wiring.cells_of(accelerator.layers)
     top = wiring.levels(cells)[-1]
     c = wiring.joined(cells, top, [courses[n].c for n in top], valid)

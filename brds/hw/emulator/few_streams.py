@@ -1,0 +1,105 @@
+"""The Gate module of a small layer, for streams too few to fill a vector register.
+
+The lanes of x wait for nothing, so their vectors run along time. Those of h run along the rows.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int32, UInt8
+
+from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted
+from brds.hw.emulator.lanes import Gate, Signals, Sweep, accumulate, adders, fetch, tree
+from brds.support.xla import materialised
+
+# XLA clamps every index unless its type proves it in range, and that doubles a gather's time.
+WIDEST_H = 256
+_LINE = 16  # Words in a line of cache.
+
+
+def _fetch_by_byte(vector: Int32[Array, "256"], columns: UInt8[Array, "row"]) -> Array:
+    one_word = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(vector, columns[:, None], one_word, (1,), mode="promise_in_bounds")
+
+
+def _in_odd_lines(array: Array) -> Array:
+    """Pads the last axis. An even count of lines would crowd the rows into a few sets of cache."""
+    spare = (_LINE - array.shape[-1]) % (2 * _LINE) if array.shape[-1] > _LINE else 0
+    return materialised(jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, spare)]))
+
+
+def _begin_tree(arithmetic: Arithmetic, level: list[Array]) -> list[Array]:
+    """Runs the adders that read only these first lanes. Gives the words left waiting, by level."""
+    if not level:
+        return []
+    whole = len(level) - len(level) % 3
+    return level[whole:] + _begin_tree(arithmetic, adders(arithmetic, level[:whole]))
+
+
+def _end_tree(
+    arithmetic: Arithmetic, first_lanes: int, waiting: list[Array], level: list[Array]
+) -> Array:
+    """The tree's word, from what its first lanes left waiting and the other lanes' products."""
+    while first_lanes:
+        first_lanes, here = divmod(first_lanes, 3)
+        level, waiting = adders(arithmetic, waiting[:here] + level), waiting[here:]
+    return tree(arithmetic, level)
+
+
+def _paired(arithmetic: Arithmetic, words: list[Array]) -> list[Array]:
+    """Two narrow words in each, which halves the work of transposing them."""
+    if arithmetic.is_wide:
+        return words
+    pairs = itertools.zip_longest(words[::2], words[1::2], fillvalue=jnp.int32(0))
+    return [a << 16 | b & 0xFFFF for a, b in pairs]
+
+
+def _unpaired(arithmetic: Arithmetic, pairs: list[Array]) -> list[Array]:
+    if arithmetic.is_wide:
+        return pairs
+    return [word for pair in pairs for word in (pair >> 16, pair << 16 >> 16)]
+
+
+def gate(arithmetic: Arithmetic, sweep: Sweep) -> Gate:
+    passes, rows, _ = sweep.h.weights.shape
+    by_lane = [
+        _in_odd_lines(part.swapaxes(1, 2))
+        for part in (sweep.h.weights, sweep.h.columns.astype(jnp.uint8))
+    ]
+
+    def ahead(x: Int32[Array, "time X batch"]) -> list[Int32[Array, "time words"]]:
+        steps, width, batch = x.shape
+        along_time = _in_odd_lines(x.swapaxes(0, 1).reshape(width, steps * batch))
+        weights, columns = (part.reshape(passes * rows, -1) for part in sweep.x[:2])
+        products = [
+            sweep.x.multiply(weights[:, n, None], fetch(along_time, columns[:, n])).word
+            for n in range(sweep.x.lanes)
+        ]
+        pairs = _paired(arithmetic, _begin_tree(arithmetic, products))
+        by_step = [materialised(materialised(pair).T[: steps * batch]) for pair in pairs]
+        return [pair.reshape(steps, batch * passes * rows) for pair in by_step]
+
+    def z(pairs: list[Int32[Array, "pass row"]], h: Int32[Array, "H"]) -> Fitted:
+        operands = materialised(jnp.pad(h, (0, WIDEST_H - len(h))))
+
+        def summed(one: tuple[list[Array], Array, Array]) -> Array:
+            pairs, weights, columns = one
+            products = [
+                sweep.h.multiply(
+                    weights[n, :rows], _fetch_by_byte(operands, columns[n, :rows])
+                ).word
+                for n in range(sweep.h.lanes)
+            ]
+            return _end_tree(arithmetic, sweep.x.lanes, _unpaired(arithmetic, pairs), products)
+
+        total = accumulate(arithmetic, summed, (pairs, *by_lane), (rows,), sweep.h.lanes)
+        found = arithmetic.add(total, sweep.bias[:, 0])
+        return found._replace(word=materialised(found.word))
+
+    def signals(pairs: list[Array], h: Int32[Array, "H batch"]) -> Signals:
+        by_stream = [pair.reshape(-1, passes, rows) for pair in pairs]
+        return {"z": jax.vmap(z, (0, 1), 1)(by_stream, h)}
+
+    return Gate(signals, ahead)

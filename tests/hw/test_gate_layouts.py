@@ -1,0 +1,127 @@
+"""The emulator's quick layouts, against the one that shows every word and against each other."""
+
+import dataclasses
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import brds
+from brds.hw.emulator import gate, lanes
+from brds.support import xla
+from experiments.random_layers import Shape, random_layer
+from tests.helpers import mostly_slow
+from tests.hw.random_bundles import write_random_bundle
+
+pytestmark = pytest.mark.usefixtures("strict_dtypes", "optimised")
+CASES = list(itertools.product([4, 9, 16, 17, 32], ["floor", "nearest"], ["saturate", "wrap"]))
+
+
+def signals(arithmetic, layer, batch, every_word=False):
+    """Of one step, on words from the whole range."""
+    rng = np.random.default_rng(0)
+    x, h = (
+        rng.integers(arithmetic.lowest, arithmetic.highest, (layer.geometry.width(s), batch), "i4")
+        for s in "xh"
+    )
+
+    def step(layer, x, h):
+        module = gate.gate_of(arithmetic, layer, 0, batch, every_word)
+        return module.signals(jax.tree.map(lambda part: part[0], module.ahead(x[None])), h)
+
+    return jax.jit(step)(layer, x, h)
+
+
+def overflowing(shape, overflow):
+    (arithmetic, (layer,)), *_ = random_layer(shape)
+    louder = layer._replace(frac=layer.frac._replace(z=14))
+    return dataclasses.replace(arithmetic, overflow=overflow), louder
+
+
+@pytest.mark.parametrize("seed", mostly_slow(range(0, len(CASES), 3), quick=1))
+@pytest.mark.parametrize("layout", ["few streams", "across rows", "across streams"])
+def test_every_layout_gives_the_same_z(tmp_path, monkeypatch, seed, layout):
+    write_random_bundle(tmp_path, seed, *CASES[seed])
+    (arithmetic, (layer, *_)), batch = brds.hw.load(tmp_path), 2 + 2 * (layout == "across streams")
+    if layout == "across rows":
+        monkeypatch.setattr(gate, "_MOST_IN_ONE_KERNEL", 0)
+    assert gate.is_small(layer, batch) == (layout == "few streams")
+    quick, shown = (signals(arithmetic, layer, batch, every)["z"] for every in (False, True))
+    jax.tree.map(np.testing.assert_array_equal, quick, shown)
+
+
+@pytest.mark.parametrize("overflow", ["saturate", "wrap"])
+def test_a_tree_cut_into_branches_gives_the_same_z(overflow):
+    case = overflowing(Shape(40, 32, 28, 27, batch=1, steps=1), overflow)
+    shown = signals(*case, 4, every_word=True)
+    assert shown["tree_3"].word.shape[1] == 3 and shown["tree_3"].overflowed.any()
+    np.testing.assert_array_equal(signals(*case, 4)["z"].word, shown["z"].word)
+
+
+@pytest.mark.parametrize("keep", mostly_slow([(17, 5), (9, 1), (1, 10), (26, 27)], quick=1))
+def test_a_tree_begun_ahead_on_x_saturates_where_the_whole_one_does(keep):
+    case = overflowing(Shape(40, 32, *keep, batch=1, steps=1), "saturate")
+    shown = signals(*case, 3, every_word=True)
+    assert shown["tree_2"].overflowed.any()
+    np.testing.assert_array_equal(signals(*case, 3)["z"].word, shown["z"].word)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    mostly_slow(
+        [
+            Shape(1, 9, 1, 4, batch=4, steps=163),  # Three blocks, the last padded.
+            Shape(20, 256, 3, 9, batch=4, steps=3),  # The last column that a byte can name.
+            Shape(20, 257, 3, 9, batch=4, steps=3),
+        ],
+        quick=1,
+    ),
+)
+def test_one_stream_is_as_in_a_batch(shape):
+    accelerator, _, _, x = random_layer(shape, multipliers=6)
+    valid = np.random.default_rng(0).random(x.shape[:2]) < 0.9
+    alone, among = (brds.hw.run(accelerator, x[:, :n], valid=valid[:, :n]) for n in (1, 4))
+    first = jax.tree.map(lambda words: words[..., :1, :], among)
+    jax.tree.map(np.testing.assert_array_equal, alone, first)
+
+
+def test_no_steps_leave_the_state_as_it_was():
+    accelerator, _, _, x = random_layer(Shape(3, 4, 2, 2, batch=1, steps=2))
+    state = brds.hw.run(accelerator, x).state
+    empty = brds.hw.run(accelerator, x[:0], state)
+    assert empty.h.shape == (0, 1, 4)
+    jax.tree.map(np.testing.assert_array_equal, empty.state, state)
+
+
+@pytest.mark.parametrize("rounding", ["floor", "nearest"])
+def test_a_clamp_is_skipped_only_where_no_operand_overflows(rounding):
+    (arithmetic, (layer,)), *_ = random_layer(Shape(3, 4, 2, 2, batch=1, steps=1))
+    arithmetic = dataclasses.replace(arithmetic, rounding=rounding)
+    extremes, skipped = np.array([arithmetic.lowest, arithmetic.highest], "i4"), []
+    for shift, distance, sign in itertools.product([1, 9, 14], [-1, 0, 1], [-1, 1]):
+        weight = sign * (2**shift + distance)
+        frac = layer.frac._replace(z=layer.frac.x + layer.frac.wx - shift)
+        changed = layer._replace(wx=np.full_like(layer.wx, weight), frac=frac)
+        skipped.append("x" in lanes.fitting_sides(arithmetic, [changed]))
+        overflows = arithmetic.mul(jnp.int32(weight), extremes, shift).overflowed.any()
+        assert not (skipped[-1] and overflows)
+    assert sum(skipped) == 6  # Every weight that is below 1 once shifted.
+
+
+def test_one_stream_can_be_mapped_and_compiled_by_the_caller():
+    accelerator, _, _, x = random_layer(Shape(3, 4, 2, 2, batch=2, steps=5))
+    each = jax.jit(jax.vmap(lambda one: brds.hw.run(accelerator, one[:, None]).h[:, 0], 1, 1))
+    np.testing.assert_array_equal(each(x), brds.hw.run(accelerator, x).h)
+
+
+def test_one_kernel_keeps_its_mark_and_survives_an_unread_argument():
+    def sums(words, unread):
+        return jax.lax.scan(lambda total, word: (total + word, total), jnp.int32(0), words)[1]
+
+    run = jax.jit(lambda *arguments: xla.as_one_kernel(sums, *arguments))
+    words = np.arange(4000, dtype=np.int32)
+    np.testing.assert_array_equal(run(words, words + 1)[1:], words.cumsum()[:-1])
+    is_marked = "xla_cpu_small_call" in run.lower(words, words).as_text()
+    assert is_marked == (jax.__version_info__[:2] == (0, 10))
