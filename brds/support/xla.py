@@ -16,7 +16,8 @@ from brds.support.errors import BrdsError
 
 # Values for `jax.default_matmul_precision`, which a user's own task then follows too.
 PRECISIONS = {"float32": "highest", "bfloat16": "BF16_BF16_F32"}
-_KERNEL_TESTED = ((0, 10),)  # Releases of jaxlib.
+# XLA's own marks and options may change with any release, so others go without them.
+_IS_TESTED_RELEASE = jaxlib.__version_info__[:2] == (0, 10)
 
 
 def materialised(array: Array) -> Array:
@@ -39,7 +40,7 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     The mark is XLA's own, and it aborts on what it cannot compile so, such as a sort or a scatter.
     """
     is_empty = any(jnp.size(leaf) == 0 for leaf in jax.tree.leaves(arguments))
-    if jaxlib.__version_info__[:2] not in _KERNEL_TESTED or jax.device_count() > 1 or is_empty:
+    if not _IS_TESTED_RELEASE or jax.device_count() > 1 or is_empty:
         return function(*arguments)
 
     def reading_all(*arguments: Any) -> Any:
@@ -52,6 +53,24 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
         return lax.optimization_barrier(results)[0]
 
     return lax.platform_dependent(*arguments, cpu=marked, default=function)
+
+
+def jit_with_wide_vectors(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit`, using all of a CPU's 512-bit registers where XLA would use half of each.
+
+    For integers only, since the width orders a sum of floats. It has no effect under a transform.
+    """
+    usual = jax.jit(function, **options)
+    wide = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512}, **options)
+
+    def call(*arguments: Any) -> Any:
+        # A new array is a tracer under `jit`, even if no argument is.
+        leaves = jax.tree.leaves((jnp.zeros(0, bool), arguments))
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        is_wide = _IS_TESTED_RELEASE and jax.default_backend() == "cpu" and not is_traced
+        return (wide if is_wide else usual)(*arguments)
+
+    return call
 
 
 def require_precision(precision: str) -> None:

@@ -125,3 +125,9 @@ def test_one_kernel_keeps_its_mark_and_survives_an_unread_argument():
     np.testing.assert_array_equal(run(words, words + 1)[1:], words.cumsum()[:-1])
     is_marked = "xla_cpu_small_call" in run.lower(words, words).as_text()
     assert is_marked == (jax.__version_info__[:2] == (0, 10))
+
+
+def test_a_batch_can_be_a_constant_of_the_callers_program():
+    accelerator, _, _, x = random_layer(Shape(3, 4, 2, 2, batch=4, steps=5))
+    within = jax.jit(lambda: brds.hw.run(accelerator, x).h)
+    np.testing.assert_array_equal(within(), brds.hw.run(accelerator, x).h)

@@ -1,6 +1,5 @@
 """Running a whole accelerator."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +11,12 @@ from brds.hw.arithmetic.fixed_point import Arithmetic, namespace
 from brds.hw.design import timing
 from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.emulator import datapath
+from brds.hw.emulator.gate import is_small
 from brds.hw.emulator.lanes import Signals, fitting_sides
 from brds.nn import wiring
 from brds.nn.weights import LayerState, State
 from brds.support.errors import BrdsError
+from brds.support.xla import jit_with_wide_vectors
 
 
 class Result(NamedTuple):
@@ -29,7 +30,24 @@ class Result(NamedTuple):
     state: State
 
 
-@functools.partial(jax.jit, static_argnames="fitting")
+def _run_layer(
+    arithmetic: Arithmetic,
+    layer: Layer,
+    x: Array,
+    state: LayerState,
+    valid: Array,
+    fitting: str,
+) -> tuple[tuple[Array, ...], LayerState]:
+    def observe(signals: Signals, live: Array) -> tuple[Array, ...]:
+        return tuple(jnp.where(live[:, None], signals[name].word.T, 0) for name in "hc")
+
+    return datapath.run_layer(arithmetic, layer, x, state, valid, observe, fitting=fitting)
+
+
+_run_small = jax.jit(_run_layer, static_argnames="fitting")
+_run_large = jit_with_wide_vectors(_run_layer, static_argnames="fitting")
+
+
 def run_layer(
     arithmetic: Arithmetic,
     layer: Layer,
@@ -39,11 +57,8 @@ def run_layer(
     fitting: str = "",
 ) -> tuple[tuple[Array, ...], LayerState]:
     """One layer's h and c. Layers of one shape share the compilation."""
-
-    def observe(signals: Signals, live: Array) -> tuple[Array, ...]:
-        return tuple(jnp.where(live[:, None], signals[name].word.T, 0) for name in "hc")
-
-    return datapath.run_layer(arithmetic, layer, x, state, valid, observe, fitting=fitting)
+    compiled = _run_small if is_small(layer, x.shape[1]) else _run_large
+    return compiled(arithmetic, layer, x, state, valid, fitting)
 
 
 def first_layer_state(
