@@ -121,10 +121,13 @@ def _after_a_step(step: Callable[[], float]) -> Callable[[], float]:
 def _precisions() -> list[str]:
     import torch
 
-    if "bfloat16" not in _PRECISIONS.value or torch.ops.mkldnn._is_mkldnn_bf16_supported():
-        return _PRECISIONS.value
-    print("PyTorch's LSTM has no bfloat16 on this CPU, so that is left out.")
-    return [precision for precision in _PRECISIONS.value if precision != "bfloat16"]
+    try:
+        with torch.autocast("cpu", enabled="bfloat16" in _PRECISIONS.value):
+            torch.nn.LSTM(1, 1)(torch.zeros(1, 1, 1))
+    except RuntimeError:
+        print("PyTorch's LSTM has no bfloat16 on this CPU, so that is left out.")
+        return [precision for precision in _PRECISIONS.value if precision != "bfloat16"]
+    return _PRECISIONS.value
 
 
 def main(_: Sequence[str]) -> None:

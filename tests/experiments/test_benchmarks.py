@@ -1,5 +1,6 @@
 """At toy size, each benchmark finds that both sides computed the same. No time is judged."""
 
+import os
 import subprocess
 import sys
 
@@ -10,7 +11,7 @@ from tests.helpers import ROOT
 
 @pytest.mark.parametrize(
     "command",
-    ["pruner --rows=50", "training --shapes=toy --precisions=float32", "emulator --cases=toy"],
+    ["pruner --rows=50", "training --shapes=toy", "emulator --cases=toy"],
 )
 @pytest.mark.slow
 def test_a_benchmark_runs(command):
@@ -18,6 +19,7 @@ def test_a_benchmark_runs(command):
     if sys.platform != "linux":
         pytest.skip("peak memory is read from /proc")
     arguments = [sys.executable, "-m", *f"experiments.benchmarks.{command}".split()]
-    done = subprocess.run(arguments, cwd=ROOT, capture_output=True, text=True)
+    without_bfloat16 = os.environ | {"ONEDNN_MAX_CPU_ISA": "AVX2"}
+    done = subprocess.run(arguments, cwd=ROOT, env=without_bfloat16, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("peak") == 2
+    assert done.stdout.count("peak") == (4 if "toy, bfloat16" in done.stdout else 2)
