@@ -75,6 +75,7 @@ def _stages(
         hosts.join(coordinator, num_processes, process_id)
     from brds.stages.pipeline import Pipeline
 
+    process.stop_scanning_imports()
     Pipeline(folder, resolved, source).run(stages)
     printed = summary.of_run(folder.results_at(Trained), folder.outputs(), folder.path)
     if hosts.is_leader():

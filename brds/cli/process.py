@@ -2,6 +2,8 @@
 
 import contextlib
 import ctypes
+import functools
+import gc
 import hashlib
 import logging
 import os
@@ -34,6 +36,12 @@ def let_threads_allocate_apart() -> None:
     Not for training: these arenas give back every buffer that is larger than they are.
     """
     _tell_glibc({_M_ARENA_MAX: 8, _M_TOP_PAD: _ARENA_BYTES})
+
+
+@functools.cache
+def stop_scanning_imports() -> None:
+    """Once, keeps what exists so far from the garbage collector, which would often walk it all."""
+    gc.freeze()
 
 
 def silence_libraries() -> None:

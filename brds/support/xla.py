@@ -18,6 +18,8 @@ from brds.support.errors import BrdsError
 PRECISIONS = {"float32": "highest", "bfloat16": "BF16_BF16_F32"}
 # XLA's own marks and options may change with any release, so others go without them.
 _IS_TESTED_RELEASE = jaxlib.__version_info__[:2] == (0, 10)
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # XLA would use half of each such register.
+QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}  # The older code generator.
 
 
 def materialised(array: Array) -> Array:
@@ -43,34 +45,40 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     if not _IS_TESTED_RELEASE or jax.device_count() > 1 or is_empty:
         return function(*arguments)
 
+    @jax.jit
     def reading_all(*arguments: Any) -> Any:
         # It aborts too on an argument that simplification has left unread.
         return function(*arguments), [jnp.ravel(leaf)[0] for leaf in jax.tree.leaves(arguments)]
 
     def marked(*arguments: Any) -> Any:
-        results = jax.jit(reading_all)(*arguments)
+        results = reading_all(*arguments)
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(results)[0]
 
-    return lax.platform_dependent(*arguments, cpu=marked, default=function)
+    return lax.platform_dependent(*arguments, cpu=marked, default=lambda *a: reading_all(*a)[0])
 
 
-def jit_with_wide_vectors(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, using all of a CPU's 512-bit registers where XLA would use half of each.
+class TunedJit:
+    """`jax.jit` with options for a CPU's compiler, which have no effect under a transform."""
 
-    For integers only, since the width orders a sum of floats. It has no effect under a transform.
-    """
-    usual = jax.jit(function, **options)
-    wide = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512}, **options)
+    def __init__(
+        self, function: Callable[..., Any], cpu_options: dict[str, Any], **options: Any
+    ) -> None:
+        self._usual = jax.jit(function, **options)
+        self._tuned = jax.jit(function, compiler_options=cpu_options, **options)
 
-    def call(*arguments: Any) -> Any:
+    def _chosen(self, arguments: Any) -> Any:
         # A new array is a tracer under `jit`, even if no argument is.
         leaves = jax.tree.leaves((jnp.zeros(0, bool), arguments))
         is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        is_wide = _IS_TESTED_RELEASE and jax.default_backend() == "cpu" and not is_traced
-        return (wide if is_wide else usual)(*arguments)
+        applies = _IS_TESTED_RELEASE and jax.default_backend() == "cpu" and not is_traced
+        return self._tuned if applies else self._usual
 
-    return call
+    def __call__(self, *arguments: Any) -> Any:
+        return self._chosen(arguments)(*arguments)
+
+    def lower(self, *arguments: Any) -> Any:
+        return self._chosen(arguments).lower(*arguments)
 
 
 def require_precision(precision: str) -> None:

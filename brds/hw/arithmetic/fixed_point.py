@@ -38,7 +38,7 @@ def to_floats(words: Any, frac: Any) -> Any:
     """The numbers that words mean: float64 for NumPy words, float32 for JAX's."""
     if isinstance(words, jax.Array):
         return words.astype(jnp.float32) * power_of_two(-frac)
-    return np.ldexp(np.asarray(words, np.float64), -frac)
+    return np.multiply(words, np.ldexp(1.0, -frac), dtype=np.float64)
 
 
 @jax.tree_util.register_dataclass

@@ -21,13 +21,13 @@ from brds.hw.calibration.choices import Choice
 from brds.hw.design import memories
 from brds.hw.design.accelerator import Formats, Layer, Plan, build_layer, unsized_geometry
 from brds.hw.design.geometry import Parallelism
-from brds.hw.design.outline import TABLES, outline_of
+from brds.hw.design.outline import TABLES, USUAL_FORMATS, outline_of
 from brds.hw.emulator import datapath, first_layer_state
 from brds.nn import wiring
 from brds.nn.kinds import CANDIDATE
 from brds.nn.weights import Layers, LayerSignals, LayerState, Mask, Masks, State, Weights, matrices
 from brds.support.errors import BrdsError
-from brds.support.xla import compile_meanwhile
+from brds.support.xla import QUICK_COMPILE, WIDE_VECTORS, TunedJit, compile_meanwhile
 
 _WORTHWHILE = 0.98  # A smaller gain does not pay for the range that a change may give up.
 _NOTICEABLE = 0.997  # For a change that gives up none.
@@ -68,7 +68,7 @@ class _Measurement(NamedTuple):
 
 
 @jax.jit
-def _measure(
+def _measurement(
     arithmetic: Arithmetic,
     layer: Layer,
     x: Array,
@@ -87,10 +87,9 @@ def _measure(
     return _Measurement(error, excess / (usable.sum((0, 2), jnp.float32) + _RARE), h)
 
 
-@jax.jit
-def _error(*arguments: Any) -> Array:
-    """The error alone, for which z is never stored."""
-    return _measure(*arguments).error
+_measure = TunedJit(_measurement, WIDE_VECTORS | QUICK_COMPILE)
+# The error alone, for which z is never stored.
+_error = TunedJit(lambda *trial: _measurement(*trial).error, WIDE_VECTORS | QUICK_COMPILE)
 
 
 class _LayerCalibrator:
@@ -116,8 +115,12 @@ class _LayerCalibrator:
         self.geometry = (
             unsized.at(fixed.parallelism) if fixed.parallelism else unsized.with_lanes(*asked)
         )
-        wanted = signals.z.swapaxes(1, 2), signals.h.swapaxes(1, 2)
+        wanted = (np.asarray(signal).swapaxes(1, 2) for signal in (signals.z, signals.h))
         self.reference = jax.device_put((start, valid, *wanted))
+        # Any plan has the shapes that they compile for, while this core reads the signals.
+        blank = self.trial(self._blank_plan())
+        for program in (_error, _measure):
+            compile_meanwhile(program, *blank)
         seen = jax.tree.map(lambda signal: np.asarray(signal)[valid], signals)
         self.seen = choices.by_name(self.cell, seen)
         rng, self.samples = np.random.default_rng(0), {}
@@ -127,6 +130,18 @@ class _LayerCalibrator:
         self.table = functools.cache(self._table)
         self.nonzero_share = functools.cache(self._nonzero_share)
         self.errors: dict[tuple[int, ...], float] = {}
+
+    def _blank_plan(self) -> Plan:
+        zeros = np.zeros(self.settings.segments, np.int32)
+        tables = dict.fromkeys(self.outline.tables, Table(zeros, zeros, 0))
+        frac = Formats(**dict.fromkeys([*USUAL_FORMATS, *self.outline.extra_formats], 0))
+        offset = self._with_projection(np.zeros(len(self.weights.bias), np.float32))
+        return Plan(self.geometry, frac, tables, self.columns, offset, self._least_gap_bits)
+
+    @property
+    def _least_gap_bits(self) -> tuple[int, int]:
+        widest = self.geometry.widest_gap_bits
+        return widest if self.settings.any_gap else self.fixed.least_gap_bits
 
     def _table(self, name: str, reach: int, frac_in: int, frac_out: int, lift: float) -> Table:
         segments, function = self.settings.segments, self.cell.tables[name]
@@ -202,10 +217,8 @@ class _LayerCalibrator:
         offset = self._with_projection(self._drift_offset(choice))
         if self.corrects_floor:
             offset += self._truncation_loss(frac)
-        gap_bits = (
-            self.geometry.widest_gap_bits if self.settings.any_gap else self.fixed.least_gap_bits
-        )
-        return Plan(self.geometry, frac, tables, self.columns, offset.astype(np.float32), gap_bits)
+        offset = offset.astype(np.float32)
+        return Plan(self.geometry, frac, tables, self.columns, offset, self._least_gap_bits)
 
     def trial(self, plan: Plan) -> tuple[Any, ...]:
         layer = build_layer(self.arithmetic, plan, self.weights)
@@ -228,7 +241,6 @@ class _LayerCalibrator:
         )
         roomiest = best
         choices.require_legal(best, self.cell, bits)
-        compile_meanwhile(_measure, *self.trial(self.plan(best)))
 
         def improves(choice: Choice, enough: float = _WORTHWHILE) -> bool:
             nonlocal best

@@ -16,7 +16,7 @@ from brds.hw.emulator.lanes import Signals, fitting_sides
 from brds.nn import wiring
 from brds.nn.weights import LayerState, State
 from brds.support.errors import BrdsError
-from brds.support.xla import jit_with_wide_vectors
+from brds.support.xla import QUICK_COMPILE, WIDE_VECTORS, TunedJit
 
 
 class Result(NamedTuple):
@@ -45,7 +45,9 @@ def _run_layer(
 
 
 _run_small = jax.jit(_run_layer, static_argnames="fitting")
-_run_large = jit_with_wide_vectors(_run_layer, static_argnames="fitting")
+_run_briefly = TunedJit(_run_layer, WIDE_VECTORS | QUICK_COMPILE, static_argnames="fitting")
+_run_long = TunedJit(_run_layer, WIDE_VECTORS, static_argnames="fitting")
+_BRIEF = 2**26  # Products of a call, up to which quicker compiling is worth slightly slower code.
 
 
 def run_layer(
@@ -57,7 +59,9 @@ def run_layer(
     fitting: str = "",
 ) -> tuple[tuple[Array, ...], LayerState]:
     """One layer's h and c. Layers of one shape share the compilation."""
-    compiled = _run_small if is_small(layer, x.shape[1]) else _run_large
+    is_brief = valid.size * (layer.wx.size + layer.wh.size) <= _BRIEF
+    large = _run_briefly if is_brief else _run_long
+    compiled = _run_small if is_small(layer, x.shape[1]) else large
     return compiled(arithmetic, layer, x, state, valid, fitting)
 
 
