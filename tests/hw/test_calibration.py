@@ -11,10 +11,10 @@ from flax import nnx
 import brds
 from brds.hw import bundle, calibration, emulator
 from brds.hw.arithmetic.fixed_point import Arithmetic
-from brds.hw.calibration import diagnostics
+from brds.hw.calibration import diagnostics, formats
 from brds.hw.design.accelerator import build
 from brds.nn import recurrence
-from brds.nn.weights import apply_masks
+from brds.nn.weights import apply_masks, full_masks
 from brds.training import finetuning
 from tests.hw.reference import Reference
 
@@ -157,3 +157,22 @@ def test_emulate_reports_a_cell_state_that_outgrows_its_calibration(brds, model,
     at_the_limit = np.isin(c, (-(2**15), 2**15 - 1)).mean()
     (share,) = re.findall(r"layer 0 overflowed its range \(\+/-4\) in ([\d.]+)%", emulated(300))
     assert float(share) == pytest.approx(100 * at_the_limit, rel=0.02) and at_the_limit > 0.01
+
+
+@pytest.mark.parametrize("cell", [{}, {"cell": "gru"}, {"projection": 3}])
+def test_calibration_compiles_ahead_for_the_types_of_its_trials(monkeypatch, cell):
+    layers, seen = brds.LSTM(24, 4, rngs=nnx.Rngs(0), **cell).weights, []
+
+    def note(*trial):
+        seen.append((jax.tree.structure(trial), list(map(jax.typeof, jax.tree.leaves(trial)))))
+
+    def first_trial(*trial):
+        note(*trial)
+        raise InterruptedError
+
+    monkeypatch.setattr(formats, "compile_meanwhile", lambda _, *trial: note(*trial))
+    monkeypatch.setattr(formats, "_error", first_trial)
+    with pytest.raises(InterruptedError):
+        calibrated((layers, full_masks(layers)), 16)
+    *ahead, tried = seen
+    assert ahead == [tried, tried]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import brds
-from brds.hw.emulator import gate, lanes
+from brds.hw.emulator import gate, lanes, stack
 from brds.support import xla
 from experiments.random_layers import Shape, random_layer
 from tests.helpers import mostly_slow
@@ -131,3 +131,10 @@ def test_a_batch_can_be_a_constant_of_the_callers_program():
     accelerator, _, _, x = random_layer(Shape(3, 4, 2, 2, batch=4, steps=5))
     within = jax.jit(lambda: brds.hw.run(accelerator, x).h)
     np.testing.assert_array_equal(within(), brds.hw.run(accelerator, x).h)
+
+
+def test_a_long_call_is_compiled_to_give_the_words_of_a_brief_one(monkeypatch):
+    accelerator, _, _, x = random_layer(Shape(9, 8, 3, 4, batch=40, steps=5))
+    brief = brds.hw.run(accelerator, x)
+    monkeypatch.setattr(stack, "_BRIEF", 0)
+    jax.tree.map(np.testing.assert_array_equal, brds.hw.run(accelerator, x), brief)
