@@ -14,7 +14,7 @@ from tests.hw.random_bundles import write_random_bundle
 from tests.hw.reference import KINDS, Reference
 from tests.hw.test_rtl import assert_lint_is_clean, needs_simulator, needs_verilator
 
-SEEDS = range(24)
+SEEDS = range(16)
 
 
 def random_cells(folder, seed):

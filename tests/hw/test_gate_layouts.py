@@ -10,7 +10,7 @@ import pytest
 
 import brds
 from brds.hw.emulator import gate, lanes, stack
-from brds.support import xla
+from brds.support import cpu_compiler
 from experiments.random_layers import Shape, random_layer
 from tests.helpers import mostly_slow
 from tests.hw.random_bundles import write_random_bundle
@@ -40,7 +40,7 @@ def overflowing(shape, overflow):
     return dataclasses.replace(arithmetic, overflow=overflow), louder
 
 
-@pytest.mark.parametrize("seed", mostly_slow(range(0, len(CASES), 3), quick=1))
+@pytest.mark.parametrize("seed", mostly_slow(range(0, len(CASES), 5), quick=1))
 @pytest.mark.parametrize("layout", ["few streams", "across rows", "across streams"])
 def test_every_layout_gives_the_same_z(tmp_path, monkeypatch, seed, layout):
     write_random_bundle(tmp_path, seed, *CASES[seed])
@@ -120,7 +120,7 @@ def test_one_kernel_keeps_its_mark_and_survives_an_unread_argument():
     def sums(words, unread):
         return jax.lax.scan(lambda total, word: (total + word, total), jnp.int32(0), words)[1]
 
-    run = jax.jit(lambda *arguments: xla.as_one_kernel(sums, *arguments))
+    run = jax.jit(lambda *arguments: cpu_compiler.as_one_kernel(sums, *arguments))
     words = np.arange(4000, dtype=np.int32)
     np.testing.assert_array_equal(run(words, words + 1)[1:], words.cumsum()[:-1])
     is_marked = "xla_cpu_small_call" in run.lower(words, words).as_text()

@@ -26,8 +26,9 @@ from brds.hw.emulator import datapath, first_layer_state
 from brds.nn import wiring
 from brds.nn.kinds import CANDIDATE
 from brds.nn.weights import Layers, LayerSignals, LayerState, Mask, Masks, State, Weights, matrices
+from brds.support.cpu_compiler import QUICK_COMPILE, WIDE_VECTORS, TunedJit
 from brds.support.errors import BrdsError
-from brds.support.xla import QUICK_COMPILE, WIDE_VECTORS, TunedJit, compile_meanwhile
+from brds.support.xla import compile_meanwhile
 
 _WORTHWHILE = 0.98  # A smaller gain does not pay for the range that a change may give up.
 _NOTICEABLE = 0.997  # For a change that gives up none.

@@ -17,7 +17,8 @@ from brds.hw.design.outline import SLOTS, SWEEP_PREFIXES, outline_of
 from brds.hw.emulator.gate import gate_of, is_small
 from brds.hw.emulator.lanes import Gate, Signals, plain
 from brds.nn.weights import LayerState
-from brds.support.xla import as_one_kernel, materialised
+from brds.support.cpu_compiler import as_one_kernel
+from brds.support.xla import materialised
 
 # The signals that it leaves unused are compiled away.
 Observer = Callable[[Signals, Bool[Array, "batch"]], Any]

@@ -15,8 +15,8 @@ from brds.hw.emulator.gate import is_small
 from brds.hw.emulator.lanes import Signals, fitting_sides
 from brds.nn import wiring
 from brds.nn.weights import LayerState, State
+from brds.support.cpu_compiler import QUICK_COMPILE, WIDE_VECTORS, TunedJit
 from brds.support.errors import BrdsError
-from brds.support.xla import QUICK_COMPILE, WIDE_VECTORS, TunedJit
 
 
 class Result(NamedTuple):
