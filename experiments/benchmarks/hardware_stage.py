@@ -45,8 +45,12 @@ def _try_width(checkout: Path, source: Path, bits: str) -> float:
         whole = _run(checkout, workdir, f"--config.hw.bits={bits}")
         before, after = (json.loads((w / "results.json").read_text()) for w in (source, workdir))
     seconds: float = after["seconds"]["emulate"] - before["seconds"]["emulate"]
-    score = after["fixed_point"]["valid"]
-    print(f"{checkout}, {bits} bits: {seconds:.1f} s of {whole:.1f}; scores {score:.5f}")
+    scores, signals = after["fixed_point"], after["hardware"]["layers"][-1]["signals"]
+    error = next(signal["rms_error"] for signal in signals if signal["name"] == "h")
+    print(
+        f"{checkout}, {bits} bits: {seconds:.1f} s of {whole:.1f}; scores {scores['valid']:.5f} "
+        f"and {scores['test']:.5f} on test data; h is off by {error:.4f} RMS"
+    )
     return seconds
 
 

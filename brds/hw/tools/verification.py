@@ -17,7 +17,7 @@ from brds.support import files, progress
 from brds.support.errors import BrdsError
 
 _STALL_PERCENT = 40
-_LARGE = 3_000_000  # Lane cycles, past which Verilator's build pays for itself.
+_LARGE = 1_000_000  # Lane cycles, past which Verilator's build pays for itself.
 _DIFFERS = re.compile(r"DIFFERS layer (\d+) step (\d+) unit (\d+) (.*)")
 _PASSED = re.compile(r"^PASS (\d+)", re.MULTILINE)
 
