@@ -21,10 +21,10 @@ os.environ["KERAS_HOME"] = os.path.join(_CACHE, "keras")
 os.environ["TFDS_DATA_DIR"] = os.path.join(_CACHE, "tfds")
 
 from brds import cli  # noqa: E402
-from brds.cli import process  # noqa: E402
+from brds.cli import compilation_cache  # noqa: E402
 from tests import helpers  # noqa: E402
 
-process.cache_compilations()
+compilation_cache.enable()
 
 
 def pytest_unconfigure():

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import brds
-from brds.cli import commands, helptext, path_flags, process, spelling
+from brds.cli import commands, compilation_cache, helptext, path_flags, process, spelling
 from brds.cli.arguments import COMMANDS, FIELDS, GENERAL, parse
 from brds.support import hosts, paths, pipes, stopping
 from brds.support.errors import BrdsError, suggest
@@ -59,7 +59,7 @@ def _call(command: str, operands: Sequence[str], given: dict[str, Any]) -> None:
     if aliases or "config" in COMMANDS[command].flags:
         arguments["overrides"] = overrides
     process.reuse_freed_memory()
-    process.cache_compilations()
+    compilation_cache.enable()
     process.put_keras_on_jax()
     getattr(commands, command)(*operands, **arguments)
 

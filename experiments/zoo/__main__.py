@@ -11,7 +11,7 @@ import numpy as np
 from absl import app, flags
 
 import brds
-from brds.cli import process
+from brds.cli import compilation_cache, process
 from brds.configs import loading
 from brds.hw import calibration
 from brds.hw.arithmetic.fixed_point import Arithmetic
@@ -111,7 +111,7 @@ def _row(name: str, figures: dict[str, Any]) -> list[str]:
 def main(_: Sequence[str]) -> str | None:
     process.reuse_freed_memory()
     process.silence_libraries()
-    process.cache_compilations()
+    compilation_cache.enable()
     print("|", " | ".join(_COLUMNS), "|\n" + "|---" * len(_COLUMNS) + "|")
     try:
         for name in _ONLY.value:

@@ -13,7 +13,6 @@ import time
 import numpy as np
 import pytest
 
-from brds.cli import process
 from brds.stages.pipeline import Pipeline
 from brds.training.checkpoints import Checkpoints
 from tests.helpers import TINY, outcome
@@ -124,16 +123,6 @@ def test_checkpoints_live_under_any_name(tmp_path, name):
     np.testing.assert_equal(saved.load("dense", tree), tree)
     shutil.move(tmp_path / name, tmp_path / "plain")
     np.testing.assert_equal(Checkpoints(tmp_path / "plain/w").load("dense", tree), tree)
-
-
-def test_an_orphan_in_the_compilation_cache_is_removed(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    process.cache_compilations()
-    (folder,) = tmp_path.glob("brds/xla/*")
-    for name in ("a-cache", "a-atime", "b-cache"):
-        (folder / name).write_bytes(b"1")
-    process.cache_compilations()
-    assert sorted(path.name for path in folder.glob("*-*")) == ["a-atime", "a-cache"]
 
 
 def started(*words, **pipes):
