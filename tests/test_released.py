@@ -5,7 +5,6 @@ import json
 import pytest
 
 from tests import surface
-from tests.helpers import mostly_slow
 
 RELEASED = json.loads((surface.FIXTURES / "interface_1.json").read_text())
 
@@ -41,6 +40,7 @@ def test_every_config_field_keeps_its_type_default_range_and_choices():
         assert now[name] | {"choices": []} == before | {"choices": []}, name
 
 
-@pytest.mark.parametrize("run", mostly_slow(surface.RUNS, quick=1))
+@pytest.mark.slow
+@pytest.mark.parametrize("run", surface.RUNS)
 def test_results_keep_every_key(run, tmp_path):
     assert set(RELEASED["results"][run]) <= surface.keys(surface.RUNS[run](tmp_path))

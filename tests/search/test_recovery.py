@@ -73,7 +73,8 @@ def test_it_beats_the_plain_recipe_in_as_many_steps(search, finished_run):
     assert results(finished_run)["best"]["valid"] < plain["best"]["valid"]
 
 
-@pytest.mark.parametrize("score_size", ["auto", pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("score_size", ["auto", 200])
 def test_no_rate_however_bad_returns_less_than_refit_alone(search, tmp_path, score_size):
     shared = WINNER_ONLY | {"score_size": score_size, "candidates": 2}
     found, printed = search("bad", learning_rate=1e30, recovery__imitation_rate=5, **shared)
