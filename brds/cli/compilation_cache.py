@@ -8,6 +8,8 @@ from pathlib import Path
 
 import filelock
 
+from brds.support import paths
+
 _MAX_BYTES = 2**30
 _MAX_PROGRAMS = 10_000  # Each command looks at every one as it starts.
 
@@ -34,8 +36,7 @@ def _folder() -> Path:
     features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
     # Unlike machines may share a home folder, and code for one CPU can crash another.
     machine = hashlib.sha256(f"{platform.machine()}{features}".encode()).hexdigest()[:12]
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(home, "brds", "xla", machine)
+    return paths.cache_folder() / "xla" / machine
 
 
 def _trim(folder: Path) -> None:

@@ -26,3 +26,7 @@ def require_creatable(path: Path, label: str) -> None:
         raise BrdsError(f"{label} is {path}, but {existing} is a file; give another path")
     if not os.access(existing, os.W_OK):
         raise BrdsError(f"{label} is {path}, but {existing} cannot be written; give another path")
+
+
+def cache_folder() -> Path:
+    return Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or "~/.cache"), "brds")

@@ -2,7 +2,6 @@
 
 import importlib.metadata
 import importlib.util
-import os
 import re
 import subprocess
 import sys
@@ -12,7 +11,7 @@ from typing import NamedTuple
 
 import filelock
 
-from brds.support import progress
+from brds.support import paths, progress
 from brds.support.errors import BrdsError, installing
 
 _NOTE_SECONDS = 20
@@ -49,7 +48,7 @@ def prepare(*tools: Tool) -> None:
     for tool in tools:
         if not is_installed(tool):
             raise BrdsError(f"{tool.package} is not installed; {installing('synth')}")
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "brds").expanduser()
+    cache = paths.cache_folder()
     cache.mkdir(parents=True, exist_ok=True)
     progress.note("Starting the tools, which takes about a minute the first time.")
     with filelock.FileLock(cache / "yowasp.lock"):
