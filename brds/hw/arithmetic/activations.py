@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Int32
 
 from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted, to_floats
+from brds.support.xla import materialised
 
 _MOST = 2**31 - 1
 # A tree of selects beats a gather for a small table, and repays its compilation on many words.
@@ -30,9 +31,14 @@ class Lookup(NamedTuple):
     output: Fitted
 
 
+def _is_selected(segments: int, words: Array) -> bool:
+    return segments <= _MOST_SELECTED and words.size >= _LEAST_WORDS
+
+
 def _read(entries: Array, segment: Array) -> Array:
-    if _MOST_SELECTED % len(entries) or segment.size < _LEAST_WORDS:
-        return entries.at[segment].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if not _is_selected(len(entries), segment):
+        in_range = segment & (len(entries) - 1)  # It changes none, and saves XLA's clamp.
+        return entries.at[in_range].get(mode="promise_in_bounds", wrap_negative_indices=False)
     level = list(entries)
     for bit in range(len(entries).bit_length() - 1):
         is_set = (segment >> bit) & 1 == 1
@@ -48,13 +54,18 @@ def _coefficients(arithmetic: Arithmetic, table: Table, segment: Array) -> tuple
     return both >> 16, both << 16 >> 16
 
 
-def look_up(arithmetic: Arithmetic, table: Table, words: Array, frac: int) -> Lookup:
+def look_up(
+    arithmetic: Arithmetic, table: Table, words: Array, frac: int, in_one_kernel: bool = False
+) -> Lookup:
     half = len(table.a) // 2
     # The ends overflow int32 only for a table so wide that no word lies past them.
     end = jnp.int32(half) << table.shift
     last = jnp.where(end >> table.shift == half, end - 1, _MOST)
     clamped = jnp.clip(words, ~last, last)
     segment = (clamped >> table.shift) + half
+    if not _is_selected(len(table.a), words) and (in_one_kernel or words.size >= _LEAST_WORDS):
+        # A gather's loop takes one word at a time, so the segments repay a loop of their own.
+        segment = materialised(segment)
     a, b = _coefficients(arithmetic, table, segment)
     output = arithmetic.mul(a, clamped, frac, plus=b)
     return Lookup(Fitted(clamped, clamped != words), segment, output)

@@ -107,8 +107,9 @@ class Arithmetic:
         shift = jnp.int32(shift)
         if self.rounding == "floor":
             return product >> shift
-        # To round to nearest, add the last bit dropped. Adding half first could overflow.
-        return (product >> shift) + ((product >> (shift - 1)) & jnp.minimum(shift, 1))
+        # Adding half first could overflow, so it is added once all bits below it are gone.
+        half = jnp.minimum(shift, 1)
+        return ((product >> (shift - half)) + half) >> half
 
     def mul(self, a: Array, b: Array, shift: Any, plus: Array | None = None) -> Fitted:
         """fit(drop(a * b, shift) + plus): one DSP block."""
