@@ -30,7 +30,7 @@ def _in_floats(accelerator: Accelerator, words: Activity) -> Activity:
 
 class EmulatedRunner:
     def __init__(self, accelerator: Accelerator) -> None:
-        self._accelerator = jax.device_put(accelerator)
+        self._on_host, self._accelerator = accelerator, jax.device_put(accelerator)
         self.runs_head = accelerator.head is not None
 
     def first_state(self, batch: int, start: State | None) -> State:
@@ -38,7 +38,7 @@ class EmulatedRunner:
 
     def __call__(self, x: Array, state: State, valid: Array) -> tuple[Activity, State]:
         x = _to_words(self._accelerator, x)
-        outputs, courses = emulator.run_entries(self._accelerator, x, state, valid)
+        outputs, courses = emulator.run_entries(self._on_host, x, state, valid)
         words = Activity(outputs, tuple(course.last for course in courses))
         floats = _in_floats(self._accelerator, words)
         if built := self._accelerator.head:

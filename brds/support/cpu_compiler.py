@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import jaxlib.version as jaxlib
 from jax import lax
 
+from brds.support.xla import is_traced
+
 # They are XLA's own and may change with any release, so others go without them.
 _IS_TESTED_RELEASE = jaxlib.__version_info__[:2] == (0, 10)
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # XLA would use half of each such register.
@@ -49,9 +51,8 @@ class TunedJit:
 
     def _chosen(self, arguments: Any) -> Any:
         # A new array is a tracer under `jit`, even if no argument is.
-        leaves = jax.tree.leaves((jnp.zeros(0, bool), arguments))
-        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        applies = _IS_TESTED_RELEASE and jax.default_backend() == "cpu" and not is_traced
+        is_transformed = is_traced((jnp.zeros(0, bool), arguments))
+        applies = _IS_TESTED_RELEASE and jax.default_backend() == "cpu" and not is_transformed
         return self._tuned if applies else self._usual
 
     def __call__(self, *arguments: Any) -> Any:

@@ -15,6 +15,10 @@ from brds.support.errors import BrdsError
 PRECISIONS = {"float32": "highest", "bfloat16": "BF16_BF16_F32"}
 
 
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def materialised(array: Array) -> Array:
     """The identity, as a boundary that XLA does not fuse or fold across.
 

@@ -17,6 +17,7 @@ from brds.hw import emulator
 from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
 from brds.hw.design.accelerator import Plan, build_layer
 from brds.hw.emulator import datapath
+from brds.hw.emulator.decoding import decode_layer
 from brds.nn import recurrence, stepping
 from brds.nn.cells import PLAIN
 from brds.nn.weights import GATES, LayerState, LayerWeights, Weights
@@ -38,7 +39,7 @@ def _forward(
     x_words = arithmetic.to_words(x, frac.x)
     seen, last = datapath.run_layer(
         arithmetic,
-        build_layer(arithmetic, plan, weights),
+        decode_layer(build_layer(arithmetic, plan, weights), x.shape[1]),
         x_words,
         LayerState(arithmetic.to_words(state.h, frac.h), arithmetic.to_words(state.c, frac.c)),
         valid,
@@ -75,7 +76,7 @@ def _guided(
     layer = build_layer(arithmetic, plan, floats)
     seen, _ = datapath.run_layer(
         arithmetic,
-        layer,
+        decode_layer(layer, x.shape[1]),
         arithmetic.to_words(given, frac.x),
         emulator.first_layer_state(arithmetic, layer, x.shape[1], first),
         valid,

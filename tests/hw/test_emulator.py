@@ -39,7 +39,7 @@ def test_equals_the_specification_without_overflow(tmp_path, bits):
     assert assert_equals_reference(tmp_path, x) == 0
 
 
-@pytest.mark.parametrize(("bits", "segments"), [(16, 32), (9, 2), (24, 8)])
+@pytest.mark.parametrize(("bits", "segments"), [(16, 32), (9, 2), (24, 8), (16, 64)])
 def test_many_words_are_looked_up_as_few_are(bits, segments):
     arithmetic, rng = Arithmetic.of(bits), np.random.default_rng(bits)
     a, b, words = (

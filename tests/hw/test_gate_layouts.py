@@ -27,11 +27,11 @@ def signals(arithmetic, layer, batch, every_word=False):
         for s in "xh"
     )
 
-    def step(layer, x, h):
-        module = gate.gate_of(arithmetic, layer, 0, batch, every_word)
-        return module.signals(jax.tree.map(lambda part: part[0], module.ahead(x[None])), h)
+    def step(module, x, h):
+        ahead = module.ahead(arithmetic, x[None])
+        return module.signals(arithmetic, jax.tree.map(lambda part: part[0], ahead), h)
 
-    return jax.jit(step)(layer, x, h)
+    return jax.jit(step)(gate.gate_of(layer, 0, batch, every_word), x, h)
 
 
 def overflowing(shape, overflow):
@@ -85,6 +85,14 @@ def test_one_stream_is_as_in_a_batch(shape):
     alone, among = (brds.hw.run(accelerator, x[:, :n], valid=valid[:, :n]) for n in (1, 4))
     first = jax.tree.map(lambda words: words[..., :1, :], among)
     jax.tree.map(np.testing.assert_array_equal, alone, first)
+
+
+def test_a_large_layers_one_stream_can_be_traced(monkeypatch):
+    accelerator, _, _, x = random_layer(Shape(9, 8, 3, 4, batch=1, steps=3))
+    wanted = brds.hw.run(accelerator, x).h
+    monkeypatch.setattr(gate, "_MOST_IN_ONE_KERNEL", 0)
+    traced = jax.jit(lambda traced: brds.hw.run(traced, x).h)(accelerator)
+    np.testing.assert_array_equal(traced, wanted)
 
 
 def test_no_steps_leave_the_state_as_it_was():

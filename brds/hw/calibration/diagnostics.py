@@ -1,7 +1,6 @@
 """Where the datapath overflows, and how far it strays from floating point."""
 
 import dataclasses
-import functools
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -18,7 +17,7 @@ from brds.hw.calibration import choices
 from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.design.outline import outline_of
 from brds.hw.emulator import datapath
-from brds.hw.emulator.lanes import fitting_sides
+from brds.hw.emulator.decoding import Decoded, decode_layer, decode_layers
 from brds.hw.emulator.tracing import signal_formats
 from brds.nn import wiring
 from brds.nn.weights import Layers, LayerSignals, LayerState, State, Weights, matrices
@@ -51,10 +50,10 @@ def _tally(word: Array, overflowed: Array, live: Array) -> tuple[Array, Array, A
 
 @jax.jit
 def _watch(
-    arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array, start: LayerState | None
+    arithmetic: Arithmetic, decoded: Decoded, x: Array, valid: Array, start: LayerState | None
 ) -> Any:
     """Each step's words of the compared signals, and extremes and overflows of the inner ones."""
-
+    layer = decoded.layer
     compared = _compared_names(layer)
 
     def observe(signals: datapath.Signals, live: Array) -> Any:
@@ -66,7 +65,7 @@ def _watch(
         return tallies, datapath.words(*compared)(signals, live)
 
     state = emulator.first_layer_state(arithmetic, layer, x.shape[1], start)
-    return datapath.run_layer(arithmetic, layer, x, state, valid, observe, every_word=True)[0]
+    return datapath.run_layer(arithmetic, decoded, x, state, valid, observe)[0]
 
 
 def _compared(row: Signal, words: Any, frac: int, wanted: np.ndarray) -> Signal:
@@ -158,7 +157,8 @@ def diagnose(
         layer, first = accelerator.layers[n], start[n] if start else None
         seen = jax.tree.map(lambda signal: np.asarray(signal)[valid], signals[n])
         wanted = choices.by_name(layer.cell, seen) | {"z": seen.z}
-        tallies, compared = jax.device_get(_watch(arithmetic, layer, x, valid, first))
+        decoded = decode_layer(layer, x.shape[1], every_word=True)
+        tallies, compared = jax.device_get(_watch(arithmetic, decoded, x, valid, first))
         words = dict(zip(_compared_names(layer), datapath.batch_first(compared), strict=True))
         rows = [input_row(n, seen.x), *_weight_rows(arithmetic, layer, layers[n])]
         for name, format in signal_formats(layer).items():
@@ -178,16 +178,16 @@ def diagnose(
     return reports
 
 
-@functools.partial(jax.jit, static_argnames="fitting")
+@jax.jit
 def _run_counting(
-    arithmetic: Arithmetic, layer: Layer, x: Array, valid: Array, fitting: str
+    arithmetic: Arithmetic, decoded: Decoded, x: Array, valid: Array
 ) -> tuple[Array, Array]:
     def observe(signals: datapath.Signals, live: Array) -> Any:
         overflowed = signals["c"].overflowed | signals.get("i_times_g", signals["c"]).overflowed
         return signals["h"].word.T, (overflowed & live[None]).sum(dtype=jnp.int32)
 
-    state = emulator.first_layer_state(arithmetic, layer, x.shape[1])
-    return datapath.run_layer(arithmetic, layer, x, state, valid, observe, fitting=fitting)[0]
+    state = emulator.first_layer_state(arithmetic, decoded.layer, x.shape[1])
+    return datapath.run_layer(arithmetic, decoded, x, state, valid, observe)[0]
 
 
 def run_counting_overflows(
@@ -197,11 +197,12 @@ def run_counting_overflows(
 
     Only the cell state carries an overflow on to later steps, and grows with their number.
     """
-    (arithmetic, layers), fitting, shares = accelerator, fitting_sides(*accelerator), []
     emulator.require_room(accelerator, valid)
+    (arithmetic, layers), shares = accelerator, []
+    decoded = decode_layers(accelerator, x.shape[1], skip_clamps=True)
 
     def count(n: int, x: Any) -> np.ndarray:
-        h, counts = _run_counting(arithmetic, layers[n], x, valid, fitting)
+        h, counts = _run_counting(arithmetic, decoded[n], x, valid)
         words = valid.sum() * layers[n].geometry.hidden_size
         shares.append(float(np.sum(np.asarray(counts), dtype=np.int64) / words))
         return np.asarray(h)

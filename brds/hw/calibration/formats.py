@@ -19,10 +19,11 @@ from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
 from brds.hw.calibration import choices
 from brds.hw.calibration.choices import Choice
 from brds.hw.design import memories
-from brds.hw.design.accelerator import Formats, Layer, Plan, build_layer, unsized_geometry
+from brds.hw.design.accelerator import Formats, Plan, build_layer, unsized_geometry
 from brds.hw.design.geometry import Parallelism
 from brds.hw.design.outline import TABLES, USUAL_FORMATS, outline_of
 from brds.hw.emulator import datapath, first_layer_state
+from brds.hw.emulator.decoding import Decoded, decode_layer
 from brds.nn import wiring
 from brds.nn.kinds import CANDIDATE
 from brds.nn.weights import Layers, LayerSignals, LayerState, Mask, Masks, State, Weights, matrices
@@ -71,7 +72,7 @@ class _Measurement(NamedTuple):
 @jax.jit
 def _measurement(
     arithmetic: Arithmetic,
-    layer: Layer,
+    decoded: Decoded,
     x: Array,
     start: LayerState | None,
     valid: Array,
@@ -79,8 +80,9 @@ def _measurement(
     h_float: Array,
 ) -> _Measurement:
     """`z_float` and `h_float` have the batch last, as the datapath does, and so has the result."""
+    layer, observe = decoded.layer, datapath.words("sums", "h")
     state = first_layer_state(arithmetic, layer, x.shape[1], start)
-    (z, h), _ = datapath.run_layer(arithmetic, layer, x, state, valid, datapath.words("sums", "h"))
+    (z, h), _ = datapath.run_layer(arithmetic, decoded, x, state, valid, observe)
     limit = to_floats(jnp.int32(arithmetic.highest), layer.frac.z)
     usable = valid[:, None] & (jnp.abs(z_float) < jnp.minimum(0.75 * limit, 4))
     excess = jnp.where(usable, to_floats(z, layer.frac.z) - z_float, 0).sum((0, 2))
@@ -224,7 +226,7 @@ class _LayerCalibrator:
     def trial(self, plan: Plan) -> tuple[Any, ...]:
         layer = build_layer(self.arithmetic, plan, self.weights)
         x = self.arithmetic.to_words(self.x, plan.frac.x)
-        return self.arithmetic, layer, x, *self.reference
+        return self.arithmetic, decode_layer(layer, x.shape[1]), x, *self.reference
 
     def error(self, choice: Choice) -> float:
         key = tuple(choice.values())

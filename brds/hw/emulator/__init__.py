@@ -9,7 +9,6 @@ from brds.hw.emulator.stack import (
     require_room,
     run,
     run_entries,
-    run_layer,
     run_one,
     run_words,
 )
@@ -23,7 +22,6 @@ __all__ = [
     "require_room",
     "run",
     "run_entries",
-    "run_layer",
     "run_one",
     "run_words",
 ]

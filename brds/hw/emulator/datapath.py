@@ -14,8 +14,8 @@ from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted
 from brds.hw.design.accelerator import Layer
 from brds.hw.design.geometry import ceil_div
 from brds.hw.design.outline import SLOTS, SWEEP_PREFIXES, outline_of
-from brds.hw.emulator.gate import gate_of, is_small
-from brds.hw.emulator.lanes import Gate, Signals, plain
+from brds.hw.emulator.decoding import Decoded
+from brds.hw.emulator.lanes import Signals, plain
 from brds.nn.weights import LayerState
 from brds.support.cpu_compiler import as_one_kernel
 from brds.support.xla import materialised
@@ -35,11 +35,14 @@ class _Value(NamedTuple):
 class _Words:
     """`kinds.Units` for one step: the Gate module for its sums, and the Function module."""
 
-    def __init__(
-        self, arithmetic: Arithmetic, layer: Layer, gates: list[Gate], x: list[Any]
-    ) -> None:
-        self._arithmetic, self._layer, self._gates, self._x = arithmetic, layer, gates, x
-        self._outline = outline_of(layer.cell)
+    def __init__(self, arithmetic: Arithmetic, decoded: Decoded, x: list[Any]) -> None:
+        self._arithmetic, self._decoded, self._layer, self._x = (
+            arithmetic,
+            decoded,
+            decoded.layer,
+            x,
+        )
+        self._outline = outline_of(decoded.layer.cell)
         self.signals: Signals = {}
 
     def _signal(self, name: str, result: Fitted, format: str) -> _Value:
@@ -50,7 +53,7 @@ class _Words:
 
     def sums(self, sweep: int, operand: _Value) -> list[_Value]:
         layer, format = self._layer, self._outline.sweep_formats(sweep)[2]
-        found = self._gates[sweep].signals(self._x[sweep], operand.word)
+        found = self._decoded.gates[sweep].signals(self._arithmetic, self._x[sweep], operand.word)
         self.signals |= {SWEEP_PREFIXES[sweep] + name: signal for name, signal in found.items()}
         z = materialised(found["z"].word)
         self.signals[f"{SWEEP_PREFIXES[sweep]}z"] = found["z"]._replace(word=z)
@@ -66,7 +69,9 @@ class _Words:
 
     def activate(self, name: str, table: str, value: _Value) -> _Value:
         coefficients, frac = self._layer.tables[table], getattr(self._layer.frac, value.format)
-        clamped, segment, output = look_up(self._arithmetic, coefficients, value.word, frac)
+        clamped, segment, output = look_up(
+            self._arithmetic, coefficients, value.word, frac, self._decoded.in_one_kernel
+        )
         self.signals |= {f"{name}_input": clamped, f"{name}_segment": plain(segment)}
         return self._signal(name, output, self._outline.tables[table].result)
 
@@ -119,22 +124,17 @@ def _in_blocks(
 
 def _run(
     arithmetic: Arithmetic,
-    layer: Layer,
+    decoded: Decoded,
     x: Array,
     state: LayerState,
     valid: Array,
     *,
     observe: Observer,
-    every_word: bool,
-    fitting: str,
 ) -> tuple[Any, LayerState]:
-    sweeps, batch = range(len(layer.geometry.sweeps)), x.shape[1]
-    gates = [gate_of(arithmetic, layer, sweep, batch, every_word, fitting) for sweep in sweeps]
-
     def step(old: LayerState, inputs: tuple[Array, list[Any], Array]) -> tuple[LayerState, Any]:
         x, ahead, live = inputs
         signals = {"x": plain(x), "h_before": plain(old.h), "c_before": plain(old.c)}
-        signals |= _step(_Words(arithmetic, layer, gates, ahead), layer, old)
+        signals |= _step(_Words(arithmetic, decoded, ahead), decoded.layer, old)
         new = LayerState(
             jnp.where(live[None], signals["h"].word, old.h),
             jnp.where(live[None], signals["c"].word, old.c),
@@ -143,10 +143,10 @@ def _run(
 
     def run(old: LayerState, inputs: tuple[Array, Array]) -> tuple[LayerState, Any]:
         x, live = inputs
-        return lax.scan(step, old, (x, [gate.ahead(x) for gate in gates], live))
+        return lax.scan(step, old, (x, [gate.ahead(arithmetic, x) for gate in decoded.gates], live))
 
     first, inputs = LayerState(state.h.T, state.c.T), (x.transpose(0, 2, 1), valid)
-    if is_small(layer, batch) and not every_word:
+    if decoded.in_one_kernel:
         last, seen = _in_blocks(run, first, *inputs)
     else:
         last, seen = run(first, inputs)
@@ -155,23 +155,20 @@ def _run(
 
 def run_layer(
     arithmetic: Arithmetic,
-    layer: Layer,
+    decoded: Decoded,
     x: Int32[Array, "time batch X"],
     state: LayerState,
     valid: Bool[Array, "time batch"],
     observe: Observer,
-    every_word: bool = False,
-    fitting: str = "",
 ) -> tuple[Any, LayerState]:
     """Runs the steps of `x`. Returns what `observe` makes of each, stacked, and the last state.
 
-    Where `valid` is False the state stands still. The Gate module's inner words are among the
-    signals only with `every_word`, which is slower. `fitting` is from `fitting_sides`.
+    Where `valid` is False the state stands still.
     """
-    run = functools.partial(_run, observe=observe, every_word=every_word, fitting=fitting)
-    if is_small(layer, x.shape[1]) and not every_word:
-        return as_one_kernel(run, arithmetic, layer, x, state, valid)
-    return run(arithmetic, layer, x, state, valid)
+    run = functools.partial(_run, observe=observe)
+    if decoded.in_one_kernel:
+        return as_one_kernel(run, arithmetic, decoded, x, state, valid)
+    return run(arithmetic, decoded, x, state, valid)
 
 
 def words(*names: str) -> Observer:

@@ -3,15 +3,28 @@
 The lanes of x wait for nothing, so their vectors run along time. Those of h run along the rows.
 """
 
+import dataclasses
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Int32, UInt8
 
-from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted
-from brds.hw.emulator.lanes import Gate, Signals, Sweep, accumulate, adders, fetch, tree
+from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted, namespace
+from brds.hw.emulator.lanes import (
+    Gate,
+    MultArray,
+    Signals,
+    Sweep,
+    accumulate,
+    adders,
+    fetch,
+    stored,
+    tree,
+)
 from brds.support.xla import materialised
 
 # XLA clamps every index unless its type proves it in range, and that doubles a gather's time.
@@ -24,10 +37,10 @@ def _fetch_by_byte(vector: Int32[Array, "256"], columns: UInt8[Array, "row"]) ->
     return lax.gather(vector, columns[:, None], one_word, (1,), mode="promise_in_bounds")
 
 
-def _in_odd_lines(array: Array) -> Array:
+def _in_odd_lines(array: Any) -> Any:
     """Pads the last axis. An even count of lines would crowd the rows into a few sets of cache."""
     spare = (_LINE - array.shape[-1]) % (2 * _LINE) if array.shape[-1] > _LINE else 0
-    return materialised(jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, spare)]))
+    return stored(namespace(array).pad(array, [(0, 0)] * (array.ndim - 1) + [(0, spare)]))
 
 
 def _begin_tree(arithmetic: Arithmetic, level: list[Array]) -> list[Array]:
@@ -62,24 +75,26 @@ def _unpaired(arithmetic: Arithmetic, pairs: list[Array]) -> list[Array]:
     return [word for pair in pairs for word in (pair >> 16, pair << 16 >> 16)]
 
 
-def gate(arithmetic: Arithmetic, sweep: Sweep) -> Gate:
-    passes, rows, _ = sweep.h.weights.shape
-    by_lane = [
-        _in_odd_lines(part.swapaxes(1, 2))
-        for part in (sweep.h.weights, sweep.h.columns.astype(jnp.uint8))
+def _ahead(
+    of_x: MultArray, arithmetic: Arithmetic, x: Int32[Array, "time X batch"]
+) -> list[Int32[Array, "time words"]]:
+    steps, width, batch = x.shape
+    along_time = _in_odd_lines(x.swapaxes(0, 1).reshape(width, steps * batch))
+    products = [
+        of_x.multiply(
+            arithmetic, of_x.weights[:, n, None], fetch(along_time, of_x.columns[:, n])
+        ).word
+        for n in range(of_x.lanes)
     ]
+    pairs = _paired(arithmetic, _begin_tree(arithmetic, products))
+    by_step = [materialised(materialised(pair).T[: steps * batch]) for pair in pairs]
+    return [pair.reshape(steps, batch * len(of_x.weights)) for pair in by_step]
 
-    def ahead(x: Int32[Array, "time X batch"]) -> list[Int32[Array, "time words"]]:
-        steps, width, batch = x.shape
-        along_time = _in_odd_lines(x.swapaxes(0, 1).reshape(width, steps * batch))
-        weights, columns = (part.reshape(passes * rows, -1) for part in sweep.x[:2])
-        products = [
-            sweep.x.multiply(weights[:, n, None], fetch(along_time, columns[:, n])).word
-            for n in range(sweep.x.lanes)
-        ]
-        pairs = _paired(arithmetic, _begin_tree(arithmetic, products))
-        by_step = [materialised(materialised(pair).T[: steps * batch]) for pair in pairs]
-        return [pair.reshape(steps, batch * passes * rows) for pair in by_step]
+
+def _signals(
+    sweep: Sweep, arithmetic: Arithmetic, pairs: list[Array], h: Int32[Array, "H batch"]
+) -> Signals:
+    of_h, rows = sweep.h, len(sweep.bias)
 
     def z(pairs: list[Int32[Array, "pass row"]], h: Int32[Array, "H"]) -> Fitted:
         operands = materialised(jnp.pad(h, (0, WIDEST_H - len(h))))
@@ -87,19 +102,25 @@ def gate(arithmetic: Arithmetic, sweep: Sweep) -> Gate:
         def summed(one: tuple[list[Array], Array, Array]) -> Array:
             pairs, weights, columns = one
             products = [
-                sweep.h.multiply(
-                    weights[n, :rows], _fetch_by_byte(operands, columns[n, :rows])
+                of_h.multiply(
+                    arithmetic, weights[n, :rows], _fetch_by_byte(operands, columns[n, :rows])
                 ).word
-                for n in range(sweep.h.lanes)
+                for n in range(of_h.lanes)
             ]
             return _end_tree(arithmetic, sweep.x.lanes, _unpaired(arithmetic, pairs), products)
 
-        total = accumulate(arithmetic, summed, (pairs, *by_lane), (rows,), sweep.h.lanes)
+        passes = pairs, of_h.weights, of_h.columns
+        total = accumulate(arithmetic, summed, passes, (rows,), of_h.lanes)
         found = arithmetic.add(total, sweep.bias[:, 0])
         return found._replace(word=materialised(found.word))
 
-    def signals(pairs: list[Array], h: Int32[Array, "H batch"]) -> Signals:
-        by_stream = [pair.reshape(-1, passes, rows) for pair in pairs]
-        return {"z": jax.vmap(z, (0, 1), 1)(by_stream, h)}
+    by_stream = [pair.reshape(-1, len(of_h.weights), rows) for pair in pairs]
+    return {"z": jax.vmap(z, (0, 1), 1)(by_stream, h)}
 
-    return Gate(signals, ahead)
+
+def gate(sweep: Sweep) -> Gate:
+    of_x = sweep.x.rearranged(lambda part: part.reshape(-1, sweep.x.lanes))
+    in_bytes = dataclasses.replace(sweep.h, columns=sweep.h.columns.astype(jnp.uint8))
+    of_h = in_bytes.rearranged(lambda part: _in_odd_lines(part.swapaxes(1, 2)))
+    only_lanes = of_x.rearranged(lambda part: None)
+    return Gate(Partial(_signals, Sweep(only_lanes, of_h, sweep.bias)), Partial(_ahead, of_x))

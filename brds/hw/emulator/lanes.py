@@ -1,17 +1,20 @@
 """What every layout of the Gate module shares: a sweep's lanes, and the adders after them."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Int32
 
-from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted
+from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted, namespace
 from brds.hw.design import memories
 from brds.hw.design.accelerator import Layer
 from brds.hw.design.outline import outline_of
+from brds.support.xla import materialised
 
 # Words by name, as ([pass, [lane,]] row or unit, batch).
 Signals = dict[str, Fitted]
@@ -19,28 +22,37 @@ Signals = dict[str, Fitted]
 _MOST_UNROLLED = 96  # Products of a row in one fused loop.
 
 
+def _as_it_is(arithmetic: Arithmetic, x: Array) -> Array:
+    return x
+
+
 class Gate(NamedTuple):
-    """`ahead` works on some steps of x at once. `signals` takes a step of that, and h."""
+    """A pytree of one layout's functions, bound to the memories as that layout reads them."""
 
-    signals: Callable[[Any, Int32[Array, "H batch"]], Signals]
-    ahead: Callable[[Int32[Array, "time X batch"]], Any] = lambda x: x
+    signals: Partial  # Of the arithmetic, a step of what `ahead` gave, and h as (H, batch).
+    ahead: Partial = Partial(_as_it_is)  # Of the arithmetic, and x as (time, X, batch).
 
 
-class MultArray(NamedTuple):
-    weights: Int32[Array, "pass row lane"]
-    columns: Int32[Array, "pass row lane"]
-    arithmetic: Arithmetic
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MultArray:
+    """`decode` gives weights and columns as (pass, row, lane), which a layout may rearrange."""
+
+    weights: Any
+    columns: Any
     shift: int
-    always_fits: bool
+    lanes: int = dataclasses.field(metadata={"static": True})
+    always_fits: bool = dataclasses.field(metadata={"static": True})
 
-    @property
-    def lanes(self) -> int:
-        return self.weights.shape[2]
+    def rearranged(self, arrange: Callable[[Any], Any]) -> "MultArray":
+        return dataclasses.replace(
+            self, weights=arrange(self.weights), columns=arrange(self.columns)
+        )
 
-    def multiply(self, weights: Array, operands: Array) -> Fitted:
+    def multiply(self, arithmetic: Arithmetic, weights: Array, operands: Array) -> Fitted:
         if self.always_fits:
-            return plain(self.arithmetic.drop(weights * operands, self.shift))
-        return self.arithmetic.mul(weights, operands, self.shift)
+            return plain(arithmetic.drop(weights * operands, self.shift))
+        return arithmetic.mul(weights, operands, self.shift)
 
 
 class Sweep(NamedTuple):
@@ -60,10 +72,7 @@ def _shift(layer: Layer, sweep: int, side: str) -> int:
 
 def fitting_sides(arithmetic: Arithmetic, layers: Sequence[Layer]) -> str:
     """Those of "xh" on which no operand can make a product overflow, so that it needs no clamp."""
-    is_traced = any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arithmetic, layers))
-    )
-    if arithmetic.is_wide or is_traced:
+    if arithmetic.is_wide:
         return ""
 
     def fits(layer: Layer, side: str) -> bool:
@@ -75,7 +84,7 @@ def fitting_sides(arithmetic: Arithmetic, layers: Sequence[Layer]) -> str:
     return "".join(side for side in "xh" if all(fits(layer, side) for layer in layers))
 
 
-def decode(arithmetic: Arithmetic, layer: Layer, sweep: int, fitting: str) -> Sweep:
+def decode(layer: Layer, sweep: int, fitting: str) -> Sweep:
     geometry, shape = layer.geometry, layer.geometry.sweeps[sweep]
 
     def array(side: str) -> MultArray:
@@ -83,12 +92,17 @@ def decode(arithmetic: Arithmetic, layer: Layer, sweep: int, fitting: str) -> Sw
             memories.unpack(getattr(layer, kind + side), geometry)[sweep] for kind in ("w", "ad")
         )
         # Unused lanes can count past the row's end. Their weight is 0, so any operand will do.
-        columns = jnp.minimum(memories.to_columns(gaps), shape.widths[side] - 1)
-        by_pass = (-1, shape.passes, geometry.lanes(side))
-        weights, columns = (part.reshape(by_pass).swapaxes(0, 1) for part in (weights, columns))
-        return MultArray(weights, columns, arithmetic, _shift(layer, sweep, side), side in fitting)
+        columns = namespace(gaps).minimum(memories.to_columns(gaps), shape.widths[side] - 1)
+        lanes, shift = geometry.lanes(side), _shift(layer, sweep, side)
+        by_row = MultArray(weights, columns.astype(gaps.dtype), shift, lanes, side in fitting)
+        return by_row.rearranged(lambda part: part.reshape(-1, shape.passes, lanes).swapaxes(0, 1))
 
     return Sweep(array("x"), array("h"), memories.unpack(layer.b, geometry, biases=True)[sweep])
+
+
+def stored(array: Any) -> Any:
+    """Keeps XLA from rearranging a traced memory again at every step."""
+    return materialised(array) if isinstance(array, jax.core.Tracer) else array
 
 
 def fetch(vector: Int32[Array, "width batch"], columns: Array) -> Array:

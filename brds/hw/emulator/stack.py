@@ -1,5 +1,6 @@
 """Running a whole accelerator."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,9 @@ from brds.hw.arithmetic.fixed_point import Arithmetic, namespace
 from brds.hw.design import timing
 from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.emulator import datapath
+from brds.hw.emulator.decoding import Decoded, decode_layers
 from brds.hw.emulator.gate import is_small
-from brds.hw.emulator.lanes import Signals, fitting_sides
+from brds.hw.emulator.lanes import Signals
 from brds.nn import wiring
 from brds.nn.weights import LayerState, State
 from brds.support.cpu_compiler import QUICK_COMPILE, WIDE_VECTORS, TunedJit
@@ -31,38 +33,26 @@ class Result(NamedTuple):
 
 
 def _run_layer(
-    arithmetic: Arithmetic,
-    layer: Layer,
-    x: Array,
-    state: LayerState,
-    valid: Array,
-    fitting: str,
+    arithmetic: Arithmetic, decoded: Decoded, x: Array, state: LayerState, valid: Array
 ) -> tuple[tuple[Array, ...], LayerState]:
     def observe(signals: Signals, live: Array) -> tuple[Array, ...]:
         return tuple(jnp.where(live[:, None], signals[name].word.T, 0) for name in "hc")
 
-    return datapath.run_layer(arithmetic, layer, x, state, valid, observe, fitting=fitting)
+    return datapath.run_layer(arithmetic, decoded, x, state, valid, observe)
 
 
-_run_small = jax.jit(_run_layer, static_argnames="fitting")
-_run_briefly = TunedJit(_run_layer, WIDE_VECTORS | QUICK_COMPILE, static_argnames="fitting")
-_run_long = TunedJit(_run_layer, WIDE_VECTORS, static_argnames="fitting")
+_run_small = jax.jit(_run_layer)
+_run_briefly = TunedJit(_run_layer, WIDE_VECTORS | QUICK_COMPILE)
+_run_long = TunedJit(_run_layer, WIDE_VECTORS)
 _BRIEF = 2**26  # Products of a call, up to which quicker compiling is worth slightly slower code.
 
 
-def run_layer(
-    arithmetic: Arithmetic,
-    layer: Layer,
-    x: Array,
-    state: LayerState,
-    valid: Array,
-    fitting: str = "",
-) -> tuple[tuple[Array, ...], LayerState]:
-    """One layer's h and c. Layers of one shape share the compilation."""
+def _program(layer: Layer, valid: Array) -> Callable[..., Any]:
+    """Layers of one shape share its compilation."""
+    if is_small(layer, valid.shape[1]):
+        return _run_small
     is_brief = valid.size * (layer.wx.size + layer.wh.size) <= _BRIEF
-    large = _run_briefly if is_brief else _run_long
-    compiled = _run_small if is_small(layer, x.shape[1]) else large
-    return compiled(arithmetic, layer, x, state, valid, fitting)
+    return _run_briefly if is_brief else _run_long
 
 
 def first_layer_state(
@@ -167,17 +157,14 @@ class Course(NamedTuple):
 
 
 def run_entries(
-    accelerator: Accelerator, x: Array, state: State, valid: Array, fitting: str = ""
+    accelerator: Accelerator, x: Array, state: State, valid: Array, skip_clamps: bool = False
 ) -> tuple[tuple[Array, ...], list[Course]]:
-    """Each layer's output, and each entry's course.
-
-    `fitting_sides` makes it quicker, but the compilation then serves fewer widths and formats.
-    """
+    """Each layer's output, and each entry's course. `decode_layers` explains `skip_clamps`."""
     arithmetic, layers = accelerator
-    courses = []
+    decoded, courses = decode_layers(accelerator, x.shape[1], skip_clamps), []
 
     def run_entry(n: int, x: Array) -> Array:
-        (h, c), last = run_layer(arithmetic, layers[n], x, state[n], valid, fitting)
+        (h, c), last = _program(layers[n], valid)(arithmetic, decoded[n], x, state[n], valid)
         courses.append(Course(x, h, c, last))
         return h
 
@@ -186,7 +173,7 @@ def run_entries(
 
 def run_words(accelerator: Accelerator, x: Array, state: State, valid: Array) -> Result:
     """`run` without its checks."""
-    outputs, courses = run_entries(accelerator, x, state, valid, fitting_sides(*accelerator))
+    outputs, courses = run_entries(accelerator, x, state, valid, skip_clamps=True)
     cells = wiring.cells_of(accelerator.layers)
     top = wiring.levels(cells)[-1]
     c = wiring.joined(cells, top, [courses[n].c for n in top], valid)

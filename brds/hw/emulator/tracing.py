@@ -14,6 +14,7 @@ from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.design.outline import SLOTS, SWEEP_PREFIXES, outline_of
 from brds.hw.design.timing import tree_levels
 from brds.hw.emulator import datapath, stack
+from brds.hw.emulator.decoding import Decoded, decode_layer
 from brds.nn import wiring
 from brds.nn.cells import FORWARD, REVERSED
 from brds.nn.weights import LayerState
@@ -55,9 +56,9 @@ def _slot_names(layer: Layer) -> dict[str, list[str]]:
 
 
 @jax.jit
-def _all_signals(arithmetic: Arithmetic, layer: Layer, x: Array, state: LayerState) -> Any:
+def _all_signals(arithmetic: Arithmetic, decoded: Decoded, x: Array, state: LayerState) -> Any:
     valid = jnp.ones(x.shape[:2], bool)
-    return datapath.run_layer(arithmetic, layer, x, state, valid, lambda seen, _: seen, True)[0]
+    return datapath.run_layer(arithmetic, decoded, x, state, valid, lambda seen, _: seen)[0]
 
 
 def trace(
@@ -88,7 +89,8 @@ def trace(
         place = own if layer.cell.direction == REVERSED else place
         before = stack.first_layer_state(arithmetic, layer, 1)
         before = LayerState(course.h[own - 1], course.c[own - 1]) if own else before
-        signals = _all_signals(arithmetic, layer, course.x[own, None], before)
+        decoded = decode_layer(layer, 1, every_word=True)
+        signals = _all_signals(arithmetic, decoded, course.x[own, None], before)
         signals = jax.tree.map(lambda part: np.asarray(part)[0, ..., 0], signals)
         traces.append({name: signals[name] for name in signal_formats(layer)})
     return traces

@@ -1,0 +1,71 @@
+"""Layers as the emulator reads them, with their memories decoded and laid out for a batch size.
+
+Decoding costs as much as tens of steps, so it is done on the host, and kept between calls.
+"""
+
+import collections
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from brds.hw.design.accelerator import Accelerator, Layer
+from brds.hw.emulator.gate import gate_of, is_small
+from brds.hw.emulator.lanes import Gate, fitting_sides
+from brds.support.xla import is_traced
+
+_UNREAD: dict[str, Any] = dict.fromkeys(("wx", "wh", "adx", "adh", "b", "least_gap_bits", "head"))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Decoded:
+    layer: Layer  # Without its memories, which the gates hold.
+    gates: tuple[Gate, ...]  # For each sweep.
+    in_one_kernel: bool = dataclasses.field(metadata={"static": True})
+
+
+class _Kept(NamedTuple):
+    key: Any
+    leaves: list[Any]  # Copies, since a caller may change a memory in place, as to inject a fault.
+    decoded: tuple[Decoded, ...]
+
+
+_recent = collections.deque[_Kept](maxlen=4)
+
+
+def decode_layer(layer: Layer, batch: int, every_word: bool = False, fitting: str = "") -> Decoded:
+    """It can be traced.
+
+    The Gate module's inner words are among the signals only with `every_word`, which is slower.
+    `fitting` is from `fitting_sides`.
+    """
+    layer = layer if is_traced(layer) else jax.device_get(layer)
+    sweeps = range(len(layer.geometry.sweeps))
+    gates = tuple(gate_of(layer, sweep, batch, every_word, fitting) for sweep in sweeps)
+    return Decoded(layer._replace(**_UNREAD), gates, is_small(layer, batch) and not every_word)
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    return a == b if isinstance(a, int) and isinstance(b, int) else np.array_equal(a, b)
+
+
+def decode_layers(
+    accelerator: Accelerator, batch: int, skip_clamps: bool = False
+) -> tuple[Decoded, ...]:
+    """On the device. With `skip_clamps` they run quicker, but fewer formats share a compilation."""
+    leaves, structure = jax.tree.flatten(accelerator)
+    if is_traced(leaves):
+        return tuple(decode_layer(layer, batch) for layer in accelerator.layers)
+    key = batch, skip_clamps, structure
+    for kept in tuple(_recent):  # A copy, since other threads add to it.
+        if kept.key == key and all(map(_are_equal, kept.leaves, leaves)):
+            return kept.decoded
+    leaves = [leaf if isinstance(leaf, int) else np.array(leaf) for leaf in leaves]
+    arithmetic, layers = jax.tree.unflatten(structure, leaves)
+    fitting = fitting_sides(arithmetic, layers) if skip_clamps else ""
+    decoded = jax.device_put(tuple(decode_layer(layer, batch, fitting=fitting) for layer in layers))
+    if not is_traced(decoded):  # As it is within the caller's `jit`.
+        _recent.appendleft(_Kept(key, leaves, decoded))
+    return decoded
