@@ -50,16 +50,27 @@ def _planned(
 
 
 def random_layer(
-    shape: Shape, multipliers: int = 84, engines: int = 4
+    shape: Shape,
+    multipliers: int = 84,
+    engines: int = 4,
+    segments: int = 32,
+    rounding: str = "floor",
+    clamped: bool = False,
 ) -> tuple[Any, Any, Any, np.ndarray]:
-    """A random 16-bit layer as an accelerator, as its plan and as floats, and input words."""
+    """A random 16-bit layer as an accelerator, as its plan and as floats, and input words.
+
+    With `clamped` z has less range, so that no product can do without its clamp.
+    """
     from brds.hw.arithmetic.fixed_point import Arithmetic
     from brds.hw.design import accelerator
     from brds.hw.design.geometry import Geometry, choose_lanes
 
-    rng, arithmetic = np.random.default_rng(0), Arithmetic.of(16)
+    rng, arithmetic = np.random.default_rng(0), Arithmetic.of(16, rounding)
     lanes = choose_lanes(*shape[2:4], multipliers)
-    plan, weights = _planned(Geometry(*shape[:4], *lanes, engines), arithmetic, 32, 12, rng)
+    geometry = Geometry(*shape[:4], *lanes, engines)
+    plan, weights = _planned(geometry, arithmetic, segments, 12, rng)
+    if clamped:
+        plan = plan._replace(frac=plan.frac._replace(z=14))
     built = accelerator.build(arithmetic, (plan,), (weights,))
     x = built.to_words(rng.normal(0, 0.5, (shape.steps, shape.batch, shape.input_size)))
     return built, plan, weights, x

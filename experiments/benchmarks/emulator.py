@@ -9,6 +9,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from absl import app, flags
@@ -17,19 +18,22 @@ from experiments.benchmarks.c_model import c_model
 from experiments.benchmarks.harness import Builder, race, show
 from experiments.random_layers import Shape, random_layer
 
-_CASES = flags.DEFINE_list("cases", "numpy,hls4ml,bundle,alone", "Which comparisons; or toy.")
+_CASES = flags.DEFINE_list(
+    "cases", "numpy,hls4ml,bundle,varied,alone", "Which comparisons; or toy."
+)
 _RELEASE = flags.DEFINE_string("release", None, "A checkout of a release, as one more peer.")
 
 PAPER = Shape(153, 1024, 20, 64, batch=64, steps=16)
 SILERO = Shape(128, 128, 16, 16, batch=64, steps=128)
 SMALL = Shape(200, 200, 25, 25, batch=64, steps=32)
 _RTL_STEPS = 32
+_AS_COMPRESS: dict[str, Any] = {"segments": 64, "rounding": "nearest", "clamped": True}
 
 
-def ours(shape: Shape) -> Callable[[], np.ndarray]:
+def ours(shape: Shape, **design: Any) -> Callable[[], np.ndarray]:
     import brds
 
-    accelerator, _, _, x = random_layer(shape)
+    accelerator, _, _, x = random_layer(shape, **design)
     return lambda: np.asarray(brds.hw.run(accelerator, x).h)
 
 
@@ -126,22 +130,23 @@ def _verilated(bundle: Path) -> Callable[[], bool]:
     return lambda: "PASS" in subprocess.check_output(command, cwd=bundle, text=True)
 
 
-def _against_its_bundle(shape: Shape) -> None:
-    """What else can run the same memories: the C model, a release, and for one stream the RTL."""
+def _against_its_bundle(shape: Shape, with_rtl: bool = False, **design: Any) -> None:
+    """What else can run the same memories: the C model, a release, and the RTL."""
     from brds.hw import bundle
 
-    accelerator, _, _, x = random_layer(shape)
+    accelerator, _, _, x = random_layer(shape, **design)
     with tempfile.TemporaryDirectory() as scratch:
-        bundle.save(accelerator, x[:_RTL_STEPS, 0], folder := Path(scratch, "hw"))
+        golden_x = np.resize(x[:, 0], (_RTL_STEPS, shape.input_size))
+        bundle.save(accelerator, golden_x, folder := Path(scratch, "hw"))
         builders: dict[str, Builder] = {
-            "brds": functools.partial(ours, shape),
+            "brds": functools.partial(ours, shape, **design),
             "C model": functools.partial(c_model, folder, x.astype(np.int16)),
         }
         if _RELEASE.value:
             builders["release"] = functools.partial(
                 _release, os.path.abspath(_RELEASE.value), folder, x
             )
-        if shape.batch == 1:
+        if with_rtl:
             builders["Verilator"] = functools.partial(_verilated, folder)
         timings = race(builders)
     rates = {}
@@ -150,7 +155,7 @@ def _against_its_bundle(shape: Shape) -> None:
         np.testing.assert_array_equal(timing.result, is_rtl or timings["brds"].result)
         rates[name] = (2 * _RTL_STEPS if is_rtl else shape.steps * shape.batch) / timing.seconds
     found = (f"{name} {rate:,.0f} ({rates['brds'] / rate:.2f})" for name, rate in rates.items())
-    show(str(shape), timings, f"Steps a second, and our ratio: {', '.join(found)}")
+    show(f"{shape} {design or ''}", timings, f"Steps a second, and our ratio: {', '.join(found)}")
 
 
 def _against_numpy(shape: Shape) -> None:
@@ -200,7 +205,12 @@ def main(_: Sequence[str]) -> None:
     if "bundle" in _CASES.value:
         for shape in (PAPER, SILERO):
             _against_its_bundle(shape)
-            _against_its_bundle(shape._replace(batch=1, steps=8 * shape.steps))
+            _against_its_bundle(shape._replace(batch=1, steps=8 * shape.steps), with_rtl=True)
+    if "varied" in _CASES.value:
+        for shape in (PAPER, SILERO):
+            _against_its_bundle(shape, **_AS_COMPRESS)
+            _against_its_bundle(shape._replace(batch=1, steps=8 * shape.steps), **_AS_COMPRESS)
+            _against_its_bundle(shape._replace(batch=1, steps=1))
     if "alone" in _CASES.value:
         shape = Shape(1500, 1500, 188, 188, 32, 8)
         timings = race({"brds": functools.partial(ours, shape)}, 3)
