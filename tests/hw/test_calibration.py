@@ -75,6 +75,15 @@ def test_measured_formats_beat_those_of_the_largest_value(model):
     assert error(model, calibrated(model, 8)[0]) < 0.9 * error(model, cautious)
 
 
+def test_at_few_bits_the_second_best_start_can_win(model, monkeypatch):
+    by_z_and_h = {(3, 5): 1.0, (2, 5): 1.1, (2, 4): 0.5}  # No one move leads down from the first.
+    monkeypatch.setattr(
+        formats._LayerCalibrator, "error", lambda _, c: by_z_and_h.get((c["z"], c["h"]), 9)
+    )
+    frac = calibrated(model, 6)[1][0].frac
+    assert (frac.z, frac.h) == (2, 4)
+
+
 def test_pins_that_need_a_negative_shift_are_refused():
     calibration.check_pins([{"z": 30, "x": 2}])
     with pytest.raises(brds.BrdsError, match="h \\+ wh - z"):

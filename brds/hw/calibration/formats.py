@@ -6,7 +6,7 @@ change that brings h nearer to floating point. None of it adds hardware.
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +34,7 @@ from brds.support.xla import compile_meanwhile
 _WORTHWHILE = 0.98  # A smaller gain does not pay for the range that a change may give up.
 _NOTICEABLE = 0.997  # For a change that gives up none.
 _NARROWING = {*((name, 1) for name in "xhzcgam"), *((table, -1) for table in TABLES)}
+_FEW_BITS = 6  # Up to here a bit is so large a move that where a descent starts decides its end.
 _ROUNDS = 3
 _BIAS_ROUNDS = 2
 _TABLE_SAMPLES = 8192
@@ -236,14 +237,8 @@ class _LayerCalibrator:
             self.errors[key] = float(_error(*self.trial(self.plan(choice)))) if legal else math.inf
         return self.errors[key]
 
-    def descend(self) -> Choice:
-        bits, has_c = self.arithmetic.bits, self.cell.definition.has_c
-        drift = {"drift": 2 if self.corrects_floor and has_c else 0, "lift": 0}
-        best, *others = (
-            drift | c for c in choices.starts(bits, self.weights, self.seen, self.pins)
-        )
-        roomiest = best
-        choices.require_legal(best, self.cell, bits)
+    def _descend(self, best: Choice, others: Sequence[Choice], roomiest: Choice) -> Choice:
+        """From `best`, or from one of `others` that is clearly better."""
 
         def improves(choice: Choice, enough: float = _WORTHWHILE) -> bool:
             nonlocal best
@@ -256,8 +251,8 @@ class _LayerCalibrator:
         improves(best | {"lift": best["drift"]}, _NOTICEABLE)
         fixed = {
             *self.pins,
-            *([] if drift["drift"] else ["drift", "lift"]),
-            *([] if has_c else ["c"]),
+            *([] if roomiest["drift"] else ["drift", "lift"]),
+            *([] if self.cell.definition.has_c else ["c"]),
         }
         for _ in range(_ROUNDS):
             before = best
@@ -268,7 +263,10 @@ class _LayerCalibrator:
                         pass
             if best == before:
                 break
-        # Unseen data may run larger, so take back any range that costs next to nothing.
+        return self._with_spare_range(best, roomiest)
+
+    def _with_spare_range(self, best: Choice, roomiest: Choice) -> Choice:
+        """Unseen data may run larger, so this takes back any range that costs next to nothing."""
         allowed = self.error(best) / _WORTHWHILE
         for name in "cxz" if self.cell.is_bounded else [n for n in "cxzgamh" if n in best]:
             while best[name] > roomiest[name]:
@@ -278,9 +276,21 @@ class _LayerCalibrator:
                 best = roomier
         return best
 
+    def choose(self) -> Choice:
+        bits, has_c = self.arithmetic.bits, self.cell.definition.has_c
+        drift = {"drift": 2 if self.corrects_floor and has_c else 0, "lift": 0}
+        starts = [drift | c for c in choices.starts(bits, self.weights, self.seen, self.pins)]
+        roomiest, *others = starts
+        choices.require_legal(roomiest, self.cell, bits)
+        ends = [self._descend(roomiest, others, roomiest)]
+        if bits <= _FEW_BITS:
+            leaders = sorted(starts, key=self.error)[:2]
+            ends += [self._descend(start, [], roomiest) for start in leaders]
+        return min(ends, key=self.error)
+
     def calibrate(self) -> tuple[Plan, np.ndarray]:
         """The plan, and the real outputs that it gives."""
-        choice = self.descend()
+        choice = self.choose()
         plan = self.plan(choice)
         measured = _measure(*self.trial(plan))
         for _ in range(_BIAS_ROUNDS if self.settings.bias_correction else 0):
