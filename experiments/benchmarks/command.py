@@ -7,10 +7,8 @@ Neither has a compilation cache. Give paths in full.
 """
 
 import contextlib
-import os
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Sequence
@@ -18,21 +16,15 @@ from pathlib import Path
 
 from absl import app, flags
 
+from experiments.benchmarks.harness import OURS, printed_by, start_brds
+
 _RELEASE = flags.DEFINE_string("release", None, "A checkout of the release.", required=True)
 
-_OURS = Path(__file__).parents[2]
 _TURN_SECONDS = 3
 
 
 def _start_paused(checkout: Path, arguments: Sequence[str]) -> subprocess.Popen[str]:
-    process = subprocess.Popen(
-        [sys.executable, "-m", "brds", *arguments],
-        cwd=checkout,
-        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        text=True,
-    )
+    process = start_brds(checkout, arguments)
     process.send_signal(signal.SIGSTOP)
     return process
 
@@ -47,7 +39,7 @@ def _take_turn(process: subprocess.Popen[str]) -> float:
 
 
 def main(words: Sequence[str]) -> None:
-    checkouts = {"brds": _OURS, "release": Path(str(_RELEASE.value))}
+    checkouts = {"brds": OURS, "release": Path(str(_RELEASE.value))}
     seconds = dict.fromkeys(checkouts, 0.0)
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
         running = {}
@@ -57,10 +49,9 @@ def main(words: Sequence[str]) -> None:
         while running:
             for name, process in list(running.items()):
                 seconds[name] += _take_turn(process)
-                if process.poll():
-                    sys.exit(f"the command failed in {checkouts[name]}; run it there to see why")
-                if process.returncode == 0:
-                    print(f"{name}: {seconds[name]:.1f} s\n{running.pop(name).communicate()[0]}")
+                if process.poll() is not None:
+                    printed = printed_by(running.pop(name), checkouts[name])
+                    print(f"{name}: {seconds[name]:.1f} s\n{printed}")
     print(f"{seconds['brds'] / seconds['release']:.2f} of the release's time")
 
 

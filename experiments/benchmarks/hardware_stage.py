@@ -6,11 +6,8 @@ Both work on copies of one run, which the release makes, and neither has a compi
 """
 
 import json
-import os
 import shutil
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Sequence
@@ -18,23 +15,17 @@ from pathlib import Path
 
 from absl import app, flags
 
+from experiments.benchmarks.harness import OURS, printed_by, start_brds
+
 _RELEASE = flags.DEFINE_string("release", None, "A checkout of the release.", required=True)
 _WORKDIR = flags.DEFINE_string("workdir", None, "A finished run of it; unset, a new quickstart.")
 _WIDTHS = flags.DEFINE_list("widths", "14,11,9", "Each is tried by both in turn.")
-
-_OURS = Path(__file__).parents[2]
 
 
 def _run(checkout: Path, workdir: Path, *options: str) -> float:
     """The seconds of the whole command."""
     began = time.perf_counter()
-    subprocess.run(
-        [sys.executable, "-m", "brds", "run", f"--workdir={workdir}", *options],
-        cwd=checkout,
-        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
-        capture_output=True,
-        check=True,
-    )
+    printed_by(start_brds(checkout, ["run", f"--workdir={workdir}", *options]), checkout)
     return time.perf_counter() - began
 
 
@@ -61,7 +52,7 @@ def main(_: Sequence[str]) -> None:
         if not _WORKDIR.value:
             _run(release, source, "--config=quickstart")
         ratios = [
-            _try_width(release, source, bits) / _try_width(_OURS, source, bits)
+            _try_width(release, source, bits) / _try_width(OURS, source, bits)
             for bits in _WIDTHS.value
         ]
     print(f"{statistics.median(ratios):.1f} times as fast ({min(ratios):.1f} to {max(ratios):.1f})")
