@@ -36,13 +36,8 @@ class _Words:
     """`kinds.Units` for one step: the Gate module for its sums, and the Function module."""
 
     def __init__(self, arithmetic: Arithmetic, decoded: Decoded, x: list[Any]) -> None:
-        self._arithmetic, self._decoded, self._layer, self._x = (
-            arithmetic,
-            decoded,
-            decoded.layer,
-            x,
-        )
-        self._outline = outline_of(decoded.layer.cell)
+        self._arithmetic, self._decoded, self._x = arithmetic, decoded, x
+        self._layer, self._outline = decoded.layer, outline_of(decoded.layer.cell)
         self.signals: Signals = {}
 
     def _signal(self, name: str, result: Fitted, format: str) -> _Value:

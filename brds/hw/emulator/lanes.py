@@ -14,7 +14,7 @@ from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted, namespace
 from brds.hw.design import memories
 from brds.hw.design.accelerator import Layer
 from brds.hw.design.outline import outline_of
-from brds.support.xla import materialised
+from brds.support.xla import is_traced, materialised
 
 # Words by name, as ([pass, [lane,]] row or unit, batch).
 Signals = dict[str, Fitted]
@@ -102,7 +102,7 @@ def decode(layer: Layer, sweep: int, fitting: str) -> Sweep:
 
 def stored(array: Any) -> Any:
     """Keeps XLA from rearranging a traced memory again at every step."""
-    return materialised(array) if isinstance(array, jax.core.Tracer) else array
+    return materialised(array) if is_traced(array) else array
 
 
 def fetch(vector: Int32[Array, "width batch"], columns: Array) -> Array:

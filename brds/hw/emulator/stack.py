@@ -13,7 +13,6 @@ from brds.hw.design import timing
 from brds.hw.design.accelerator import Accelerator, Layer
 from brds.hw.emulator import datapath
 from brds.hw.emulator.decoding import Decoded, decode_layers
-from brds.hw.emulator.gate import is_small
 from brds.hw.emulator.lanes import Signals
 from brds.nn import wiring
 from brds.nn.weights import LayerState, State
@@ -47,9 +46,9 @@ _run_long = TunedJit(_run_layer, WIDE_VECTORS)
 _BRIEF = 2**26  # Products of a call, up to which quicker compiling is worth slightly slower code.
 
 
-def _program(layer: Layer, valid: Array) -> Callable[..., Any]:
+def _program(layer: Layer, decoded: Decoded, valid: Array) -> Callable[..., Any]:
     """Layers of one shape share its compilation."""
-    if is_small(layer, valid.shape[1]):
+    if decoded.in_one_kernel:
         return _run_small
     is_brief = valid.size * (layer.wx.size + layer.wh.size) <= _BRIEF
     return _run_briefly if is_brief else _run_long
@@ -164,7 +163,8 @@ def run_entries(
     decoded, courses = decode_layers(accelerator, x.shape[1], skip_clamps), []
 
     def run_entry(n: int, x: Array) -> Array:
-        (h, c), last = _program(layers[n], valid)(arithmetic, decoded[n], x, state[n], valid)
+        program = _program(layers[n], decoded[n], valid)
+        (h, c), last = program(arithmetic, decoded[n], x, state[n], valid)
         courses.append(Course(x, h, c, last))
         return h
 
