@@ -7,30 +7,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from brds.nn.cells import Cell
 from brds.nn.weights import LayerState, Weights, units_of
 from brds.support.xla import matmul
 
 
-class _Floats:
-    """`kinds.Units` for one step. `begun` has each sum's bias and its products with x."""
+class Floats:
+    """`kinds.Units` for one step, but for its sums."""
 
-    def __init__(self, layer: Weights, matrices: Sequence[Array], begun: dict[str, Array]) -> None:
-        self._cell, self._matrices, self._begun = layer.cell, matrices, begun
+    def __init__(self, cell: Cell) -> None:
+        self._cell = cell
         self.signals: dict[str, Array] = {}
 
     def _named(self, name: str, value: Array) -> Array:
         self.signals[name] = value
         return value
-
-    def sums(self, sweep: int, operand: Array) -> list[Array]:
-        sums = self._cell.definition.sweeps[sweep].sums
-        names = [part.name for part in sums if part.h is not None]
-        products = jnp.split(matmul(operand, self._matrices[sweep]), len(names), -1)
-        totals = self._begun | {
-            name: self._begun.get(name, 0) + product
-            for name, product in zip(names, products, strict=True)
-        }
-        return [self._named(part.name, totals[part.name]) for part in sums]
 
     def activate(self, name: str, table: str, value: Array) -> Array:
         return self._named(name, self._cell.tables[table](value))
@@ -47,6 +38,24 @@ class _Floats:
     def carried(self, c: Array) -> Array:
         limit = self._cell.cell_clip
         return c if limit is None else jnp.clip(c, -limit, limit)
+
+
+class _WithMatrices(Floats):
+    """`begun` has each sum's bias and its products with x."""
+
+    def __init__(self, cell: Cell, matrices: Sequence[Array], begun: dict[str, Array]) -> None:
+        super().__init__(cell)
+        self._matrices, self._begun = matrices, begun
+
+    def sums(self, sweep: int, operand: Array) -> list[Array]:
+        sums = self._cell.definition.sweeps[sweep].sums
+        names = [part.name for part in sums if part.h is not None]
+        products = jnp.split(matmul(operand, self._matrices[sweep]), len(names), -1)
+        totals = self._begun | {
+            name: self._begun.get(name, 0) + product
+            for name, product in zip(names, products, strict=True)
+        }
+        return [self._named(part.name, totals[part.name]) for part in sums]
 
 
 def _sweep_matrices(layer: Weights) -> list[Array]:
@@ -82,7 +91,7 @@ def run(
 
     def step(old: LayerState, inputs: tuple) -> tuple[LayerState, dict[str, Array]]:
         begun, live, wanted = inputs
-        units = _Floats(layer, matrices, begun)
+        units = _WithMatrices(layer.cell, matrices, begun)
         new = LayerState(*layer.cell.definition.step(units, *old))
         if wanted is not None:
             new = jax.tree.map(lambda own, to: to + (own - lax.stop_gradient(own)), new, wanted)

@@ -14,6 +14,7 @@ from brds.support.xla import is_traced
 _IS_TESTED_RELEASE = jaxlib.__version_info__[:2] == (0, 10)
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # XLA would use half of each such register.
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}  # The older code generator.
+SELDOM_RUN = WIDE_VECTORS | QUICK_COMPILE | {"xla_backend_optimization_level": 1}
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -11,10 +11,12 @@ from flax import nnx
 import brds
 from brds.hw import bundle, calibration, emulator
 from brds.hw.arithmetic.fixed_point import Arithmetic
-from brds.hw.calibration import diagnostics, formats
+from brds.hw.calibration import biases, descent, diagnostics, formats, trials
 from brds.hw.design.accelerator import build
+from brds.hw.emulator.decoding import decode_layer
 from brds.nn import recurrence
 from brds.nn.weights import apply_masks, full_masks
+from brds.support.cpu_compiler import TunedJit
 from brds.training import finetuning
 from tests.hw.reference import Reference
 
@@ -78,10 +80,49 @@ def test_measured_formats_beat_those_of_the_largest_value(model):
 def test_at_few_bits_the_second_best_start_can_win(model, monkeypatch):
     by_z_and_h = {(3, 5): 1.0, (2, 5): 1.1, (2, 4): 0.5}  # No one move leads down from the first.
     monkeypatch.setattr(
-        formats._LayerCalibrator, "error", lambda _, c: by_z_and_h.get((c["z"], c["h"]), 9)
+        formats._LayerCalibrator, "error", lambda _, c, __: by_z_and_h.get((c["z"], c["h"]), 9)
     )
     frac = calibrated(model, 6)[1][0].frac
     assert (frac.z, frac.h) == (2, 4)
+
+
+def test_at_few_bits_an_operand_can_trade_a_bit_with_its_weights(model, monkeypatch):
+    def error(calibrator, choice, _):
+        sums.append(choice["x"] + choice["wx"])
+        return 1 + abs(choice["x"] - 1) + 9 * abs(sums[-1] - sums[0])
+
+    sums = []
+    monkeypatch.setattr(formats._LayerCalibrator, "error", error)
+    frac = calibrated(model, 6, pins=({"z": 2},))[1][0].frac
+    assert (frac.x, frac.wx) == (1, sums[0] - 1)
+
+
+def test_an_error_that_was_cut_short_is_measured_again_only_for_a_higher_limit():
+    limits = []
+    errors = descent.Errors(lambda _, limit: limits.append(limit) or min(limit + 1, 10))
+    found = [errors.of({"x": 0}, limit) for limit in (3, 2, 3.5, 5, np.inf, 1, 20)]
+    assert found == [4, 4, 4, 6, 10, 10, 10] and limits == [3, 5, np.inf]
+
+
+def test_a_trial_stops_early_only_once_it_has_lost(model):
+    valid = np.arange(300)[:, None] < np.arange(125, 301, 25)[None]
+    accelerator, (signals,) = calibrated(model, 8)[0], recurrence.record_signals(model[0], X, valid)
+    words, (layer,) = accelerator.to_words(X), accelerator.layers
+    h = accelerator.to_floats(brds.hw.run(accelerator, words, valid=valid).h)
+    so_far = np.asarray((h - signals.h) ** 2).sum((1, 2)).cumsum() / h.size
+    wanted = trials.reference_of(layer.cell, signals, valid, None)
+    trial = trials.Trial(accelerator.arithmetic, decode_layer(layer, 8), words, wanted)
+    whole = float(so_far[-1])
+    assert trials.error(trial, 1.01 * whole, 1.0) == pytest.approx(whole, rel=1e-4)
+    assert trials.error(trial, np.inf, 0.5) == pytest.approx(so_far[150], rel=0.02)
+    assert whole / 4 < trials.error(trial, whole / 4, 1.0) < whole / 2
+
+
+def test_fitting_biases_to_the_outputs_lowers_the_error_on_unseen_inputs(model, monkeypatch):
+    other = np.random.default_rng(1).normal(0.3, 1, X.shape).astype(np.float32)
+    fitted = error(model, calibrated(model, 8, x=other)[0])
+    monkeypatch.setattr(biases, "best_change", lambda *_: np.zeros(64))
+    assert fitted < 0.95 * error(model, calibrated(model, 8, x=other)[0])
 
 
 def test_pins_that_need_a_negative_shift_are_refused():
@@ -170,18 +211,19 @@ def test_emulate_reports_a_cell_state_that_outgrows_its_calibration(brds, model,
 
 @pytest.mark.parametrize("cell", [{}, {"cell": "gru"}, {"projection": 3}])
 def test_calibration_compiles_ahead_for_the_types_of_its_trials(monkeypatch, cell):
-    layers, seen = brds.LSTM(24, 4, rngs=nnx.Rngs(0), **cell).weights, []
+    layers, ahead, called = brds.LSTM(24, 4, rngs=nnx.Rngs(0), **cell).weights, {}, {}
+    call = TunedJit.__call__
 
-    def note(*trial):
-        seen.append((jax.tree.structure(trial), list(map(jax.typeof, jax.tree.leaves(trial)))))
+    def types(arguments):
+        leaves, structure = jax.tree.flatten(arguments)
+        return structure, [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
 
-    def first_trial(*trial):
-        note(*trial)
-        raise InterruptedError
+    def calling(program, *arguments):
+        called.setdefault(program, []).append(types(arguments))
+        return call(program, *arguments)
 
-    monkeypatch.setattr(formats, "compile_meanwhile", lambda _, *trial: note(*trial))
-    monkeypatch.setattr(formats, "_error", first_trial)
-    with pytest.raises(InterruptedError):
-        calibrated((layers, full_masks(layers)), 16)
-    *ahead, tried = seen
-    assert ahead == [tried, tried]
+    monkeypatch.setattr(formats, "compile_meanwhile", lambda p, *a: ahead.update({p: types(a)}))
+    monkeypatch.setattr(TunedJit, "__call__", calling)
+    calibrated((layers, full_masks(layers)), 8, x=X[:20], valid=VALID[:20])
+    assert len(called) == 3
+    assert all(one == ahead[program] for program, calls in called.items() for one in calls)

@@ -6,40 +6,35 @@ change that brings h nearer to floating point. None of it adds hardware.
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from brds.hw.arithmetic.activations import Table, fit_table
 from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
-from brds.hw.calibration import choices
+from brds.hw.calibration import biases, choices, descent, trials
 from brds.hw.calibration.choices import Choice
 from brds.hw.design import memories
 from brds.hw.design.accelerator import Formats, Plan, build_layer, unsized_geometry
 from brds.hw.design.geometry import Parallelism
-from brds.hw.design.outline import TABLES, USUAL_FORMATS, outline_of
-from brds.hw.emulator import datapath, first_layer_state
-from brds.hw.emulator.decoding import Decoded, decode_layer
+from brds.hw.design.outline import USUAL_FORMATS, outline_of
+from brds.hw.emulator.decoding import decode_layer
 from brds.nn import wiring
 from brds.nn.kinds import CANDIDATE
 from brds.nn.weights import Layers, LayerSignals, LayerState, Mask, Masks, State, Weights, matrices
-from brds.support.cpu_compiler import QUICK_COMPILE, WIDE_VECTORS, TunedJit
 from brds.support.errors import BrdsError
 from brds.support.xla import compile_meanwhile
 
-_WORTHWHILE = 0.98  # A smaller gain does not pay for the range that a change may give up.
-_NOTICEABLE = 0.997  # For a change that gives up none.
-_NARROWING = {*((name, 1) for name in "xhzcgam"), *((table, -1) for table in TABLES)}
 _FEW_BITS = 6  # Up to here a bit is so large a move that where a descent starts decides its end.
-_ROUNDS = 3
-_BIAS_ROUNDS = 2
+_COARSE_SHARE = 0.5  # Of the sample's steps, which is enough to judge moves so large.
+_MANY_BITS = 16  # From here on, fitting the biases to the outputs gains nothing steady.
+_MEAN_ROUNDS = 2
+_FIT_ROUNDS = 3
+_DAMPING, _CAUTION = 0.5, 4  # At first, and its factor after a step that fails.
 _TABLE_SAMPLES = 8192
 _NUDGE = 1e-4  # For a slope.
-_RARE = 8  # Shrinks the correction of a row that is seldom unsaturated.
 
 
 class Fixed(NamedTuple):
@@ -64,36 +59,9 @@ class Settings(NamedTuple):
     max_steps: int | None = None
 
 
-class _Measurement(NamedTuple):
-    error: Array
-    z_excess: Array  # Each row's mean of z minus floating point's, where neither saturates.
-    h: Array
-
-
-@jax.jit
-def _measurement(
-    arithmetic: Arithmetic,
-    decoded: Decoded,
-    x: Array,
-    start: LayerState | None,
-    valid: Array,
-    z_float: Array,
-    h_float: Array,
-) -> _Measurement:
-    """`z_float` and `h_float` have the batch last, as the datapath does, and so has the result."""
-    layer, observe = decoded.layer, datapath.words("sums", "h")
-    state = first_layer_state(arithmetic, layer, x.shape[1], start)
-    (z, h), _ = datapath.run_layer(arithmetic, decoded, x, state, valid, observe)
-    limit = to_floats(jnp.int32(arithmetic.highest), layer.frac.z)
-    usable = valid[:, None] & (jnp.abs(z_float) < jnp.minimum(0.75 * limit, 4))
-    excess = jnp.where(usable, to_floats(z, layer.frac.z) - z_float, 0).sum((0, 2))
-    error = jnp.mean((to_floats(h, layer.frac.h) - h_float) ** 2)
-    return _Measurement(error, excess / (usable.sum((0, 2), jnp.float32) + _RARE), h)
-
-
-_measure = TunedJit(_measurement, WIDE_VECTORS | QUICK_COMPILE)
-# The error alone, for which z is never stored.
-_error = TunedJit(lambda *trial: _measurement(*trial).error, WIDE_VECTORS | QUICK_COMPILE)
+class _Tried(NamedTuple):
+    plan: Plan
+    measured: trials.Measurement
 
 
 class _LayerCalibrator:
@@ -119,12 +87,10 @@ class _LayerCalibrator:
         self.geometry = (
             unsized.at(fixed.parallelism) if fixed.parallelism else unsized.with_lanes(*asked)
         )
-        wanted = (np.asarray(signal).swapaxes(1, 2) for signal in (signals.z, signals.h))
-        self.reference = jax.device_put((start, valid, *wanted))
-        # Any plan has the shapes that they compile for, while this core reads the signals.
-        blank = self.trial(self._blank_plan())
-        for program in (_error, _measure):
-            compile_meanwhile(program, *blank)
+        self.reference = trials.reference_of(self.cell, signals, valid, start)
+        self.x_words = functools.lru_cache(2)(self._x_words)
+        self.fits_outputs = settings.bias_correction and self.arithmetic.bits < _MANY_BITS
+        self._compile_meanwhile()
         seen = jax.tree.map(lambda signal: np.asarray(signal)[valid], signals)
         self.seen = choices.by_name(self.cell, seen)
         rng, self.samples = np.random.default_rng(0), {}
@@ -133,7 +99,15 @@ class _LayerCalibrator:
             self.samples[name] = rng.choice(inputs.ravel(), _TABLE_SAMPLES).astype(np.float64)
         self.table = functools.cache(self._table)
         self.nonzero_share = functools.cache(self._nonzero_share)
-        self.errors: dict[tuple[int, ...], float] = {}
+
+    def _compile_meanwhile(self) -> None:
+        """Any plan has the shapes that they compile for, while this core reads the signals."""
+        blank = self.trial(self._blank_plan())
+        compile_meanwhile(trials.error, blank, math.inf, 1.0)
+        compile_meanwhile(trials.measure, blank)
+        if self.fits_outputs:
+            seen = trials.measure.lower(blank).out_info.trajectory
+            compile_meanwhile(biases.quadratic, self.cell, seen)
 
     def _blank_plan(self) -> Plan:
         zeros = np.zeros(self.settings.segments, np.int32)
@@ -161,6 +135,9 @@ class _LayerCalibrator:
             frac_in,
             frac_out,
         )
+
+    def _x_words(self, frac: int) -> jax.Array:
+        return jax.device_put(self.arithmetic.to_words(self.x, frac))
 
     def _nonzero_share(self, signal: str, frac: int) -> np.ndarray:
         return (np.abs(self.seen[signal]) > 2.0 ** (-frac - 1)).mean(0)
@@ -224,85 +201,71 @@ class _LayerCalibrator:
         offset = offset.astype(np.float32)
         return Plan(self.geometry, frac, tables, self.columns, offset, self._least_gap_bits)
 
-    def trial(self, plan: Plan) -> tuple[Any, ...]:
+    def trial(self, plan: Plan) -> trials.Trial:
         layer = build_layer(self.arithmetic, plan, self.weights)
-        x = self.arithmetic.to_words(self.x, plan.frac.x)
-        return self.arithmetic, decode_layer(layer, x.shape[1]), x, *self.reference
+        x = self.x_words(plan.frac.x)
+        return trials.Trial(self.arithmetic, decode_layer(layer, x.shape[1]), x, self.reference)
 
-    def error(self, choice: Choice) -> float:
-        key = tuple(choice.values())
-        if key not in self.errors:
-            fault = choices.formats_of(choice, self.cell).fault(self.cell, self.arithmetic.bits)
-            legal = fault is None and min(choice["drift"], choice["lift"]) >= 0
-            self.errors[key] = float(_error(*self.trial(self.plan(choice)))) if legal else math.inf
-        return self.errors[key]
-
-    def _descend(self, best: Choice, others: Sequence[Choice], roomiest: Choice) -> Choice:
-        """From `best`, or from one of `others` that is clearly better."""
-
-        def improves(choice: Choice, enough: float = _WORTHWHILE) -> bool:
-            nonlocal best
-            better = self.error(choice) < enough * self.error(best)
-            best = choice if better else best
-            return better
-
-        for choice in others:
-            improves(choice)
-        improves(best | {"lift": best["drift"]}, _NOTICEABLE)
-        fixed = {
-            *self.pins,
-            *([] if roomiest["drift"] else ["drift", "lift"]),
-            *([] if self.cell.definition.has_c else ["c"]),
-        }
-        for _ in range(_ROUNDS):
-            before = best
-            for name in (name for name in before if name not in fixed):
-                for change in (1, -1):
-                    enough = _WORTHWHILE if (name, change) in _NARROWING else _NOTICEABLE
-                    while improves(best | {name: best[name] + change}, enough):
-                        pass
-            if best == before:
-                break
-        return self._with_spare_range(best, roomiest)
-
-    def _with_spare_range(self, best: Choice, roomiest: Choice) -> Choice:
-        """Unseen data may run larger, so this takes back any range that costs next to nothing."""
-        allowed = self.error(best) / _WORTHWHILE
-        for name in "cxz" if self.cell.is_bounded else [n for n in "cxzgamh" if n in best]:
-            while best[name] > roomiest[name]:
-                roomier = best | {name: best[name] - 1}
-                if self.error(roomier) > allowed:
-                    break
-                best = roomier
-        return best
+    def error(self, choice: Choice, limit: float) -> float:
+        fault = choices.formats_of(choice, self.cell).fault(self.cell, self.arithmetic.bits)
+        if fault or min(choice["drift"], choice["lift"]) < 0:
+            return math.inf
+        share = _COARSE_SHARE if self.arithmetic.bits <= _FEW_BITS else 1.0
+        return float(trials.error(self.trial(self.plan(choice)), limit, share))
 
     def choose(self) -> Choice:
         bits, has_c = self.arithmetic.bits, self.cell.definition.has_c
         drift = {"drift": 2 if self.corrects_floor and has_c else 0, "lift": 0}
         starts = [drift | c for c in choices.starts(bits, self.weights, self.seen, self.pins)]
-        roomiest, *others = starts
-        choices.require_legal(roomiest, self.cell, bits)
-        ends = [self._descend(roomiest, others, roomiest)]
+        first = starts[0]
+        choices.require_legal(first, self.cell, bits)
+        fixed = {*self.pins, *(() if drift["drift"] else drift), *(() if has_c else "c")}
+        moves = [{name: change} for name in first for change in (1, -1)]
+        ranged = "cxz" if self.cell.is_bounded else "cxzgamh"
+        roomiest = {name: first[name] for name in ranged if name in first}
+        errors = descent.Errors(self.error)
+        leaders = [descent.best_start(errors, starts)]
         if bits <= _FEW_BITS:
-            leaders = sorted(starts, key=self.error)[:2]
-            ends += [self._descend(start, [], roomiest) for start in leaders]
-        return min(ends, key=self.error)
+            leaders += sorted(starts, key=errors.of)[:2]
+            moves += descent.TRADES
+        moves = [move for move in moves if fixed.isdisjoint(move)]
+        ends = (descent.descend(errors, start, moves) for start in leaders)
+        return min((descent.with_spare_range(errors, end, roomiest) for end in ends), key=errors.of)
+
+    def _better(self, tried: _Tried, bias_change: np.ndarray) -> _Tried | None:
+        offset = tried.plan.bias_offset + self._with_projection(bias_change)
+        plan = tried.plan._replace(bias_offset=offset.astype(np.float32))
+        measured = trials.measure(self.trial(plan))
+        return (
+            _Tried(plan, measured) if float(measured.error) < float(tried.measured.error) else None
+        )
+
+    def _without_mean_error(self, tried: _Tried, choice: Choice) -> _Tried:
+        for _ in range(_MEAN_ROUNDS):
+            change = self._drift_offset(choice) - np.asarray(tried.measured.z_excess)
+            if not (better := self._better(tried, change)):
+                break
+            tried = better
+        return tried
+
+    def _fitted_to_outputs(self, tried: _Tried) -> _Tried:
+        step, damping = 2.0**-tried.plan.frac.z, _DAMPING
+        for _ in range(_FIT_ROUNDS):
+            error = biases.quadratic(self.cell, tried.measured.trajectory)
+            better = self._better(tried, biases.best_change(error, step, damping))
+            tried, damping = (better, damping) if better else (tried, _CAUTION * damping)
+        return tried
 
     def calibrate(self) -> tuple[Plan, np.ndarray]:
         """The plan, and the real outputs that it gives."""
         choice = self.choose()
         plan = self.plan(choice)
-        measured = _measure(*self.trial(plan))
-        for _ in range(_BIAS_ROUNDS if self.settings.bias_correction else 0):
-            excess = self._with_projection(
-                np.asarray(measured.z_excess) - self._drift_offset(choice)
-            )
-            corrected = plan._replace(bias_offset=(plan.bias_offset - excess).astype(np.float32))
-            again = _measure(*self.trial(corrected))
-            if again.error >= measured.error:
-                break
-            plan, measured = corrected, again
-        return plan, to_floats(np.asarray(measured.h).swapaxes(1, 2), plan.frac.h)
+        tried = _Tried(plan, trials.measure(self.trial(plan)))
+        if self.settings.bias_correction:
+            tried = self._without_mean_error(tried, choice)
+        if self.fits_outputs:
+            tried = self._fitted_to_outputs(tried)
+        return tried.plan, to_floats(np.asarray(tried.measured.h).swapaxes(1, 2), plan.frac.h)
 
 
 def calibrate(

@@ -99,6 +99,12 @@ def _step(units: _Words, layer: Layer, old: LayerState) -> Signals:
     return {"c": units.signals["h"], "sums": plain(sums)} | units.signals
 
 
+def in_stretches(steps: Array, count: int) -> Array:
+    """From (time, ...) to (count, time of a stretch, ...), with zeros after the last step."""
+    spare = [(0, -len(steps) % count)] + [(0, 0)] * (steps.ndim - 1)
+    return jnp.pad(steps, spare).reshape(count, ceil_div(len(steps), count), *steps.shape[1:])
+
+
 def _in_blocks(
     run: Callable[[LayerState, Any], tuple[LayerState, Any]],
     first: LayerState,
@@ -107,13 +113,7 @@ def _in_blocks(
 ) -> tuple[LayerState, Any]:
     """Gives `run` equal stretches of the steps, the last of which may end in padding."""
     steps, count = len(x), max(1, ceil_div(len(x), _BLOCK))
-    size = ceil_div(steps, count)
-
-    def cut(array: Array) -> Array:
-        spare = [(0, count * size - steps)] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, spare).reshape(count, size, *array.shape[1:])
-
-    last, seen = lax.scan(run, first, (cut(x), cut(valid)))
+    last, seen = lax.scan(run, first, (in_stretches(x, count), in_stretches(valid, count)))
     return last, jax.tree.map(lambda part: lax.collapse(part, 0, 2)[:steps], seen)
 
 

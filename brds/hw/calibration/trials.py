@@ -1,0 +1,106 @@
+"""Running one layer's datapath on the calibration sample, beside floating point."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
+from brds.hw.emulator import datapath, first_layer_state
+from brds.hw.emulator.decoding import Decoded
+from brds.nn.cells import Cell
+from brds.nn.weights import LayerSignals, LayerState
+from brds.support.cpu_compiler import SELDOM_RUN, TunedJit
+
+_RARE = 8  # Shrinks the correction of a row that is seldom unsaturated.
+_STRETCHES = 16
+
+
+class Reference(NamedTuple):
+    """The sample in floating point. Signals here have the batch last, as the datapath does."""
+
+    start: LayerState | None
+    valid: Array
+    z: Array
+    h: Array
+    m: Array | None  # What the units give, if a projection follows them.
+
+
+class Trial(NamedTuple):
+    arithmetic: Arithmetic
+    decoded: Decoded
+    x: Array
+    wanted: Reference
+
+
+class Trajectory(NamedTuple):
+    """The datapath's signals in floats, each (time, row or unit, batch)."""
+
+    z: Array
+    c_before: Array  # h, in a cell that has no c.
+    excess: Array  # What the units give, less floating point's.
+    valid: Array
+    largest_c: Array
+
+
+class Measurement(NamedTuple):
+    error: Array
+    z_excess: Array  # Each row's mean of z minus floating point's, where neither saturates.
+    h: Array
+    trajectory: Trajectory
+
+
+def reference_of(
+    cell: Cell, signals: LayerSignals, valid: np.ndarray, start: LayerState | None
+) -> Reference:
+    m = signals.inner["m"] if cell.definition.projects else None
+    wanted = jax.tree.map(lambda part: np.asarray(part).swapaxes(1, 2), (signals.z, signals.h, m))
+    return Reference(*jax.device_put((start, valid, *wanted)))
+
+
+def _measurement(trial: Trial) -> Measurement:
+    arithmetic, decoded, x, wanted = trial
+    frac, valid, highest = decoded.layer.frac, wanted.valid, jnp.int32(arithmetic.highest)
+    observe = datapath.words("sums", "c_before", "h", "h" if wanted.m is None else "m")
+    state = first_layer_state(arithmetic, decoded.layer, x.shape[1], wanted.start)
+    (sums, c, h, m), _ = datapath.run_layer(arithmetic, decoded, x, state, valid, observe)
+    z, h_excess = to_floats(sums, frac.z), to_floats(h, frac.h) - wanted.h
+    usable = valid[:, None] & (
+        jnp.abs(wanted.z) < jnp.minimum(0.75 * to_floats(highest, frac.z), 4)
+    )
+    z_excess = jnp.where(usable, z - wanted.z, 0).sum((0, 2))
+    excess = h_excess if wanted.m is None else to_floats(m, frac.m) - wanted.m
+    return Measurement(
+        jnp.mean(h_excess**2),
+        z_excess / (usable.sum((0, 2), jnp.float32) + _RARE),
+        h,
+        Trajectory(z, to_floats(c, frac.c), excess, valid, to_floats(highest, frac.c)),
+    )
+
+
+def _error(trial: Trial, limit: Array, share: Array) -> Array:
+    """`Measurement.error` over the first `share` of the steps, or fewer once it passes `limit`."""
+    arithmetic, decoded, x, wanted = trial
+    layer, observe = decoded.layer, datapath.words("h")
+    stretches = [datapath.in_stretches(part, _STRETCHES) for part in (x, wanted.valid, wanted.h)]
+
+    def add(so_far: tuple[Array, Array, LayerState]) -> tuple[Array, Array, LayerState]:
+        n, error, state = so_far
+        x, valid, wanted_h = (part[n] for part in stretches)
+        (h,), state = datapath.run_layer(arithmetic, decoded, x, state, valid, observe)
+        squares = (to_floats(h, layer.frac.h) - wanted_h) ** 2
+        return n + 1, error + squares.sum() / float(wanted.h.size), state
+
+    first = (
+        jnp.int32(0),
+        jnp.float32(0),
+        first_layer_state(arithmetic, layer, x.shape[1], wanted.start),
+    )
+    last = share * _STRETCHES
+    return lax.while_loop(lambda now: (now[0] < last) & (now[1] <= limit), add, first)[1]
+
+
+measure, error = TunedJit(_measurement, SELDOM_RUN), TunedJit(_error, SELDOM_RUN)
