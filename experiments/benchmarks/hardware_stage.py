@@ -6,6 +6,7 @@ Both work on copies of one run, which the release makes, and neither has a compi
 """
 
 import json
+import math
 import shutil
 import statistics
 import tempfile
@@ -15,6 +16,8 @@ from pathlib import Path
 
 from absl import app, flags
 
+from brds.cli import process
+from experiments.benchmarks.divergence import divergence
 from experiments.benchmarks.harness import OURS, printed_by, start_brds
 
 _RELEASE = flags.DEFINE_string("release", None, "A checkout of the release.", required=True)
@@ -35,17 +38,20 @@ def _try_width(checkout: Path, source: Path, bits: str) -> float:
         workdir = shutil.copytree(source, Path(scratch, "run"))
         whole = _run(checkout, workdir, f"--config.hw.bits={bits}")
         before, after = (json.loads((w / "results.json").read_text()) for w in (source, workdir))
+        moved = divergence(workdir) if after["task"] == "language" else math.nan
     seconds: float = after["seconds"]["emulate"] - before["seconds"]["emulate"]
     scores, signals = after["fixed_point"], after["hardware"]["layers"][-1]["signals"]
     error = next(signal["rms_error"] for signal in signals if signal["name"] == "h")
     print(
         f"{checkout}, {bits} bits: {seconds:.1f} s of {whole:.1f}; scores {scores['valid']:.5f} "
-        f"and {scores['test']:.5f} on test data; h is off by {error:.4f} RMS"
+        f"and {scores['test']:.5f} on test data; h is off by {error:.4f} RMS; "
+        f"predictions diverge by {1000 * moved:.3f} millinats"
     )
     return seconds
 
 
 def main(_: Sequence[str]) -> None:
+    process.silence_libraries()
     release = Path(str(_RELEASE.value))
     with tempfile.TemporaryDirectory() as scratch:
         source = Path(_WORKDIR.value or scratch)
