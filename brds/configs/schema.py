@@ -221,7 +221,7 @@ class Hardware:
     multipliers: int = option(84, "Most lanes of one engine, where they are unset.", "[2, 2048]")
     engines: int = option(4, "Q, the engines of each layer.", "[1, 4096]")
     segments: int = option(32, "Pieces of each activation table; a power of two.", "[2, 4096]")
-    bias_correction: bool = option(True, "Fold the mean loss of truncation into the bias.")
+    bias_correction: bool = option(True, "Let the biases take up the mean loss of rounding.")
     calibration_size: int = option(8192, "Time steps of training data that set formats.", _COUNT)
     frac: Pins = field(default_factory=Pins)
     finetune_steps: int = option(0, "Steps of training through the datapath.", _WHOLE)
