@@ -67,6 +67,8 @@ def test_changes_are_the_best_whole_steps():
     np.testing.assert_array_equal(found, grid[rises.argmin(0)].T)
 
 
-def test_a_unit_that_nothing_moves_is_left_alone():
-    idle = biases.Quadratic(jnp.zeros((4, 4, 2)), jnp.zeros((4, 2)))
-    np.testing.assert_array_equal(biases.best_change(idle, 0.25, 0.5), np.zeros(8))
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("value", [0, np.inf, np.nan])
+def test_a_unit_with_no_usable_slopes_is_left_alone(value):
+    error = biases.Quadratic(jnp.full((4, 4, 2), value), jnp.full((4, 2), value))
+    np.testing.assert_array_equal(biases.best_change(error, 0.25, 0.5), np.zeros(8))

@@ -71,6 +71,7 @@ def _quadratic(cell: Cell, seen: Trajectory) -> Quadratic:
 quadratic = TunedJit(_quadratic, SELDOM_RUN)
 
 
+@np.errstate(invalid="ignore")  # Slopes that an unbounded gate lets overflow give no change.
 def best_change(error: Quadratic, step: float, damping: float) -> np.ndarray:
     """For each row's bias, a multiple of `step`. A unit's are rounded together.
 

@@ -48,7 +48,6 @@ def best_start(errors: Errors, starts: Sequence[Choice]) -> Choice:
 
 
 def descend(errors: Errors, best: Choice, moves: Sequence[Move]) -> Choice:
-
     def improves(choice: Choice, enough: float) -> bool:
         nonlocal best
         better = errors.is_below(choice, enough * errors.of(best))

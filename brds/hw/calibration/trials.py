@@ -68,9 +68,8 @@ def _measurement(trial: Trial) -> Measurement:
     state = first_layer_state(arithmetic, decoded.layer, x.shape[1], wanted.start)
     (sums, c, h, m), _ = datapath.run_layer(arithmetic, decoded, x, state, valid, observe)
     z, h_excess = to_floats(sums, frac.z), to_floats(h, frac.h) - wanted.h
-    usable = valid[:, None] & (
-        jnp.abs(wanted.z) < jnp.minimum(0.75 * to_floats(highest, frac.z), 4)
-    )
+    unsaturated = jnp.minimum(0.75 * to_floats(highest, frac.z), 4)
+    usable = valid[:, None] & (jnp.abs(wanted.z) < unsaturated)
     z_excess = jnp.where(usable, z - wanted.z, 0).sum((0, 2))
     excess = h_excess if wanted.m is None else to_floats(m, frac.m) - wanted.m
     return Measurement(
@@ -94,12 +93,8 @@ def _error(trial: Trial, limit: Array, share: Array) -> Array:
         squares = (to_floats(h, layer.frac.h) - wanted_h) ** 2
         return n + 1, error + squares.sum() / float(wanted.h.size), state
 
-    first = (
-        jnp.int32(0),
-        jnp.float32(0),
-        first_layer_state(arithmetic, layer, x.shape[1], wanted.start),
-    )
-    last = share * _STRETCHES
+    state = first_layer_state(arithmetic, layer, x.shape[1], wanted.start)
+    first, last = (jnp.int32(0), jnp.float32(0), state), share * _STRETCHES
     return lax.while_loop(lambda now: (now[0] < last) & (now[1] <= limit), add, first)[1]
 
 
