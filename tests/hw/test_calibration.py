@@ -125,6 +125,15 @@ def test_fitting_biases_to_the_outputs_lowers_the_error_on_unseen_inputs(model, 
     assert fitted < 0.95 * error(model, calibrated(model, 8, x=other)[0])
 
 
+def test_biases_are_not_fitted_to_h_where_c_is_read_too(model, monkeypatch):
+    fits, signals = [], recurrence.record_signals(model[0], X, VALID)
+    monkeypatch.setattr(biases, "best_change", lambda *_: fits.append(whole_cell) or np.zeros(64))
+    for whole_cell in (False, True):
+        settings = calibration.Settings(Arithmetic.of(8))
+        calibration.calibrate(settings, *model, signals, VALID, whole_cell=whole_cell)
+    assert set(fits) == {False}
+
+
 def test_pins_that_need_a_negative_shift_are_refused():
     calibration.check_pins([{"z": 30, "x": 2}])
     with pytest.raises(brds.BrdsError, match="h \\+ wh - z"):

@@ -76,6 +76,7 @@ class _LayerCalibrator:
         start: LayerState | None,
         pins: Mapping[str, int],
         fixed: Fixed,
+        whole_cell: bool,
     ) -> None:
         """`x` is this layer's real input: what the fixed-point layer below gave, if any."""
         self.settings, self.arithmetic = settings, settings.arithmetic
@@ -89,7 +90,8 @@ class _LayerCalibrator:
         )
         self.reference = trials.reference_of(self.cell, signals, valid, start)
         self.x_words = functools.lru_cache(2)(self._x_words)
-        self.fits_outputs = settings.bias_correction and self.arithmetic.bits < _MANY_BITS
+        is_narrow = self.arithmetic.bits < _MANY_BITS
+        self.fits_outputs = settings.bias_correction and is_narrow and not whole_cell
         self._compile_meanwhile()
         seen = jax.tree.map(lambda signal: np.asarray(signal)[valid], signals)
         self.seen = choices.by_name(self.cell, seen)
@@ -280,7 +282,8 @@ def calibrate(
     """A plan for each layer, given the floating-point `signals` of some long sequences.
 
     Args:
-      whole_cell: c is read too, so it keeps its range even where h would never miss it.
+      whole_cell: c is read too, so it keeps its range even where h would never miss it, and the
+        biases are not fitted to h at its expense.
     """
     layers = jax.device_get(layers)
     if not all(np.isfinite(part).all() for part in jax.tree.leaves((layers, signals))):
@@ -307,7 +310,16 @@ def calibrate(
     def calibrate_entry(n: int, x: np.ndarray) -> np.ndarray:
         first, fixed = start[n] if start else None, settings.fixed[n] if settings.fixed else Fixed()
         plan, h = _LayerCalibrator(
-            settings, layers[n], masks[n], signals[n], valid, x, first, pins_of(n), fixed
+            settings,
+            layers[n],
+            masks[n],
+            signals[n],
+            valid,
+            x,
+            first,
+            pins_of(n),
+            fixed,
+            whole_cell,
         ).calibrate()
         plans.append(plan)
         return h
