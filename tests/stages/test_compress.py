@@ -91,6 +91,7 @@ def test_a_tolerance_that_cannot_be_met_is_said_so(brds, finished_run, tmp_path)
             "search.steps": 0,
             "hw.widths": "",
             "hw.bits": 4,
+            "hw.bias_correction": False,  # With it, so little trained a model can lose nothing.
             "hw.multipliers": 2,
         }
     )
