@@ -62,6 +62,7 @@ class Settings(NamedTuple):
 class _Tried(NamedTuple):
     plan: Plan
     measured: trials.Measurement
+    quadratic: biases.Quadratic | None  # Kept in place of the trajectory, which is large.
 
 
 class _LayerCalibrator:
@@ -108,7 +109,7 @@ class _LayerCalibrator:
         compile_meanwhile(trials.error, blank, math.inf, 1.0)
         compile_meanwhile(trials.measure, blank)
         if self.fits_outputs:
-            seen = trials.measure.lower(blank).out_info.trajectory
+            _, seen = trials.measure.lower(blank).out_info
             compile_meanwhile(biases.quadratic, self.cell, seen)
 
     def _blank_plan(self) -> Plan:
@@ -234,13 +235,16 @@ class _LayerCalibrator:
         ends = (descent.descend(errors, start, moves) for start in leaders)
         return min((descent.with_spare_range(errors, end, roomiest) for end in ends), key=errors.of)
 
+    def _kept(self, plan: Plan, measured: trials.Measurement, seen: trials.Trajectory) -> _Tried:
+        quadratic = biases.quadratic(self.cell, seen) if self.fits_outputs else None
+        return _Tried(plan, measured, quadratic)
+
     def _better(self, tried: _Tried, bias_change: np.ndarray) -> _Tried | None:
         offset = tried.plan.bias_offset + self._with_projection(bias_change)
         plan = tried.plan._replace(bias_offset=offset.astype(np.float32))
-        measured = trials.measure(self.trial(plan))
-        return (
-            _Tried(plan, measured) if float(measured.error) < float(tried.measured.error) else None
-        )
+        measured, seen = trials.measure(self.trial(plan))
+        is_better = float(measured.error) < float(tried.measured.error)
+        return self._kept(plan, measured, seen) if is_better else None
 
     def _without_mean_error(self, tried: _Tried, choice: Choice) -> _Tried:
         for _ in range(_MEAN_ROUNDS):
@@ -253,8 +257,9 @@ class _LayerCalibrator:
     def _fitted_to_outputs(self, tried: _Tried) -> _Tried:
         step, damping = 2.0**-tried.plan.frac.z, _DAMPING
         for _ in range(_FIT_ROUNDS):
-            error = biases.quadratic(self.cell, tried.measured.trajectory)
-            better = self._better(tried, biases.best_change(error, step, damping))
+            if tried.quadratic is None:
+                break
+            better = self._better(tried, biases.best_change(tried.quadratic, step, damping))
             tried, damping = (better, damping) if better else (tried, _CAUTION * damping)
         return tried
 
@@ -262,11 +267,9 @@ class _LayerCalibrator:
         """The plan, and the real outputs that it gives."""
         choice = self.choose()
         plan = self.plan(choice)
-        tried = _Tried(plan, trials.measure(self.trial(plan)))
+        tried = self._kept(plan, *trials.measure(self.trial(plan)))
         if self.settings.bias_correction:
-            tried = self._without_mean_error(tried, choice)
-        if self.fits_outputs:
-            tried = self._fitted_to_outputs(tried)
+            tried = self._fitted_to_outputs(self._without_mean_error(tried, choice))
         return tried.plan, to_floats(np.asarray(tried.measured.h).swapaxes(1, 2), plan.frac.h)
 
 

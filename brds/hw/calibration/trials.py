@@ -50,7 +50,6 @@ class Measurement(NamedTuple):
     error: Array
     z_excess: Array  # Each row's mean of z minus floating point's, where neither saturates.
     h: Array
-    trajectory: Trajectory
 
 
 def reference_of(
@@ -61,7 +60,7 @@ def reference_of(
     return Reference(*jax.device_put((start, valid, *wanted)))
 
 
-def _measurement(trial: Trial) -> Measurement:
+def _measurement(trial: Trial) -> tuple[Measurement, Trajectory]:
     arithmetic, decoded, x, wanted = trial
     frac, valid, highest = decoded.layer.frac, wanted.valid, jnp.int32(arithmetic.highest)
     observe = datapath.words("sums", "c_before", "h", "h" if wanted.m is None else "m")
@@ -72,10 +71,9 @@ def _measurement(trial: Trial) -> Measurement:
     usable = valid[:, None] & (jnp.abs(wanted.z) < unsaturated)
     z_excess = jnp.where(usable, z - wanted.z, 0).sum((0, 2))
     excess = h_excess if wanted.m is None else to_floats(m, frac.m) - wanted.m
-    return Measurement(
-        jnp.mean(h_excess**2),
-        z_excess / (usable.sum((0, 2), jnp.float32) + _RARE),
-        h,
+    mean_excess = z_excess / (usable.sum((0, 2), jnp.float32) + _RARE)
+    return (
+        Measurement(jnp.mean(h_excess**2), mean_excess, h),
         Trajectory(z, to_floats(c, frac.c), excess, valid, to_floats(highest, frac.c)),
     )
 
