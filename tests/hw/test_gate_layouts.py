@@ -28,8 +28,8 @@ def signals(arithmetic, layer, batch, every_word=False):
     )
 
     def step(module, x, h):
-        ahead = module.ahead(arithmetic, x[None])
-        return module.signals(arithmetic, jax.tree.map(lambda part: part[0], ahead), h)
+        ahead = jax.tree.map(lambda part: part[0], module.ahead(arithmetic, x.T[None]))
+        return module.signals(arithmetic, x if ahead is None else ahead, h)
 
     return jax.jit(step)(gate.gate_of(layer, 0, batch, every_word), x, h)
 

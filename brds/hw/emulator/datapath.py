@@ -128,6 +128,8 @@ def _run(
 ) -> tuple[Any, LayerState]:
     def step(old: LayerState, inputs: tuple[Array, list[Any], Array]) -> tuple[LayerState, Any]:
         x, ahead, live = inputs
+        x = materialised(x.T)  # XLA takes several times as long to transpose all steps at once.
+        ahead = [x if early is None else early for early in ahead]
         signals = {"x": plain(x), "h_before": plain(old.h), "c_before": plain(old.c)}
         signals |= _step(_Words(arithmetic, decoded, ahead), decoded.layer, old)
         new = LayerState(
@@ -140,11 +142,11 @@ def _run(
         x, live = inputs
         return lax.scan(step, old, (x, [gate.ahead(arithmetic, x) for gate in decoded.gates], live))
 
-    first, inputs = LayerState(state.h.T, state.c.T), (x.transpose(0, 2, 1), valid)
+    first = LayerState(state.h.T, state.c.T)
     if decoded.in_one_kernel:
-        last, seen = _in_blocks(run, first, *inputs)
+        last, seen = _in_blocks(run, first, x, valid)
     else:
-        last, seen = run(first, inputs)
+        last, seen = run(first, (x, valid))
     return seen, LayerState(last.h.T, last.c.T)
 
 

@@ -76,10 +76,10 @@ def _unpaired(arithmetic: Arithmetic, pairs: list[Array]) -> list[Array]:
 
 
 def _ahead(
-    of_x: MultArray, arithmetic: Arithmetic, x: Int32[Array, "time X batch"]
+    of_x: MultArray, arithmetic: Arithmetic, x: Int32[Array, "time batch X"]
 ) -> list[Int32[Array, "time words"]]:
-    steps, width, batch = x.shape
-    along_time = _in_odd_lines(x.swapaxes(0, 1).reshape(width, steps * batch))
+    steps, batch, width = x.shape
+    along_time = _in_odd_lines(x.reshape(steps * batch, width).T)
     products = [
         of_x.multiply(
             arithmetic, of_x.weights[:, n, None], fetch(along_time, of_x.columns[:, n])

@@ -22,15 +22,16 @@ Signals = dict[str, Fitted]
 _MOST_UNROLLED = 96  # Products of a row in one fused loop.
 
 
-def _as_it_is(arithmetic: Arithmetic, x: Array) -> Array:
-    return x
+def _nothing(arithmetic: Arithmetic, x: Array) -> None:
+    return None
 
 
 class Gate(NamedTuple):
     """A pytree of one layout's functions, bound to the memories as that layout reads them."""
 
-    signals: Partial  # Of the arithmetic, a step of what `ahead` gave, and h as (H, batch).
-    ahead: Partial = Partial(_as_it_is)  # Of the arithmetic, and x as (time, X, batch).
+    # Of the arithmetic, a step of what `ahead` gave or else x as (X, batch), and h as (H, batch).
+    signals: Partial
+    ahead: Partial = Partial(_nothing)  # Of the arithmetic, and x as (time, batch, X).
 
 
 @jax.tree_util.register_dataclass
