@@ -25,12 +25,12 @@ from brds.cli import process
 from brds.hw import cost
 from brds.hw.cost import devices, logic, storage
 from brds.hw.design import timing
-from brds.hw.design.geometry import Geometry
+from brds.hw.design.block import BlockDesign
 from brds.hw.tools import yosys, yowasp
 from brds.results.cost import Cost, Resources
 from brds.results.records import from_plain, to_plain
 from brds.support import files
-from experiments.random_layers import save_random_stack
+from experiments.random_layers import Words, save_random_stack
 
 TABLE = Path(__file__).parent / "results/logic.csv"
 PARTS = {"ecp5": "lfe5u-85f", "xcup": "xcku9p", "xc7": "xc7k325t"}
@@ -42,20 +42,23 @@ class Design(NamedTuple):
     rounding: str = "floor"
     overflow: str = "saturate"
     segments: int = 32
+    narrow: tuple[int, int] | None = None  # The exact datapath's weights and activations.
+
+    @property
+    def words(self) -> Words:
+        return Words(self.bits, self.rounding, self.overflow, self.narrow)
 
     @property
     def name(self) -> str:
         sizes = "+".join("-".join(map(str, layer)) for layer in self.layers)
-        return "_".join(map(str, (sizes, *self[1:])))
+        return "_".join(map(str, (sizes, *self[1:-1], *(self.narrow or ()))))
 
     @property
-    def shapes(self) -> list[cost.LayerShape]:
-        modes = self.segments, self.rounding, self.overflow
-        layers: Any = self.layers
-        return [cost.LayerShape.worst_case(Geometry(*layer), *modes) for layer in layers]
+    def shapes(self) -> list[BlockDesign]:
+        return [self.words.design(layer, self.segments) for layer in self.layers]
 
     def modelled(self, family: str) -> Cost:
-        return cost.estimate(self.shapes, self.bits, devices.find_device(PARTS[family]), 100)
+        return cost.estimate(self.shapes, devices.find_device(PARTS[family]), 100)
 
 
 def _layer(*sizes: int, **options: Any) -> Design:
@@ -83,6 +86,13 @@ FITTED = (
     _layer(300, 520, 16, 32, 3, 6, 1),
     _layer(256, 400, 12, 28, 3, 7, 1),
     Design(((10, 70, 2, 8, 1, 4, 1), (70, 70, 8, 8, 2, 2, 1)), bits=12, segments=128),
+    _layer(64, 64, 64, 64, 16, 16, 1, narrow=(4, 8)),
+    _layer(40, 48, 40, 48, 5, 6, 2, narrow=(8, 8)),
+    _layer(30, 40, 30, 40, 10, 10, 1, narrow=(2, 6), rounding="nearest"),
+    _layer(1, 32, 1, 32, 1, 8, 1, narrow=(8, 16), bits=24),
+    _layer(128, 128, 64, 64, 2, 4, 1, narrow=(4, 8)),
+    _layer(50, 60, 30, 24, 3, 3, 1, narrow=(6, 12)),
+    _layer(200, 200, 16, 16, 4, 4, 1, narrow=(3, 12)),
 )
 HELD_OUT = (
     _layer(128, 128, 16, 16, 2, 2, 1),
@@ -96,6 +106,9 @@ HELD_OUT = (
     _layer(12, 48, 1, 3, 1, 3, 6, bits=8),
     _layer(50, 80, 5, 10, 1, 2, 1, bits=22),
     Design(((80, 64, 10, 8, 3, 2, 1), (64, 64, 8, 8, 2, 2, 1)), bits=14),
+    _layer(128, 128, 128, 128, 8, 8, 1, narrow=(4, 8), rounding="nearest"),
+    _layer(80, 64, 40, 32, 5, 4, 1, narrow=(5, 8)),
+    _layer(100, 120, 10, 12, 2, 3, 2, narrow=(8, 10)),
 )
 
 PAPER = _layer(153, 1024, 20, 64, 20, 64, 8)
@@ -109,9 +122,9 @@ def _blank(folder: Path) -> None:
 
 def synthesised(design: Design, family: str) -> Resources:
     with tempfile.TemporaryDirectory() as scratch:
-        folder, arithmetic = Path(scratch, "hw"), design[1:4]
+        folder = Path(scratch, "hw")
         save_random_stack(
-            folder, design.layers, *arithmetic, segments=design.segments, any_gap=True
+            folder, design.layers, *design.words, segments=design.segments, any_gap=True
         )
         _blank(folder)
         return yosys.resources(yosys.synthesise(folder, family))
@@ -128,20 +141,23 @@ def _parts(design: Design, family: str) -> Iterator[logic.Logic]:
     device, shapes = devices.find_device(PARTS[family]), design.shapes
     links = timing.words_a_beat([shape.geometry for shape in shapes])
     for shape, x_words in zip(shapes, links, strict=True):
-        memories = storage.memories(shape, design.bits, x_words)
-        yield logic.count(shape, memories, design.bits, x_words, device)
+        memories = storage.memories(shape, x_words)
+        yield logic.count(shape, memories, x_words, device)
 
 
 def _prices(family: str, found: Sequence[Resources], resource: str) -> dict[str, float]:
     """Least squares of the relative error, with no price below 0."""
+    counted = [
+        [getattr(parts, f"for_{resource}") for parts in _parts(design, family)] for design in FITTED
+    ]
+    names = list(dict.fromkeys(name for layers in counted for name in layers[0]))
     rows, wanted = [], []
-    for design, used in zip(FITTED, found, strict=True):
-        layers = [getattr(parts, f"for_{resource}") for parts in _parts(design, family)]
+    for design, layers, used in zip(FITTED, counted, found, strict=True):
         total, known = getattr(used, resource), design.modelled(family).memory_luts
-        rows.append([sum(parts[name] for parts in layers) / total for name in layers[0]])
+        rows.append([sum(parts.get(name, 0) for parts in layers) / total for name in names])
         wanted.append(1 - known / total if resource == "luts" else 1)
     prices, _ = scipy.optimize.nnls(np.array(rows), np.array(wanted))
-    return {name: float(f"{price:.3g}") for name, price in zip(layers[0], prices, strict=True)}
+    return {name: float(f"{price:.3g}") for name, price in zip(names, prices, strict=True)}
 
 
 def _compare(found: dict[tuple[Design, str], Resources], family: str) -> None:

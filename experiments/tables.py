@@ -18,14 +18,15 @@ from brds.cli import process
 from brds.configs.schema import Hardware
 from brds.hw import bundle, cost
 from brds.hw.cost import devices
-from brds.hw.design.geometry import Geometry, choose_lanes
+from brds.hw.design.block import BlockDesign
+from brds.hw.design.geometry import choose_lanes
 from brds.hw.tools import verification
 from brds.launch.gather import Row
 from brds.launch.plan import Job
 from brds.results.run import Emulated
 from brds.support import files, progress
 from experiments import published, sizes, study
-from experiments.random_layers import Shape, random_layer
+from experiments.random_layers import Shape, Words, random_layer
 from experiments.study import distinct, where
 
 flags.adopt_module_key_flags(study)
@@ -33,7 +34,9 @@ flags.adopt_module_key_flags(study)
 _HW = Hardware()  # Its defaults are the paper's: 16 bits, 200 MHz and the XCKU9P.
 _READINGS = {"336 multipliers": 4, "1,344 multipliers": 16}  # Engines of 84 lanes.
 _FASTEST = "fastest that fits"
-_SIMULATED = ("336 multipliers", _FASTEST)  # The other reading does not fit, and is slow to build.
+_NARROW = {f"336, {bits}-bit weights": (bits, 8) for bits in (8, 4)}  # With 8-bit activations.
+# The other reading does not fit, and is slow to build.
+_SIMULATED = ("336 multipliers", _FASTEST, *_NARROW)
 _KEPT = 1 - sizes.HEADLINE  # The paper's effective GOPS are GOPS over this.
 _SPEECH = "our speech model"
 _COLOURS = {"published": study.GREY, "modelled": study.SKY, "simulated": study.BLUE}
@@ -44,27 +47,32 @@ def jobs() -> list[Job]:
     return sizes.jobs("timit", [point]) if sizes.DATA["timit"].value else []
 
 
-def _designs() -> dict[str, cost.LayerShape]:
-    """The two readings of "R = 336, Q = 4", and our model's advice."""
+def _designs() -> dict[str, BlockDesign]:
+    """The two readings of "R = 336, Q = 4", our model's advice, and the first with narrow words."""
     layer = sizes.chosen().layer
     lanes = choose_lanes(*layer[2:], _HW.multipliers)
     designs = {
-        name: cost.LayerShape.worst_case(Geometry(*layer, *lanes, engines), _HW.segments)
+        name: Words().design((*layer, *lanes, engines), _HW.segments)
         for name, engines in _READINGS.items()
     }
-    shape = next(iter(designs.values()))
-    if fastest := cost.fastest([shape], _HW.bits, devices.find_device(_HW.device)):
-        designs[_FASTEST] = cost.with_parallelism(shape, *fastest)
+    first = next(iter(designs.values()))
+    if fastest := cost.fastest([first], devices.find_device(_HW.device)):
+        designs[_FASTEST] = first.at(fastest)
+    for name, narrow in _NARROW.items():
+        like_the_first = *layer, *first.geometry.parallelism
+        designs[name] = Words(narrow=narrow).design(like_the_first, _HW.segments)
     return designs
 
 
-def _simulated_cycles(geometry: Geometry) -> int:
+def _simulated_cycles(design: BlockDesign) -> int:
     """With random weights, on which timing does not depend. Any differing word is an error."""
+    geometry, narrow = design.geometry, design.widths[:2] if design.datapath.is_exact else None
     layer, lanes = sizes.chosen().layer, geometry.lanes_x + geometry.lanes_h
-    saved = sizes.folder() / "rtl" / f"{geometry.engines}x{lanes}.json"
+    saved = sizes.folder() / "rtl" / f"{geometry.engines}x{lanes}_{design.widths.weights}.json"
     if not saved.exists():
         progress.note(f"Simulating {geometry.engines} engines of {lanes} lanes.")
-        accelerator, *_, x = random_layer(Shape(*layer, batch=1, steps=8), lanes, geometry.engines)
+        shape = Shape(*layer, batch=1, steps=8)
+        accelerator, *_, x = random_layer(shape, lanes, geometry.engines, narrow=narrow)
         assert accelerator.layers[0].geometry == geometry
         with tempfile.TemporaryDirectory() as scratch:
             bundle.save(accelerator, x[:, 0], folder := Path(scratch, "hw"))
@@ -72,8 +80,8 @@ def _simulated_cycles(geometry: Geometry) -> int:
     return int(files.read_json(saved)["cycles_per_step"][0])
 
 
-def _ours(shape: cost.LayerShape, simulate: bool) -> Iterator[tuple[str, dict[str, Any]]]:
-    modelled = cost.estimate([shape], _HW.bits, devices.find_device(_HW.device), _HW.mhz)
+def _ours(shape: BlockDesign, simulate: bool) -> Iterator[tuple[str, dict[str, Any]]]:
+    modelled = cost.estimate([shape], devices.find_device(_HW.device), _HW.mhz)
     geometry, (layer,) = shape.geometry, modelled.layers
     yield (
         "modelled",
@@ -94,7 +102,7 @@ def _ours(shape: cost.LayerShape, simulate: bool) -> Iterator[tuple[str, dict[st
         },
     )
     if simulate:
-        cycles = _simulated_cycles(geometry)
+        cycles = _simulated_cycles(shape)
         gops = modelled.gops * modelled.cycles_per_step / cycles
         yield "simulated", {"Cycles a step": cycles, "GOPS": gops}
 
@@ -128,7 +136,7 @@ def _accelerators(rows: list[Row]) -> list[str]:
 
 
 def draw(figure: Figure, rows: list[Row]) -> None:
-    figure.set_size_inches(11.5, 3.1)
+    figure.set_size_inches(11.5, 3.8)
     device = devices.find_device(_HW.device)
     limits = {"GOPS": None, "DSPs": device.dsps, "BRAMs": device.brams, "LUTs": device.luts}
     panels = figure.subplots(1, len(limits), sharey=True)

@@ -20,12 +20,13 @@ class Command(NamedTuple):
 _STAGE = ("workdir", "config")
 _INPUTS = ("inputs", "columns", "assume")
 _HOSTS = ("distributed", "coordinator", "num_processes", "process_id")
-_GOALS = {"sparsity": "search.sparsity", "tolerance": "search.tolerance", "bits": "hw.bits"}
-_GOALS |= {name: f"hw.{name}" for name in ("device", "mhz", "steps_per_second")}
+_WIDTHS = ("bits", "weight_bits", "activation_bits")
+_GOALS = {"sparsity": "search.sparsity", "tolerance": "search.tolerance"}
+_GOALS |= {name: f"hw.{name}" for name in (*_WIDTHS, "device", "mhz", "steps_per_second")}
 _JUDGING = {name: f"model.{name}" for name in ("scope", "head", "metric")} | {
     name: f"data.{name}" for name in ("labels", "columns", "assume")
 }
-_DESIGN = ("bits", "lanes_x", "lanes_h", "multipliers", "engines", "segments")
+_DESIGN = (*_WIDTHS, "lanes_x", "lanes_h", "multipliers", "engines", "segments")
 _TARGET = ("device", "dsps", "brams", "luts", "mhz", "watts", "steps_per_second")
 COMMANDS = {
     "run": Command(

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from brds.configs import parsing
-from brds.configs.schema import Config, Hardware
+from brds.configs.schema import BOTH_DATAPATHS, OF_THE_EXACT_DATAPATH, Config, Hardware
 from brds.support.errors import BrdsError
 
 ECP5_MHZ = 90.0
@@ -13,8 +13,11 @@ _RATE, _LIKE = "hw.steps_per_second", "hw.like"
 _TOLERANCE, _RULE = "search.tolerance", "hw.bits_rule"
 _USUAL_TOLERANCE, _METRIC_TOLERANCE = 0.05, 0.01
 # Any of these, or a pinned format, says how small a design is to be.
-_SIZES = ("search.sparsity", "search.spar_x", "search.keep_x", "search.keep_h", "hw.bits", _LIKE)
-_GOALS = ("search.sparsity", _TOLERANCE, "hw.bits", _RULE)
+_SPARSITIES = ("search.sparsity", "search.spar_x", "search.keep_x", "search.keep_h", _LIKE)
+_WIDTHS = ("hw.bits", "hw.weight_bits")
+_SIZES = (*_SPARSITIES, *_WIDTHS)
+_EXACT = tuple(f"hw.{name}" for name in OF_THE_EXACT_DATAPATH)
+_GOALS = ("search.sparsity", _TOLERANCE, "hw.datapath", "hw.bits", *_EXACT, _RULE)
 _ARITHMETIC = ("hw.rounding", "hw.segments")  # Hardware that has them may be in use.
 _DEFAULTS = {name: option.default for name, option in parsing.options(Config)}
 
@@ -42,6 +45,22 @@ def _is_set(value: Any) -> bool:
     return str(value).lower() not in ("none", "auto", "", "()", "[]")
 
 
+def _has_no_width(values: Mapping[str, Any]) -> bool:
+    return values["hw.bits"] == Hardware.bits and values.get("hw.weight_bits") is None
+
+
+def _of_another_datapath(overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the defaults of the datapath that `overrides` turn away from, if they name one."""
+    named = str(overrides.get("hw.datapath")).lower()
+    is_exact = named == "exact" or any(_is_set(overrides.get(name)) for name in _EXACT)
+    if is_exact and "hw.bits" in overrides:
+        raise BrdsError(BOTH_DATAPATHS)
+    if is_exact:
+        return {"hw.datapath": None, "hw.bits": Hardware.bits}
+    is_papers = named == "paper" or "hw.bits" in overrides
+    return dict.fromkeys(("hw.datapath", *_EXACT)) if is_papers else {}
+
+
 def with_goals(overrides: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str, Any]:
     """Returns `overrides` with what follows from a sparsity, bits or a tolerance among them.
 
@@ -54,12 +73,12 @@ def with_goals(overrides: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[s
         if has_tolerance:
             raise BrdsError("a tolerance chooses the sparsity; give only one of the two")
         implied = {_TOLERANCE: None, _RULE: "at_most"}
-    elif "hw.bits" in overrides:
+    elif overrides.keys() & _WIDTHS:
         implied[_RULE] = "exactly" if had_tolerance and not has_tolerance else "at_most"
     elif has_tolerance and saved.get(_RULE) == "exactly":
         implied[_RULE] = "at_most"
     elif has_tolerance and not had_tolerance and saved.get("task") == "imitation":
-        implied[_RULE] = "any" if saved["hw.bits"] == Hardware.bits else "at_most"
+        implied[_RULE] = "any" if _has_no_width(saved) else "at_most"
     return implied | dict(overrides)
 
 
@@ -79,8 +98,10 @@ def for_compress(
     goals = {name: saved[name] for name in _GOALS if saved}
     if not saved and not any(name in _SIZES or name.startswith("hw.frac.") for name in asked):
         goals[_TOLERANCE] = _METRIC_TOLERANCE if "model.metric" in asked else _USUAL_TOLERANCE
-    if not saved and _TOLERANCE in goals | asked and "hw.bits" not in asked:
+    if not saved and _TOLERANCE in goals | asked and not asked.keys() & _WIDTHS:
         goals[_RULE] = "any"
+    if not saved and "hw.weight_bits" in asked and not asked.keys() & {*_SPARSITIES, _TOLERANCE}:
+        goals["search.sparsity"] = 0.0
     kept = {name: value for name, value in goals.items() if name not in own}
     kept |= {name: saved[name] for name in _ARITHMETIC if saved}
     return overlaid({**preset, **kept}, with_goals(overrides, saved))
@@ -89,10 +110,10 @@ def for_compress(
 def overlaid(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Returns `values` with `overrides` laid over them.
 
-    A new way of sizing the design displaces the old, and a clock that was left as usual follows the
-    device.
+    A new datapath or way of sizing the design displaces the old, and a clock that was left as usual
+    follows the device.
     """
-    values = dict(values)
+    values = dict(values) | _of_another_datapath(overrides)
     if sizes_by_hand(overrides) or overrides.keys() & {_RATE, _LIKE}:
         values |= {_RATE: None, _LIKE: None}
     usual = _usual_mhz(values.get("hw.device"))

@@ -12,6 +12,11 @@ _WHOLE = "[0, 1e9]"
 _POSITIVE = "(0, inf)"
 _FRACTION = "[0, 1)"
 _SHARE = "[0, 1]"
+OF_THE_EXACT_DATAPATH = "weight_bits", "activation_bits", "cell_bits", "addresses"
+BOTH_DATAPATHS = (
+    "--bits is the one width of the paper's datapath; give it alone, or give only --weight_bits, "
+    "--activation_bits and --config.hw.cell_bits"
+)
 _OPPOSITES = (
     ("header", "no_header"),
     ("decimal_point", "decimal_comma"),
@@ -233,7 +238,28 @@ class Pins:
 
 @dataclass(frozen=True)
 class Hardware:
-    bits: int = option(16, "Width of every word.", "[4, 32]")
+    datapath: str | None = option(
+        None,
+        "The arithmetic; unset, exact if one of its widths is given, or else the paper's.",
+        choices=("paper", "exact"),
+    )
+    bits: int = option(16, "Width of every word of the paper's datapath.", "[4, 32]")
+    weight_bits: int | None = option(
+        None, "Width of a weight on the exact datapath; unset, 8.", "[2, 16]"
+    )
+    activation_bits: int | None = option(
+        None, "Width of x and h on the exact datapath; unset, 12.", "[4, 16]"
+    )
+    cell_bits: int | None = option(
+        None,
+        "Width of z, the gates, c and a head there; unset, 16, or 24 for activations over 12.",
+        "[8, 32]",
+    )
+    addresses: str | None = option(
+        None,
+        "How a pruned matrix's columns are stored there; unset, in the fewer bits.",
+        choices=("gaps", "mask"),
+    )
     rounding: str = option("floor", "How products lose bits.", choices=("floor", "nearest"))
     overflow: str = option("saturate", "What overflow does.", choices=("saturate", "wrap"))
     lanes_x: int | None = option(None, "R_x; unset, it follows from multipliers.", "[1, 1024]")
@@ -251,6 +277,9 @@ class Hardware:
         _POSITIVE,
     )
     widths: tuple[int, ...] = option((8, 10, 12, 16), "Other word widths to score.", "[4, 32]")
+    weight_widths: tuple[int, ...] = option(
+        (4, 8), "Other widths of weights to score, on the exact datapath.", "[2, 16]"
+    )
     device: str = option("xcku9p", "The FPGA that the cost is held against.")
     dsps: int | None = option(None, "Your own DSP budget, in place of the device's.", _WHOLE)
     brams: float | None = option(
@@ -263,7 +292,7 @@ class Hardware:
         None, "Build the smallest design that does so many; it sets lanes and engines.", _POSITIVE
     )
     like: str | None = option(None, "A bundle whose circuit this model must be able to load into.")
-    any_gap: bool = option(False, "Size addresses for any gap, so that a retrained model suits.")
+    any_gap: bool = option(False, "Size gaps and sums for any weights, to suit a retrained model.")
     name: str = option("brds", "What the names of the RTL's modules start with.")
     max_steps: int | None = option(
         None,
@@ -278,6 +307,40 @@ class Hardware:
         "Whether a tolerance chooses at most hw.bits, any width, or exactly those bits.",
         choices=("at_most", "any", "exactly"),
     )
+
+    def __post_init__(self) -> None:
+        given = [name for name in OF_THE_EXACT_DATAPATH if getattr(self, name) is not None]
+        if self.datapath == "paper" and given:
+            raise BrdsError(f"{given[0]} is for the exact datapath; leave out it or datapath=paper")
+        if self.is_exact and self.bits != Hardware.bits:
+            raise BrdsError(BOTH_DATAPATHS)
+        if self.is_exact and self.exact_widths[0] > self.exact_widths[1]:
+            raise BrdsError(
+                f"the cell has {self.cell_bits} bits, fewer than the activations; give "
+                f"--config.hw.cell_bits={self.exact_widths[0]} or more"
+            )
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the datapath is the exact one."""
+        given = any(getattr(self, name) is not None for name in OF_THE_EXACT_DATAPATH)
+        return given or self.datapath == "exact"
+
+    @property
+    def exact_widths(self) -> tuple[int, int]:
+        """The bits of the activations and of the cell, on the exact datapath."""
+        activations = self.activation_bits or 12
+        return activations, self.cell_bits or (16 if activations <= 12 else 24)
+
+    @property
+    def width(self) -> int:
+        """The bits of a weight, which on the paper's datapath are those of every word."""
+        return self.weight_bits or 8 if self.is_exact else self.bits
+
+    @property
+    def other_widths(self) -> tuple[int, ...]:
+        """The other values of `width` to score."""
+        return self.weight_widths if self.is_exact else self.widths
 
 
 @dataclass(frozen=True)

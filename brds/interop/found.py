@@ -102,7 +102,7 @@ class ImportedModel(NamedTuple):
       order: the names of all layers with weights, where it lists them in the order that they run.
       activations: what a name in --head means in its framework; None if that is unclear.
       feeders: for a recurrent layer, the layer of another kind that it shows to come just before.
-      around: given a stack's names, all the model's other float tensors.
+      around: given a stack's names, all the model's other tensors of weights, as they are stored.
     """
 
     layers: list[FoundLayer]
@@ -151,8 +151,8 @@ def as_linear(weight: np.ndarray, bias: np.ndarray | None) -> Linear | None:
 
 
 def floats(tensors: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Returns the tensors that hold floats, as float32."""
-    return {k: v.astype(np.float32) for k, v in tensors.items() if "float" in v.dtype.name}
+    """Returns the tensors that hold floats."""
+    return {k: v for k, v in tensors.items() if "float" in v.dtype.name}
 
 
 def stacks(layers: Sequence[FoundLayer]) -> list[list[FoundLayer]]:

@@ -25,6 +25,7 @@ _FIGURES = {
     "best": ("spar_x", "spar_h", "valid", "test"),
     "search": ("achieved_sparsity",),
     "fixed_point": ("bits", "valid", "test"),
+    "size": ("bytes",),
     "seconds": ("search", "emulate"),
 }
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)

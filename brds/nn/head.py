@@ -94,6 +94,13 @@ class FloatHead(NamedTuple):
     steps: tuple[Linear | Scaling | str, ...]  # A name is an activation's, or `SKIP`.
     gives: str = EACH
 
+    @property
+    def float_bytes(self) -> int:
+        """The bytes of its layers in float32, where a batch normalisation has four vectors."""
+        linears = (step for step in self.steps if isinstance(step, Linear))
+        widths = (step.width or 0 for step in self.steps if isinstance(step, Scaling))
+        return 4 * (sum(part.size for part in jax.tree.leaves(list(linears))) + 4 * sum(widths))
+
 
 def apply(steps: Sequence[Linear | Scaling | str], h: Array, x: Array | None = None) -> Array:
     """Returns a head's outputs for h. Only a skip connection reads x."""

@@ -40,6 +40,11 @@ class Group(NamedTuple):
     sums: tuple[Sum, ...]
     matrices: tuple[int, ...]  # Their places in `weights.matrices`.
 
+    def rows(self, units: int) -> slice:
+        """Returns its rows of each of those matrices."""
+        first = self.sums[0].x or self.sums[0].h or 0
+        return slice(first * units, (first + len(self.sums)) * units)
+
 
 def groups(kind: Kind) -> list[Group]:
     """Returns a cell's groups, in the order of its matrices' rows."""
@@ -49,6 +54,17 @@ def groups(kind: Kind) -> list[Group]:
             read = (0,) * (part.x is not None) + (1 + sweep.projects,) * (part.h is not None)
             found.setdefault((number, read), []).append(part)
     return [Group(number, tuple(sums), read) for (number, read), sums in found.items()]
+
+
+class Moments(NamedTuple):
+    """The mean and the covariance of one group's inputs u."""
+
+    mean: Float[np.ndarray, "U"]
+    covariance: Float[np.ndarray, "U U"]
+
+    def about_zero(self) -> "Moments":
+        """Returns those for sums with no bias, whose weights must answer for the mean too."""
+        return Moments(0 * self.mean, self.covariance + np.outer(self.mean, self.mean))
 
 
 class Problem(NamedTuple):
@@ -125,16 +141,15 @@ def refit(
     pruned: list[list[Array]] = [[] for _ in dense]
     masks: list[list[Array]] = [[] for _ in dense]
     changes = []
-    for (sweep, sums, read), problem in zip(groups(kind), problems, strict=True):
-        first = sums[0].x or sums[0].h or 0
-        rows = slice(first * units, (first + len(sums)) * units)
+    for group, problem in zip(groups(kind), problems, strict=True):
+        rows, read = group.rows(units), group.matrices
         *solved, lost = _solve(
             [dense[n][rows] for n in read], problem, [keep[n] for n in read], pattern
         )
         for n, part, mask in zip(read, *solved, strict=True):
             pruned[n].append(part)
             masks[n].append(mask)
-        changes += [] if kind.sweeps[sweep].projects else [lost]
+        changes += [] if kind.sweeps[group.sweep].projects else [lost]
     layer = layer._replace(bias=layer.bias + jnp.concatenate(changes))
     return (
         with_matrices(layer, list(map(jnp.concatenate, pruned))),

@@ -34,8 +34,12 @@ def cost_rows(cost: AdvisedCost) -> dict[str, str]:
     doubt = ", which an ECP5 will not reach" * (
         cost.device.family == "ecp5" and cost.mhz > FASTEST_ECP5_MHZ
     )
+    words = f"{cost.bits}-bit words"
+    if cost.weight_bits:
+        narrow = f"{cost.weight_bits}-bit weights, {cost.activation_bits}-bit activations"
+        words = f"{narrow}, a {cost.bits}-bit cell"
     rows = {
-        "Design": f"{design(cost)}, {cost.bits}-bit words, {cost.mhz:g} MHz{doubt}",
+        "Design": f"{design(cost)}, {words}, {cost.mhz:g} MHz{doubt}",
         "Cycles per step": f"{cost.cycles_per_step:,} ({cost.issue_cycles:,} issue cycles + "
         f"{cost.cycles_per_step - cost.issue_cycles} in the pipeline)",
         "Latency": f"{cost.latency_us:.2f} us a step; {cost.steps_per_second:,.0f} steps a second",

@@ -27,7 +27,8 @@ def render(results: Trained, synthesis: Synthesis | None = None) -> str:
     environment.filters |= {
         "number": summary.number,
         "percent": summary.percent,
-        "size": summary.size,
+        "in_bytes": verdict.in_bytes,
+        "stored": verdict.stored,
         "counts": summary.counts,
         "duration": progress.duration,
         "thousands": "{:,}".format,

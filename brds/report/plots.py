@@ -113,7 +113,7 @@ def widths(axes: Axes, results: Emulated) -> None:
         _line(axes, [point], color=_ACCENT, linestyle="", label="fine-tuned")
     _level(axes, results.best.valid, "floating point")
     axes.set_xticks([bits for bits, _ in points])
-    axes.set_xlabel("Word width, bits")
+    axes.set_xlabel(f"{'Weight' if results.fixed_point.activation_bits else 'Word'} width, bits")
 
 
 def training(axes: Axes, results: Trained) -> None:

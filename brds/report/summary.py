@@ -34,13 +34,6 @@ def percent(fraction: float) -> str:
     return f"{100 * fraction:.1f}%"
 
 
-def size(bits: float) -> str:
-    """Returns a count of bits in B, kB or MB."""
-    if bits < 8e3:
-        return f"{bits / 8:.0f} B"
-    return f"{bits / 8e3:.1f} kB" if bits < 8e6 else f"{bits / 8e6:.2f} MB"
-
-
 def counts(per_layer: Sequence[int]) -> str:
     """Returns one number if all layers share it, and otherwise each layer's."""
     return " and ".join(map(str, per_layer if len(set(per_layer)) > 1 else per_layer[:1]))
@@ -92,7 +85,9 @@ def qualities(results: Trained) -> list[Quality]:
     if isinstance(results, Emulated):
         fixed = results.fixed_point
         tuned = ", fine-tuned" if fixed.finetuned and fixed.finetuned.kept else ""
-        models[f"Best pair, {fixed.bits}-bit{tuned}"] = fixed
+        models[f"Best pair, {fixed.bits}-bit{' weights' * bool(fixed.activation_bits)}{tuned}"] = (
+            fixed
+        )
     return [
         Quality(
             label,
@@ -103,15 +98,6 @@ def qualities(results: Trained) -> list[Quality]:
         )
         for label, scores in models.items()
     ]
-
-
-def memory(results: Emulated) -> str:
-    """Returns the size of the LSTM before and after, in words."""
-    bits = results.hardware.storage_bits
-    return (
-        f"{size(bits.dense_float32)} dense in float32, {size(bits.pruned)} pruned with its "
-        f"addresses: {bits.dense_float32 / bits.pruned:.1f} times smaller"
-    )
 
 
 def recovery(results: Searched) -> str | None:
@@ -140,8 +126,8 @@ def tolerance(results: Trained) -> str | None:
     """Returns whether the design holds the tolerance, in words; None if there is none."""
     if not isinstance(results, Emulated) or not (allowed := results.search.tolerance):
         return None
-    loss, bits = results.fixed_point.loss, results.fixed_point.bits
-    design = f"{percent(results.search.achieved_sparsity)} sparsity at {bits} bits"
+    loss, widths = results.fixed_point.loss, results.fixed_point.widths
+    design = f"{percent(results.search.achieved_sparsity)} sparsity at {widths}"
     if loss is None or loss > allowed or results.fixed_point.missed:
         why = f": {results.fixed_point.missed}" * bool(results.fixed_point.missed)
         return f"The tolerated loss of {allowed:.2%} is NOT met by {design}{why}."
@@ -212,7 +198,8 @@ def of_run(results: Trained, outputs: Mapping[str, Path], workdir: Path) -> str:
         if search.stopped:
             lines += [f"There are no hardware stages: {search.stopped}.", ""]
     if isinstance(results, Emulated):
-        lines += [f"LSTM memory: {memory(results)}", _accelerator(results.hardware.cost), ""]
+        lines += [] if results.verdict else [verdict.stored(results.size)]
+        lines += [_accelerator(results.hardware.cost), ""]
     lines += [f"{label + ':':<16}{path}" for label, path in outputs.items()]
     if curve := verdict.curve_rows(results):
         lines += ["", "By refit alone, before retraining, on validation data:", *table(curve)]

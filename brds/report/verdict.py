@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from brds.results.hardware import StoredSize
 from brds.results.run import Emulated, Searched, Trained
 from brds.results.verdict import Basis, Check, Judgement, Verdict
 
@@ -30,6 +31,24 @@ def share(value: float | None) -> str:
     return f"{value:.2%}" if 0 < abs(value) < 0.01 else f"{value:.1%}"
 
 
+def in_bytes(count: int) -> str:
+    """Returns a count of bytes in B, kB or MB."""
+    if count < 1e3:
+        return f"{count} B"
+    return f"{count / 1e3:.1f} kB" if count < 1e6 else f"{count / 1e6:.2f} MB"
+
+
+def stored(size: StoredSize) -> str:
+    """Returns a sentence on what the chip and the host store."""
+    ratio = size.float_bytes / size.bytes
+    change = f"{ratio:.1f} times smaller than" if ratio >= 1 else "more than"
+    host = f"; {in_bytes(size.host_bytes)} of weights stay on the host" if size.host_bytes else ""
+    return (
+        f"The chip stores {in_bytes(size.bytes)}, {change} the {in_bytes(size.float_bytes)} of "
+        f"those layers in float32{host}."
+    )
+
+
 def _figure(value: float | None) -> str:
     return "NaN" if value is None else f"{value:.4g}"
 
@@ -51,7 +70,7 @@ def _findings(
     results: Searched, basis: Basis, judged: Judgement, written: Judgement
 ) -> Iterator[str]:
     design = f"{results.search.achieved_sparsity:.1%} sparsity"
-    design += f" and {results.fixed_point.bits} bits" if isinstance(results, Emulated) else ""
+    design += f" and {results.fixed_point.widths}" if isinstance(results, Emulated) else ""
     low, high = map(share, judged.interval)
     yield (
         f"Verdict: at {design}, {_SUBJECTS[basis.judged]} by {share(judged.error)} "
@@ -101,6 +120,8 @@ def _for_the_words(results: Searched, judged: Judgement) -> str | None:
     allowed = results.search.tolerance
     if judged.error <= max(2 * written, allowed or _NOTICEABLE_ERROR):
         return None
+    if results.fixed_point.activation_bits:
+        return "more --weight_bits or --activation_bits"
     is_floor = results.hardware.settings["rounding"] == "floor"
     return "--config.hw.rounding=nearest, or " * is_floor + "more --config.hw.bits"
 
@@ -142,13 +163,22 @@ def refusal(results: Emulated, workdir: Path) -> str | None:
         return None
     losses = [fixed.loss, *(tried.loss for tried in results.search.tried)]
     best = min((loss for loss in losses if loss is not None), default=None)
-    more = "a higher --tolerance" + " or more --bits" * (fixed.bits < _MOST_BITS)
+    wider = "--activation_bits" if fixed.activation_bits else "--bits"
+    more = "a higher --tolerance" + f" or more {wider}" * (fixed.bits < _MOST_BITS)
     return (
         f"no design holds the tolerance of {share(allowed)}: the least loss on validation data was "
-        f"{share(best)}, and at {results.sparsity:.0%} sparsity and {fixed.bits} bits "
+        f"{share(best)}, and at {results.sparsity:.0%} sparsity and {fixed.widths} "
         f"{fixed.missed}; give {more} in a new workdir, or export this design as it is with "
-        + shlex.join(["brds", "run", f"--workdir={workdir}", f"--bits={fixed.bits}"])
+        + shlex.join(["brds", "run", f"--workdir={workdir}", f"{fixed.flag}={fixed.bits}"])
     )
+
+
+def _for_a_check(results: Searched) -> str:
+    if isinstance(results, Emulated) and results.fixed_point.activation_bits:
+        return "try more --weight_bits, --activation_bits or --config.hw.cell_bits"
+    if results.search.tolerance:
+        return "try more --bits"
+    return "under a --tolerance, brds finds words that pass"
 
 
 def _warnings(results: Searched, verdict: Verdict, workdir: Path) -> Iterator[str]:
@@ -156,10 +186,7 @@ def _warnings(results: Searched, verdict: Verdict, workdir: Path) -> Iterator[st
     allowed, loss = results.search.tolerance, judged.metric_loss if basis.metric else judged.error
     for check in verdict.checks:
         if not check.passed:
-            fix = (
-                "try more --bits" if allowed else "under a --tolerance, brds finds words that pass"
-            )
-            yield f"{fault_of(check)}; {fix}"
+            yield f"{fault_of(check)}; {_for_a_check(results)}"
     if cure := _for_the_words(results, judged):
         yield f"most of this loss comes from the fixed-point words, not from pruning; try {cure}"
     if allowed and (loss is None or loss > allowed):
@@ -202,6 +229,7 @@ def lines(results: Trained, workdir: Path) -> list[str]:
     if isinstance(results, Searched) and (verdict := results.verdict):
         judged = verdict.emulated or verdict.written
         found += _findings(results, verdict.basis, judged, verdict.written)
+        found += [stored(results.size)] if isinstance(results, Emulated) else []
         if isinstance(results, Emulated) and results.search.tolerance and verdict.checks:
             found.append(_which_data_chose(results))
         found += [*_beyond_the_samples(verdict.checks), *_limits(verdict.basis)]

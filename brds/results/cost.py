@@ -102,6 +102,8 @@ class Cost(Resources):
     layers: tuple[LayerCost, ...]
     max_steps: int | None = None  # With buffers for a sequence, whose every step adds `latency_us`.
     head: HeadCost | None = None
+    weight_bits: int | None = None  # These two are the exact datapath's, whose cell has `bits`.
+    activation_bits: int | None = None
 
 
 @record

@@ -16,23 +16,37 @@ class Finetuned:
 
 @record
 class FixedPoint:
-    bits: int
+    bits: int  # Of every word, or on the exact datapath of a weight.
     valid: Score
     test: Score
     loss: Score
     finetuned: Finetuned | None
     missed: str | None = None  # Why this design does not hold the tolerance.
     rejected_on_test: int = 0  # Smaller designs that held it on all but the test data.
+    activation_bits: int | None = None  # These two are the exact datapath's.
+    cell_bits: int | None = None
+
+    @property
+    def widths(self) -> str:
+        """Its widths, in words."""
+        if self.activation_bits is None:
+            return f"{self.bits} bits"
+        return f"{self.bits}-bit weights with {self.activation_bits}-bit activations"
+
+    @property
+    def flag(self) -> str:
+        """The flag that sets `bits`."""
+        return "--bits" if self.activation_bits is None else "--weight_bits"
 
 
 @record
-class Storage:
-    """Bits of the LSTM's parameters, before and after."""
+class StoredSize:
+    """The bytes of a model's parameters."""
 
-    dense_float32: int
-    dense_words: int
-    pruned: int
-    addresses: int
+    bytes: int  # All that the chip stores: weights, addresses, scales, biases and tables.
+    address_bytes: int  # Among those.
+    float_bytes: int  # The same layers, dense in float32.
+    host_bytes: int | None  # The weights that stay on the host, or None if they are not known.
 
 
 @record
@@ -86,7 +100,7 @@ class LayerDesign:
     lanes_h: int
     engines: int
     passes: int
-    gap_bits_x: int
+    gap_bits_x: int  # 0 where a side has no gaps.
     gap_bits_h: int
     frac: dict[str, int]
     tables: dict[str, dict[str, int]]
@@ -95,6 +109,12 @@ class LayerDesign:
     projection_size: int | None = None
     max_steps: int | None = None
     has_start: bool = False
+    weight_bits_x: int | None = None  # These are the exact datapath's.
+    weight_bits_h: int | None = None
+    addresses_x: str | None = None
+    addresses_h: str | None = None
+    sum_bits_x: int | None = None
+    sum_bits_h: int | None = None
 
 
 @record
@@ -106,7 +126,6 @@ class LayerReport(Diagnosis, LayerDesign):
 class HardwareFacts:
     settings: dict[str, Any]  # config.hw.
     design: str
-    storage_bits: Storage
     widths: tuple[WidthScore, ...]
     layers: tuple[LayerReport, ...]
     cost: AdvisedCost
@@ -115,4 +134,5 @@ class HardwareFacts:
 @record
 class HardwareResults:
     fixed_point: FixedPoint
+    size: StoredSize
     hardware: HardwareFacts

@@ -62,27 +62,40 @@ def moments(
     return found
 
 
-def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit.Problems, ...]:
-    """Returns each layer's problems for refit, from `size` time steps of training data."""
-    kinds = [layer.cell.definition for layer in dense.lstm]
-    groups = [(n, group) for n, kind in enumerate(kinds) for group in refit.groups(kind)]
-    count, sums, squares = 0, [np.zeros(()) for _ in groups], [np.zeros(()) for _ in groups]
-    for x, valid, start in evaluator.inputs(dense.outer, "train", size):
+def input_moments(evaluator: Evaluator, model: Model, size: int) -> list[list[refit.Moments]]:
+    """Returns those of each layer's groups, from `size` time steps of training data."""
+    owners = [n for n, layer in enumerate(model.lstm) for _ in refit.groups(layer.cell.definition)]
+    count, sums, squares = 0, [np.zeros(()) for _ in owners], [np.zeros(()) for _ in owners]
+    for x, valid, start in evaluator.inputs(model.outer, "train", size):
         steps = int(valid.sum())
         count += steps
-        for n, (mean, scatter) in enumerate(moments(dense.lstm, x, valid, start)):
+        for n, (mean, scatter) in enumerate(moments(model.lstm, x, valid, start)):
             mean = np.asarray(mean, np.float64)
             sums[n] = sums[n] + steps * mean
             squares[n] = squares[n] + np.asarray(scatter) + steps * np.outer(mean, mean)
-    problems: list[list[refit.Problem]] = [[] for _ in kinds]
-    for (n, group), total, square in zip(groups, sums, squares, strict=True):
-        # With no bias to take up the mean, the weights must answer for it too.
-        has_bias = n not in evaluator.task.biasless and not kinds[n].sweeps[group.sweep].projects
-        has_bias &= dense.lstm[n].cell.has_reset_bias or group.sums[0].x is not None
-        mean = total / count * has_bias
-        covariance = square / count - np.outer(mean, mean)
-        problems[n].append(refit.prepare(np.float32(mean), np.float32(covariance)))
-    return tuple(problems)
+    found: list[list[refit.Moments]] = [[] for _ in model.lstm]
+    for n, total, square in zip(owners, sums, squares, strict=True):
+        mean = total / count
+        found[n].append(refit.Moments(mean, square / count - np.outer(mean, mean)))
+    return found
+
+
+def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit.Problems, ...]:
+    """Returns each layer's problems for refit, from `size` time steps of training data."""
+
+    def problem(n: int, group: refit.Group, given: refit.Moments) -> refit.Problem:
+        cell = dense.lstm[n].cell
+        has_bias = n not in evaluator.task.biasless
+        has_bias &= not cell.definition.sweeps[group.sweep].projects
+        has_bias &= cell.has_reset_bias or group.sums[0].x is not None
+        return refit.prepare(*map(np.float32, given if has_bias else given.about_zero()))
+
+    return tuple(
+        [problem(n, *pair) for pair in zip(refit.groups(layer.cell.definition), own, strict=True)]
+        for n, (layer, own) in enumerate(
+            zip(dense.lstm, input_moments(evaluator, dense, size), strict=True)
+        )
+    )
 
 
 def sensitivity(task: BaseTask, dense: Model, size: int, weighting: float) -> np.ndarray:

@@ -8,7 +8,9 @@ import numpy as np
 from brds.configs.schema import Config, Hardware
 from brds.datasets.speech.features import FEATURES
 from brds.hw import cost
-from brds.hw.cost import LayerShape, devices
+from brds.hw.arithmetic.datapath import Datapath
+from brds.hw.cost import devices
+from brds.hw.design.block import BlockDesign
 from brds.hw.design.geometry import Geometry
 from brds.hw.design.sending import Signal
 from brds.nn import layouts
@@ -23,6 +25,13 @@ from brds.tasks.protocol import Params
 
 _MAX_INPUT_SIZE = 65_536
 _USUAL_STEPS = 128  # Of a sequence, for a shape whose data is unknown.
+
+
+def datapath_of(hw: Hardware, width: int | None = None) -> Datapath:
+    """Returns the datapath that the settings name, with another `hw.width` if one is given."""
+    if hw.is_exact:
+        return Datapath.exact(*hw.exact_widths, hw.rounding, hw.overflow)
+    return Datapath.paper(width or hw.bits, hw.rounding, hw.overflow)
 
 
 def device_of(hw: Hardware) -> Device:
@@ -56,30 +65,28 @@ def steps_of_a_decision(task: BaseTask, params: Params) -> int | None:
 
 
 def cost_of(
-    shapes: Sequence[LayerShape], bits: int, hw: Hardware, decision_steps: int | None = None
+    shapes: Sequence[BlockDesign], hw: Hardware, decision_steps: int | None = None
 ) -> AdvisedCost:
     """Returns the modelled cost, with the latency of a decision if its steps are given."""
-    found = cost.estimate_with_advice(
-        shapes, bits, device_of(hw), hw.mhz, hw.watts, hw.steps_per_second
-    )
+    found = cost.estimate_with_advice(shapes, device_of(hw), hw.mhz, hw.watts, hw.steps_per_second)
     if decision_steps is None:
         return found
     return dataclasses.replace(found, decision=cost.decision(shapes, decision_steps, hw.mhz))
 
 
-def at_the_rate(shapes: Sequence[LayerShape], bits: int, hw: Hardware) -> list[LayerShape] | None:
+def at_the_rate(shapes: Sequence[BlockDesign], hw: Hardware) -> list[BlockDesign] | None:
     """Returns the smallest design that keeps up; None if there is none, or no rate is asked."""
     if hw.steps_per_second is None:
         return None
-    return cost.smallest(shapes, bits, device_of(hw), hw.mhz * 1e6 / hw.steps_per_second)
+    return cost.smallest(shapes, device_of(hw), hw.mhz * 1e6 / hw.steps_per_second)
 
 
-def require_the_rate(shapes: Sequence[LayerShape], bits: int, hw: Hardware) -> None:
+def require_the_rate(shapes: Sequence[BlockDesign], hw: Hardware) -> None:
     """Refuses a rate that no design on the device reaches."""
     require_a_likely_clock(hw)
-    if hw.steps_per_second is None or at_the_rate(shapes, bits, hw):
+    if hw.steps_per_second is None or at_the_rate(shapes, hw):
         return
-    best = cost_of(shapes, bits, hw).fastest
+    best = cost_of(shapes, hw).fastest
     most = f"the fastest does {best.steps_per_second:,.0f}" if best else "none fits at all"
     raise BrdsError(
         f"no design on {device_of(hw).name} does {hw.steps_per_second:,.10g} steps a second at "
@@ -103,9 +110,11 @@ def estimate(
     for cell, width, _, outputs in layouts.entries(first, hidden, *stack):
         keep = keep_x or keep_count(width, sparsity), keep_h or keep_count(outputs, sparsity)
         steps = None if cell.streams else hw.max_steps or _USUAL_STEPS
-        geometry = Geometry(width, hidden, *keep, 1, 1, 1, cell, model.projection, steps)
+        sizes = width, hidden, *keep, 1, 1, 1
+        geometry = Geometry(*sizes, cell, model.projection, steps, is_exact=hw.is_exact)
         geometry = geometry.with_lanes(hw.multipliers, hw.lanes_x, hw.lanes_h, hw.engines)
-        shapes.append(LayerShape.worst_case(geometry, hw.segments, hw.rounding, hw.overflow))
+        design = BlockDesign.worst_case(datapath_of(hw), geometry, hw.segments, hw.width)
+        shapes.append(design.with_addresses(hw.addresses))
     if not is_sized:
-        shapes = at_the_rate(shapes, hw.bits, hw) or shapes
-    return cost_of(shapes, hw.bits, hw)
+        shapes = at_the_rate(shapes, hw) or shapes
+    return cost_of(shapes, hw)

@@ -4,6 +4,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from brds.nn.head import FloatHead
@@ -86,6 +88,18 @@ class BaseTask(Task):
     def host_weights(self, params: Params) -> Mapping[str, Any]:
         """Returns the float layers around the LSTM, for the bundle."""
         return params
+
+    def weights_around(self, params: Params) -> Mapping[str, Any]:
+        """Returns all the model's weights outside the stack, as they are stored."""
+        return params
+
+    def host_bytes(self, params: Params, head_is_on_the_chip: bool) -> int:
+        """Returns the bytes of the weights that the host must keep."""
+        around = sum(
+            np.asarray(part).nbytes for part in jax.tree.leaves(self.weights_around(params))
+        )
+        head = self.chip_head(params) if head_is_on_the_chip else None
+        return max(0, around - head.float_bytes) if head else around
 
     def predict_from_head(self, outputs: Array, batch: Batch) -> Any:
         """Returns what `predict` would, from the outputs of `chip_head`. Traced by JAX."""

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from brds.hw import emulator
-from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
-from brds.hw.design.accelerator import Plan, build_layer
-from brds.hw.emulator import datapath
+from brds.hw.arithmetic.datapath import Datapath
+from brds.hw.arithmetic.fixed_point import to_floats
+from brds.hw.design.building import Plan, build_layer, stored_weights
+from brds.hw.emulator import steps as emulated
 from brds.hw.emulator.decoding import decode_layer
 from brds.nn import recurrence, stepping
 from brds.nn.cells import PLAIN
@@ -28,7 +29,7 @@ from brds.training.step import RunLayer
 
 
 def _forward(
-    arithmetic: Arithmetic,
+    datapath: Datapath,
     plan: Plan,
     weights: LayerWeights,
     x: Array,
@@ -37,17 +38,17 @@ def _forward(
 ) -> tuple[tuple[Array, LayerState], Any]:
     """Runs the paper's LSTM in the emulator. Returns its outputs, and the backward pass's tape."""
     frac = plan.frac
-    x_words = arithmetic.to_words(x, frac.x)
-    seen, last = datapath.run_layer(
-        arithmetic,
-        decode_layer(build_layer(arithmetic, plan, weights), x.shape[1]),
+    x_words, layer = datapath.activations.to_words(x, frac.x), build_layer(datapath, plan, weights)
+    seen, last = emulated.run_layer(
+        datapath,
+        decode_layer(datapath, layer, x.shape[1]),
         x_words,
-        LayerState(arithmetic.to_words(state.h, frac.h), arithmetic.to_words(state.c, frac.c)),
+        emulator.first_layer_state(datapath, layer, x.shape[1], state),
         valid,
-        datapath.words("h", "h_before", "c_before", "tanh_c", *GATES),
+        emulated.words("h", "h_before", "c_before", "tanh_c", *GATES),
     )
 
-    h, h_before, c_before, tanh_c, *gates = datapath.batch_first(seen)
+    h, h_before, c_before, tanh_c, *gates = emulated.batch_first(seen)
 
     def real_state(h: Array, c: Array) -> LayerState:
         return LayerState(to_floats(h, frac.h), to_floats(c, frac.c))
@@ -61,16 +62,12 @@ def _forward(
         tuple(activation(words, -(gate == "g")) for gate, words in zip(GATES, gates, strict=True)),
         activation(tanh_c, -1),
     )
-    stored = weights._replace(
-        w_x=to_floats(arithmetic.to_words(weights.w_x, frac.wx), frac.wx),
-        w_h=to_floats(arithmetic.to_words(weights.w_h, frac.wh), frac.wh),
-    )
-    saved = stored, to_floats(x_words, frac.x), valid, tape
+    saved = stored_weights(datapath, plan, weights), to_floats(x_words, frac.x), valid, tape
     return (to_floats(h, frac.h), real_state(*last)), saved
 
 
 def _guided(
-    arithmetic: Arithmetic,
+    datapath: Datapath,
     plan: Plan,
     weights: LayerWeights,
     x: Array,
@@ -79,26 +76,31 @@ def _guided(
 ) -> tuple[Array, LayerState]:
     """Runs any cell's float equations, with h and c set to the emulator's at every step."""
     frac, (floats, given, first) = plan.frac, jax.lax.stop_gradient((weights, x, state))
-    layer = build_layer(arithmetic, plan, floats)
-    seen, _ = datapath.run_layer(
-        arithmetic,
-        decode_layer(layer, x.shape[1]),
-        arithmetic.to_words(given, frac.x),
-        emulator.first_layer_state(arithmetic, layer, x.shape[1], first),
+    layer = build_layer(datapath, plan, floats)
+    seen, _ = emulated.run_layer(
+        datapath,
+        decode_layer(datapath, layer, x.shape[1]),
+        datapath.activations.to_words(given, frac.x),
+        emulator.first_layer_state(datapath, layer, x.shape[1], first),
         valid,
-        datapath.words("h", "c"),
+        emulated.words("h", "c"),
     )
-    h, c = datapath.batch_first(seen)
+    h, c = emulated.batch_first(seen)
     guide = LayerState(to_floats(h, frac.h), to_floats(c, frac.c))
-    signals, last = stepping.run(weights, jnp.where(valid[..., None], x, 0), state, valid, guide)
+    stored = jax.tree.map(
+        lambda own, to: to + (own - jax.lax.stop_gradient(own)),
+        weights,
+        stored_weights(datapath, plan, floats),
+    )
+    signals, last = stepping.run(stored, jnp.where(valid[..., None], x, 0), state, valid, guide)
     return signals["h"], last
 
 
-def straight_through(arithmetic: Arithmetic, plan: Plan) -> RunLayer:
+def straight_through(datapath: Datapath, plan: Plan) -> RunLayer:
     """Returns a differentiable `recurrence.run_layer` whose outputs are exactly the hardware's."""
     if plan.geometry.cell != PLAIN or plan.geometry.has_start:
-        return functools.partial(_guided, arithmetic, plan)
-    forward = functools.partial(_forward, arithmetic, plan)
+        return functools.partial(_guided, datapath, plan)
+    forward = functools.partial(_forward, datapath, plan)
     run_layer = jax.custom_vjp(lambda *arguments: forward(*arguments)[0])
     run_layer.defvjp(forward, recurrence.backward)
     return run_layer
@@ -107,7 +109,7 @@ def straight_through(arithmetic: Arithmetic, plan: Plan) -> RunLayer:
 def finetune(
     plain: Trainer,
     pruned: Pruned,
-    arithmetic: Arithmetic,
+    datapath: Datapath,
     plans: tuple[Plan, ...],
     checkpoints: Checkpoints,
     steps: int,
@@ -117,17 +119,18 @@ def finetune(
 ) -> Model:
     """Returns the model after `steps` through the datapath, resuming from any checkpoint.
 
-    The masks, formats and tables are held fixed.
+    The masks, scales, formats and tables are held fixed.
     """
     # Dropout scales up what it keeps, past the range that the formats were chosen for.
     objective = task_loss(plain.task, plain.settings.train, dropout=0.0)
-    run_layers = [straight_through(arithmetic, plan) for plan in plans]
+    run_layers = [straight_through(datapath, plan) for plan in plans]
     trainer = Trainer(
         plain.task, plain.settings, plain.curves, objective=objective, run_layers=run_layers
     )
     if unvaried and plain.task.unvaried_batch:
         trainer.batches = plain.task.unvaried_batch
-    name = f"finetune_{arithmetic.bits}bit_{checkpoints.root.name[:6]}"  # A curve for each design.
+    bits = plans[0].least[0].weight_bits
+    name = f"finetune_{bits}bit_{checkpoints.root.name[:6]}"  # A curve for each design.
     step = checkpoints.step(name)
     state = trainer.start(pruned) if step is None else trainer.load(checkpoints, name)
     schedule, left = linear_schedule(rate, steps), range(step or 0, steps)

@@ -18,7 +18,7 @@ from experiments.benchmarks.harness import Builder, race, show
 from experiments.random_layers import Shape, random_layer
 
 _CASES = flags.DEFINE_list(
-    "cases", "numpy,hls4ml,bundle,varied,alone", "Which comparisons; or toy."
+    "cases", "numpy,hls4ml,bundle,varied,exact,alone", "Which comparisons; or toy."
 )
 
 PAPER = Shape(153, 1024, 20, 64, batch=64, steps=16)
@@ -40,7 +40,7 @@ def _numpy(shape: Shape) -> Callable[[], np.ndarray]:
     accelerator, plan, weights, x = random_layer(shape)
     frac, columns = plan.frac, [kept.T.copy() for kept in plan.columns]
     stored = [
-        accelerator.arithmetic.to_words(np.take_along_axis(matrix.T, kept, 0), bits)[..., None]
+        accelerator.datapath.cell.to_words(np.take_along_axis(matrix.T, kept, 0), bits)[..., None]
         for matrix, kept, bits in zip(weights[:2], columns, (frac.wx, frac.wh), strict=True)
     ]
 
@@ -155,6 +155,16 @@ def _against_numpy(shape: Shape) -> None:
     )
 
 
+def _exact_against_paper(shape: Shape) -> None:
+    narrow = {f"{w}-bit, {a}-bit": (w, a) for w, a in ((4, 8), (8, 16))}
+    builders: dict[str, Builder] = {"the paper's": functools.partial(ours, shape)}
+    builders |= {name: functools.partial(ours, shape, narrow=n) for name, n in narrow.items()}
+    papers, *exact = (timings := race(builders, 5)).values()
+    ratios = " and ".join(f"{papers.seconds / timing.seconds:.2f}" for timing in exact)
+    rate = shape.steps * shape.batch / papers.seconds
+    show(str(shape), timings, f"{ratios} times the paper's {rate:,.0f} steps a second")
+
+
 def _against_hls4ml() -> None:
     # It simulates one sequence after another, so a few give its rate.
     few = SMALL._replace(batch=4)
@@ -194,6 +204,10 @@ def main(_: Sequence[str]) -> None:
             _against_its_bundle(shape, **_AS_COMPRESS)
             _against_its_bundle(shape._replace(batch=1, steps=8 * shape.steps), **_AS_COMPRESS)
             _against_its_bundle(shape._replace(batch=1, steps=1))
+    if "exact" in _CASES.value:
+        for shape in (PAPER, SILERO, *(SILERO._replace(keep_x=n, keep_h=n) for n in (64, 128))):
+            _exact_against_paper(shape)
+            _exact_against_paper(shape._replace(batch=1, steps=8 * shape.steps))
     if "alone" in _CASES.value:
         shape = Shape(1500, 1500, 188, 188, 32, 8)
         timings = race({"brds": functools.partial(ours, shape)}, 3)

@@ -14,8 +14,8 @@ import brds
 from brds.cli import compilation_cache, process
 from brds.configs import loading
 from brds.hw import calibration
-from brds.hw.arithmetic.fixed_point import Arithmetic
-from brds.hw.design.accelerator import build
+from brds.hw.arithmetic.datapath import Datapath
+from brds.hw.design.building import build
 from brds.hw.tools import verification
 from brds.interop import found, models, opening
 from brds.nn import recurrence
@@ -51,11 +51,11 @@ def _unpruned_error(layers: Layers, x: np.ndarray) -> float:
     """Of h through the emulator, on the half of `x` that calibration does not see."""
     seen, unseen = x[::2].swapaxes(0, 1), x[1::2].swapaxes(0, 1)
     valid, hw = np.ones(seen.shape[:2], bool), loading.resolve(loading.read("compress")).hw
-    arithmetic = Arithmetic.of(16, hw.rounding)
-    settings = calibration.Settings(arithmetic, hw.segments, multipliers=8, max_steps=len(seen))
+    datapath = Datapath.paper(16, hw.rounding)
+    settings = calibration.Settings(datapath, hw.segments, multipliers=8, max_steps=len(seen))
     signals = recurrence.record_signals(layers, seen, valid)
     accelerator = build(
-        arithmetic,
+        datapath,
         calibration.calibrate(settings, layers, full_masks(layers), signals, valid),
         layers,
     )

@@ -5,6 +5,7 @@ import math
 import random
 from pathlib import Path
 
+from tests.hw.exact_reference import SCALE_BITS, sums_of
 from tests.hw.reference import kind_of, sweeps
 
 
@@ -26,9 +27,10 @@ def _random_cells(rng, kind):
 class _RandomBundle:
     def __init__(self, folder, seed, bits, loud):
         self.folder, self.rng, self.bits, self.loud = folder, random.Random(seed), bits, loud
+        self.narrow = bits  # Of x and h.
 
-    def word(self):
-        rng, half = self.rng, 2 ** (self.bits - 1)
+    def word(self, bits=None):
+        rng, half = self.rng, 2 ** ((bits or self.bits) - 1)
         if not self.loud:
             return rng.randint(-half // 4, half // 4)
         return rng.choice([-half, half - 1, 0, *(rng.randrange(-half, half) for _ in range(9))])
@@ -81,7 +83,7 @@ class _RandomBundle:
             self.write(layer, f"w{side}_q{engine}", weights, self.bits)
             self.write(layer, f"ad{side}_q{engine}", gaps, layer[f"gap_bits_{side}"])
 
-    def fill(self, layer):
+    def fill_rows(self, layer):
         rng, bits, frac, engines = self.rng, self.bits, layer["frac"], layer["engines"]
         outputs = layer.get("projection_size") or layer["hidden_size"]
         for side, columns in (("x", layer["input_size"]), ("h", outputs)):
@@ -97,6 +99,14 @@ class _RandomBundle:
                 for n in range(4 * math.ceil(units / engines))
             ]
             self.write(layer, f"b_q{engine}", biases, bits)
+
+    def fill(self, layer):
+        rng, bits, outputs = (
+            self.rng,
+            self.bits,
+            layer.get("projection_size") or layer["hidden_size"],
+        )
+        self.fill_rows(layer)
         for name in ("sigmoid", "tanh_z", "tanh_c")[: 2 if "gru" in kind_of(layer) else 3]:
             segments = 2 ** rng.randint(1, 6)
             widest = bits if self.loud else max(0, bits - 3 - segments.bit_length())
@@ -104,7 +114,8 @@ class _RandomBundle:
             self.write(layer, name, [[self.word(), self.word()] for _ in range(segments)], bits)
         if layer.get("has_start"):
             start = [
-                [self.word() * (n < outputs), self.word()] for n in range(layer["hidden_size"])
+                [self.word(self.narrow) * (n < outputs), self.word()]
+                for n in range(layer["hidden_size"])
             ]
             self.write(layer, "start", start, bits)
         return layer
@@ -136,6 +147,78 @@ class _RandomBundle:
         return {"gives": gives, "left_to_host": [], "stages": stages}
 
 
+class _RandomExactBundle(_RandomBundle):
+    def __init__(self, folder, seed, bits, loud, narrow):
+        super().__init__(folder, seed, bits, loud)
+        self.narrow = narrow
+
+    def formats(self, frac_x, cell):
+        frac = super().formats(frac_x, cell)
+        for name in {"h", "m"} & frac.keys():
+            dropped = self.bits - self.narrow + self.rng.choice([0, 0, 1, -2] if self.loud else [0])
+            frac |= {f"wide_{name}": frac[name], name: frac[name] - max(0, dropped)}
+        return dict(sorted(frac.items()))
+
+    def shift_for(self, weight_bits):
+        """Mostly one with which z sometimes saturates."""
+        usual = max(0, weight_bits + self.narrow + SCALE_BITS - self.bits)
+        return self.rng.choice([usual, usual, max(0, usual - 2), 0, 70]) if self.loud else usual
+
+    def side(self, layer, side, engine):
+        lanes, bits, kind = (layer[f"{k}_{side}"] for k in ("lanes", "weight_bits", "addresses"))
+        engines, weights, addresses = layer["engines"], [], []
+        widest = layer["input_size" if side == "x" else "hidden_size"]
+
+        def in_words(values, keep):
+            padded = [*values, *[0] * (keep + lanes)]
+            return [padded[n : n + lanes] for n in range(0, keep, lanes)]
+
+        for units, sums in sums_of(layer):
+            for unit in range(engine, math.ceil(units / engines) * engines, engines):
+                for width, keep in (parts[side] for parts in sums if side in parts):
+                    kept = sorted(self.rng.sample(range(width), keep * (unit < units)))
+                    is_extreme = self.loud and self.rng.random() < 0.2
+                    row = [-(2 ** (bits - 1)) if is_extreme else self.word(bits) for _ in kept]
+                    weights += in_words(row, keep)
+                    gaps = [b - a - 1 for a, b in zip([-1, *kept], kept, strict=False)]
+                    mask = [[int(column in kept) for column in range(widest)]]
+                    addresses += mask if kind == "mask" else in_words(gaps, keep)
+        self.write(layer, f"w{side}_q{engine}", weights, bits)
+        if kind != "none":
+            self.write(layer, f"ad{side}_q{engine}", addresses, layer[f"gap_bits_{side}"] or 1)
+
+    def fill_rows(self, layer):
+        rng, frac, engines = self.rng, layer["frac"], layer["engines"]
+        outputs = layer.get("projection_size") or layer["hidden_size"]
+        for side, columns in (("x", layer["input_size"]), ("h", outputs)):
+            bits, kind = (
+                rng.choice([2, 3, 4, 4, 8, 8, 13, 16]),
+                rng.choice(["none", "gaps", "mask"]),
+            )
+            kind = "none" if columns == 1 else kind
+            keep = columns if kind == "none" else rng.randint(1, columns - 1)
+            own = {"weight_bits": bits, "addresses": kind, "keep": keep, "sum_bits": 1}
+            widest = max(columns, layer["hidden_size"])
+            own |= {"gap_bits": widest.bit_length() * (kind == "gaps")}
+            own |= {"lanes": rng.randint(1, min(keep + 1, 12))}
+            layer |= {f"{key}_{side}": value for key, value in own.items()}
+            frac[f"w{side}"] = self.shift_for(bits) + frac["z"] - frac[side]
+        if "wp" in frac:
+            frac["wp"] = self.shift_for(bits) + frac["wide_h"] - frac["m"]
+        for engine in range(engines):
+            entries = [
+                self.word() % 2**self.bits
+                + (self.word(SCALE_BITS) % 2**SCALE_BITS << self.bits)
+                + (self.word(SCALE_BITS) << (self.bits + SCALE_BITS))
+                for units, sums in sums_of(layer)
+                for _ in range(math.ceil(units / engines) * len(sums))
+            ]
+            self.write(layer, f"b_q{engine}", [[v] for v in entries], self.bits + 2 * SCALE_BITS)
+            for side in "xh":
+                self.side(layer, side, engine)
+        layer.setdefault("cell", {"kind": "lstm"})
+
+
 def write_random_bundle(
     folder,
     seed,
@@ -147,17 +230,20 @@ def write_random_bundle(
     kinds=(),
     head=(),
     gives="each",
+    narrow=None,
+    widest=11,
 ):
     """Any shape and lanes. A loud bundle is full of extreme words; a quiet one never overflows.
 
     With `kinds`, a layer of each, in any direction; otherwise one or two of the paper's. `head`
-    has the kinds of its stages.
+    has the kinds of its stages. With `narrow`, the bits of x and h, the datapath is the exact one.
     """
     made, layers = _RandomBundle(folder, seed, bits, loud), []
+    made = _RandomExactBundle(folder, seed, bits, loud, narrow) if narrow else made
     rng = made.rng
-    width, frac_x = rng.randint(1, 11), rng.randint(-2, bits + 2) if loud else bits - 1
+    width, frac_x = rng.randint(1, widest), rng.randint(-2, bits + 2) if loud else made.narrow - 1
     for kind in kinds or [None] * rng.randint(1, 2):
-        size, engines = rng.randint(2, 9), rng.randint(1, most_engines)
+        size, engines = rng.randint(2, widest - 2), rng.randint(1, most_engines)
         entries, outputs = _random_cells(rng, kind) if kind else [{}], size
         shared = {"input_size": width, "hidden_size": size}
         if kind == "projected_lstm":
@@ -172,7 +258,11 @@ def write_random_bundle(
     manifest = {"format": 1 + bool(kinds), "bits": bits, "rounding": rounding, "overflow": overflow}
     if head:
         manifest |= {"format": 3, "head": made.head(head, gives, layers[0], width, frac_x)}
+    if narrow:
+        manifest |= {"format": 4, "datapath": "exact", "activation_bits": narrow}
     Path(folder, "manifest.json").write_text(json.dumps(manifest | {"layers": layers}))
-    return [
-        [[made.word() for _ in range(layers[0]["input_size"])] for _ in range(3)] for _ in range(6)
-    ]
+    inputs = range(layers[0]["input_size"])
+    x = [[[made.word(made.narrow) for _ in inputs] for _ in range(3)] for _ in range(6)]
+    if narrow and loud:  # With a row of the most negative weights, this gives the largest sum.
+        x[1] = [[-(2 ** (narrow - 1)) for _ in inputs]] * 3
+    return x

@@ -167,6 +167,13 @@ class Reference:
             new.append(self.fit(self.mul(gate, before, frac["gate"]) + admitted))
         return new, new
 
+    def sweep(self, layer, _, rows, vectors, shift_h):
+        passes, own = rows
+        return [
+            [self.preactivation(layer, passes, own[unit, n], vectors, shift_h) for n in range(4)]
+            for unit in range(len(own) // 4)
+        ]
+
     def run_layer(self, layer, inputs):
         """One sequence, in the order given. Returns each step's h, c and first sweep's z."""
         frac, size, rows = layer["frac"], layer["hidden_size"], self.rows(layer)
@@ -181,20 +188,11 @@ class Reference:
             found = []
 
             def sums(sweep, operand, shift=None, x=x, found=found):
-                (passes, own), vectors = rows[sweep], {"x": x, "h": operand}
-                found.append(
-                    [
-                        [
-                            self.preactivation(layer, passes, own[u, n], vectors, shift)
-                            for n in range(4)
-                        ]
-                        for u in range(len(own) // 4)
-                    ]
-                )
+                found.append(self.sweep(layer, sweep, rows[sweep], {"x": x, "h": operand}, shift))
                 return found[-1]
 
             h, c = step(layer, sums, tables, h, c)
-            history.append((h, c, [z[slot] for slot in range(4) for z in found[0]]))
+            history.append((h, c, list(itertools.chain(*zip(*found[0], strict=True)))))
         return [list(part) for part in zip(*history, strict=True)]
 
     def run_stage(self, number, stage, v, frac, x):

@@ -8,7 +8,7 @@ import pytest
 import brds
 from brds.hw import bundle
 from brds.hw.arithmetic.activations import Table
-from brds.hw.arithmetic.fixed_point import Arithmetic
+from brds.hw.arithmetic.datapath import Datapath
 from brds.hw.design import memories
 from brds.hw.design.accelerator import Formats, Plan, build
 from brds.hw.design.geometry import Geometry
@@ -32,7 +32,7 @@ def test_memory_layout_of_the_papers_figure_8(tmp_path):
     )
     weights = brds.LayerWeights(np.ones((16, 1)), w_h, bias=np.arange(16.0))
     bundle.save(
-        build(Arithmetic.of(12), (plan,), (weights,)), np.ones((8, 1), int), tmp_path / "hw"
+        build(Datapath.paper(12), (plan,), (weights,)), np.ones((8, 1), int), tmp_path / "hw"
     )
 
     def lines(name):

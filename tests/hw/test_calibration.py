@@ -10,7 +10,7 @@ from flax import nnx
 
 import brds
 from brds.hw import bundle, calibration, emulator
-from brds.hw.arithmetic.fixed_point import Arithmetic
+from brds.hw.arithmetic.datapath import Datapath
 from brds.hw.calibration import biases, descent, diagnostics, formats, stack, trials
 from brds.hw.design.accelerator import build
 from brds.hw.emulator import saturation
@@ -32,7 +32,10 @@ def model():
 
 
 def calibrated(model, bits, *modes, x=X, valid=VALID, **settings):
-    arithmetic, signals = Arithmetic.of(bits, *modes), recurrence.record_signals(model[0], x, valid)
+    arithmetic, signals = (
+        Datapath.paper(bits, *modes),
+        recurrence.record_signals(model[0], x, valid),
+    )
     plans = calibration.calibrate(
         calibration.Settings(arithmetic, **settings), *model, signals, valid
     )
@@ -112,7 +115,7 @@ def test_a_trial_stops_early_only_once_it_has_lost(model):
     h = accelerator.to_floats(brds.hw.run(accelerator, words, valid=valid).h)
     so_far = np.asarray((h - signals.h) ** 2).sum((1, 2)).cumsum() / h.size
     wanted = trials.reference_of(layer.cell, signals, valid, None)
-    trial = trials.Trial(accelerator.arithmetic, decode_layer(layer, 8), words, wanted)
+    trial = trials.Trial(accelerator.datapath, decode_layer(layer, 8), words, wanted)
     whole = float(so_far[-1])
     assert trials.error(trial, 1.01 * whole, 1.0) == pytest.approx(whole, rel=1e-4)
     assert trials.error(trial, np.inf, 0.5) == pytest.approx(so_far[150], rel=0.02)
@@ -130,7 +133,7 @@ def test_biases_are_not_fitted_to_h_where_c_is_read_too(model, monkeypatch):
     fits, signals = [], recurrence.record_signals(model[0], X, VALID)
     monkeypatch.setattr(biases, "best_change", lambda *_: fits.append(whole_cell) or np.zeros(64))
     for whole_cell in (False, True):
-        settings = calibration.Settings(Arithmetic.of(8))
+        settings = calibration.Settings(Datapath.paper(8))
         calibration.calibrate(settings, *model, signals, VALID, whole_cell=whole_cell)
     assert set(fits) == {False}
 
@@ -196,7 +199,7 @@ def test_fine_tuning_sees_the_hardwares_words_and_floating_points_gradients(mode
 
         return jax.jit(jax.grad(loss, has_aux=True))(weights)
 
-    found, h = gradients(finetuning.straight_through(accelerator.arithmetic, plan))
+    found, h = gradients(finetuning.straight_through(accelerator.datapath, plan))
     words = brds.hw.run(accelerator, accelerator.to_words(X[:20])).h
     np.testing.assert_array_equal(h, accelerator.to_floats(words))
     both = map(jax.tree.leaves, (found, gradients(recurrence.run_layer)[0]))

@@ -7,8 +7,8 @@ import pytest
 from brds.hw import cost
 from brds.hw.cost import devices, storage
 from brds.hw.design import timing
-from brds.hw.design.geometry import Geometry
 from experiments import logic
+from experiments.random_layers import Words
 from tests.helpers import results
 
 PAPER = ["--input_size=153", "--hidden_size=1024", "--keep_x=20", "--keep_h=64"]
@@ -30,8 +30,8 @@ def test_both_readings_of_the_paper(brds, engines, cycles, multipliers, peak):
 
 
 def test_port_width_sets_the_block_rams_of_a_shallow_memory():
-    shape = cost.LayerShape.worst_case(Geometry(153, 1024, 20, 64, 20, 64, 16), 32)
-    found = cost.estimate([shape], 16, devices.find_device("XCKU9P"), 200).layers[0].memories
+    shape = Words().design((153, 1024, 20, 64, 20, 64, 16), 32)
+    found = cost.estimate([shape], devices.find_device("XCKU9P"), 200).layers[0].memories
     assert found["M_WH"].brams == 16 * 14.5  # 1,024 bits wide is 29 halves of 512 x 36.
     assert found["M_X"].brams == 16 * 2 * 10 * 0.5
     assert found["M_AdH"].width == 64 * 10  # A gap can reach 960.
@@ -39,8 +39,8 @@ def test_port_width_sets_the_block_rams_of_a_shallow_memory():
 
 @pytest.mark.parametrize(("bits", "each"), [(8, 1), (18, 1), (19, 2), (27, 2), (28, 4), (32, 4)])
 def test_wide_words_take_several_dsps(bits, each):
-    shape = cost.LayerShape.worst_case(Geometry(8, 8, 2, 2, 2, 2, 1), 32)
-    assert cost.estimate([shape], bits, devices.find_device("xcku9p"), 200).dsps == 10 * each
+    shape = Words().design((8, 8, 2, 2, 2, 2, 1), 32)
+    assert cost.estimate([shape], devices.find_device("xcku9p"), 200).dsps == 10 * each
 
 
 def advisable(design):
@@ -51,32 +51,32 @@ def advisable(design):
     "budget", [(8, 90), (30, 90), (100, 90), (100, 12), (400, 30), (400, 90, 20_000)]
 )
 def test_the_advised_design_is_as_fast_as_any_that_fits(budget):
-    shape = cost.LayerShape.worst_case(Geometry(70, 90, 5, 11, 1, 1, 1), 32)
+    shape = Words().design((70, 90, 5, 11, 1, 1, 1), 32)
     device = devices.find_device("mine", *budget)
 
     def estimate(*design):
-        return cost.estimate([cost.with_parallelism(shape, *design)], 16, device, 200)
+        return cost.estimate([cost.with_parallelism(shape, *design)], device, 200)
 
     every = itertools.starmap(estimate, itertools.product(range(1, 7), range(1, 13), range(1, 51)))
-    advised = estimate(*cost.fastest([shape], 16, device))
+    advised = estimate(*cost.fastest([shape], device))
     assert advisable(advised)
     assert advised.cycles_per_step == min(e.cycles_per_step for e in every if advisable(e))
 
 
 @pytest.mark.parametrize("cycles", [100, 300, 1000, 5000])
 def test_the_smallest_design_is_as_small_as_any_that_keeps_up(cycles):
-    shape = cost.LayerShape.worst_case(Geometry(70, 90, 5, 11, 1, 1, 1), 32)
+    shape = Words().design((70, 90, 5, 11, 1, 1, 1), 32)
     device = devices.find_device("xc7z020")
 
     def size(design):
-        found = cost.estimate(design, 16, device, 200)
+        found = cost.estimate(design, device, 200)
         assert found.cycles_per_step <= cycles
         return found.luts / device.luts + found.dsps / device.dsps + found.brams / device.brams
 
     counts = itertools.product(range(1, 7), range(1, 13), range(1, 31))
     every = [[cost.with_parallelism(shape, *design)] for design in counts]
-    quick = [d for d in every if cost.estimate(d, 16, device, 200).cycles_per_step <= cycles]
-    assert size(cost.smallest([shape], 16, device, cycles)) == pytest.approx(min(map(size, quick)))
+    quick = [d for d in every if cost.estimate(d, device, 200).cycles_per_step <= cycles]
+    assert size(cost.smallest([shape], device, cycles)) == pytest.approx(min(map(size, quick)))
 
 
 @pytest.mark.parametrize("device", devices.DEVICES)

@@ -89,7 +89,7 @@ def test_python(case):
             driver.run(wrong)
     with pytest.raises(ValueError, match="another circuit"):
         driver.load(beats[1:])
-    assert driver.to_words([[math.inf]]) == [[brds.hw.load(folder).arithmetic.highest]]
+    assert driver.to_words([[math.inf]]) == [[brds.hw.load(folder).datapath.cell.highest]]
     assert json.loads((folder / "driver/streams.json").read_text())["format"] == 2
 
 

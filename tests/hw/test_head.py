@@ -86,7 +86,7 @@ def test_a_calibrated_head_comes_close_to_floating_point(tmp_path, name):
     x, h = (rng.uniform(-1, 1, (2000, width)).astype(np.float32) for width in (3, 12))
     words = (
         accelerator.to_words(x),
-        accelerator.arithmetic.to_words(h, accelerator.layers[0].frac.h),
+        accelerator.datapath.cell.to_words(h, accelerator.layers[0].frac.h),
     )
     shape = head.unsized_shape(floats, 12, 64)
     built = calibrate_head(accelerator, floats, shape, Sample(*(p[:1000] for p in (*words, x, h))))

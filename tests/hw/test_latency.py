@@ -3,11 +3,10 @@
 import pytest
 
 from brds.configs.schema import Hardware
-from brds.hw import cost
-from brds.hw.design.geometry import Geometry
 from brds.hw.tools import verification
 from brds.report import hardware
 from brds.stages import sizing
+from experiments.random_layers import Words
 from tests.hw.designs import design
 from tests.hw.test_rtl import needs_simulator
 
@@ -24,7 +23,7 @@ def test_a_decision_takes_nearly_the_modelled_cycles_and_no_more(tmp_path, seed)
 
 
 def test_the_report_gives_the_latency_of_all_the_steps_of_a_decision():
-    shape = cost.LayerShape.worst_case(Geometry(6, 20, 6, 20, 6, 20, 4), 32)
+    shape = Words().design((6, 20, 6, 20, 6, 20, 4), 32)
     found = sizing.cost_of([shape], 16, Hardware(), decision_steps=20)
     assert 20 <= found.decision.cycles / found.cycles_per_step < 21
     wanted = f"{found.decision.cycles / 200:.2f} us for one decision on 20 steps"

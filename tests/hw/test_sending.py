@@ -162,7 +162,7 @@ def test_only_a_design_that_sends_more_has_another_manifest_circuit_and_cost(two
     assert circuit_of(plain).signature != circuit_of(sending).signature
     assert "layer 0's sends_h is 1, not 0" in circuit_of(sending).differences(circuit_of(plain))
     device = devices.find_device("xc7z020")
-    less, more = (cost.estimate(cost.shapes_of(a), 16, device, 100) for a in (plain, sending))
+    less, more = (cost.estimate(a.designs, device, 100) for a in (plain, sending))
     assert more.luts > less.luts and more.cycles_per_step == less.cycles_per_step
     assert more.layers[0].memories["sent h"].width == 32 and "sent c" in more.layers[1].memories
 

@@ -63,8 +63,8 @@ def test_for_a_xilinx_part_it_counts_and_says_that_it_placed_nothing(brds, tmp_p
     accelerator = save_random_stack(tmp_path / "hw", [(80, 600, 1, 2, 1, 2, 1)], 16)
     assert "nothing was placed" in brds("synth", f"--workdir={tmp_path}").assert_ok().out
     assert report(tmp_path)["fmax_mhz"] is None and not (tmp_path / "synth/design.bit").exists()
-    shapes = cost.shapes_of(accelerator)
-    modelled = cost.estimate(shapes, 16, devices.find_device("xcku9p"), 200)
+    shapes = accelerator.designs
+    modelled = cost.estimate(shapes, devices.find_device("xcku9p"), 200)
     # The model takes the larger of two tools' counts, and Vivado rounds a depth of 2,400 up.
     assert_modelled(
         report(tmp_path), vars(modelled) | {"brams": brams_in_yosys(shapes, 16, "xcup")}

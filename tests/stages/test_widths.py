@@ -30,7 +30,7 @@ def test_a_new_width_calibrates_only_itself(workdir, monkeypatch):
     folder, calibrated, calibrate = Workdir(workdir), [], calibration.calibrate
 
     def counting(settings, *arguments):
-        calibrated.append(settings.arithmetic.bits)
+        calibrated.append(settings.datapath.cell.bits)
         return calibrate(settings, *arguments)
 
     def scores(**changes):

@@ -62,6 +62,11 @@ class Arithmetic:
         return cls(bits, rounding, overflow, is_wide=bits > 16)
 
     @property
+    def saturating(self) -> "Arithmetic":
+        """The same, but saturating whatever its mode."""
+        return dataclasses.replace(self, overflow="saturate")
+
+    @property
     def lowest(self) -> int:
         """The most negative word."""
         return -1 << (self.bits - 1)
@@ -83,26 +88,28 @@ class Arithmetic:
         # The conversion saturates, and the limits are exact only as integers.
         return jnp.clip(scaled.astype(jnp.int32), self.lowest, self.highest)
 
-    def _fit(self, exact: Array) -> Fitted:
+    def fit(self, exact: Array) -> Fitted:
+        """Returns a result as a word, by saturating or wrapping."""
         if self.overflow == "saturate":
             word = lax.clamp(jnp.int32(self.lowest), exact, jnp.int32(self.highest))
         else:
             word = (exact << (32 - self.bits)) >> (32 - self.bits)
         return Fitted(word, word != exact)
 
-    def _fit_wide(self, exact: wide.Wide) -> Fitted:
+    def fit_wide(self, exact: wide.Wide) -> Fitted:
+        """Returns a 64-bit result as a word, by saturating or wrapping."""
         saturating = self.overflow == "saturate"
-        word, overflowed = self._fit(wide.saturate_to_32_bits(exact) if saturating else exact.low)
+        word, overflowed = self.fit(wide.saturate_to_32_bits(exact) if saturating else exact.low)
         return Fitted(word, overflowed | ~wide.fits_32_bits(exact))
 
     def add(self, first: Array, *others: Array) -> Fitted:
         """Returns the sum of two or three words, which saturates or wraps only once."""
         if not self.is_wide:
-            return self._fit(sum(others, first))
+            return self.fit(sum(others, first))
         total = wide.extend(first)
         for other in others:
             total = wide.add(total, other)
-        return self._fit_wide(total)
+        return self.fit_wide(total)
 
     def drop(self, product: Array, shift: Any) -> Array:
         """Rounds away the last `shift` bits of a product of narrow words."""
@@ -117,10 +124,8 @@ class Arithmetic:
         """Returns (a * b >> shift) + plus, rounded and fitted to a word as by one DSP block."""
         if not self.is_wide:
             result = self.drop(a * b, shift)
-            return self._fit(result if plus is None else result + plus)
+            return self.fit(result if plus is None else result + plus)
         exact, shift = wide.multiply(a, b), jnp.int32(shift)
-        dropped = wide.shift_right(exact, shift)
-        if self.rounding == "nearest":
-            last = wide.shift_right(exact, shift - 1).low & jnp.minimum(shift, 1)
-            dropped = wide.add(dropped, last)
-        return self._fit_wide(dropped if plus is None else wide.add(dropped, plus))
+        drop = wide.round_right if self.rounding == "nearest" else wide.shift_right
+        dropped = drop(exact, shift)
+        return self.fit_wide(dropped if plus is None else wide.add(dropped, plus))

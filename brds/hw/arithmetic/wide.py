@@ -46,6 +46,23 @@ def add(a: Wide, word: Array) -> Wide:
     return Wide(a.high + (word >> 31) + carry, low)
 
 
+def total(a: Wide, b: Wide) -> Wide:
+    """Returns the exact sum of two 64-bit values."""
+    low = a.low + b.low
+    return Wide(a.high + b.high + (_unsigned(low) < _unsigned(a.low)).astype(jnp.int32), low)
+
+
+def times(a: Wide, word: Array) -> Wide:
+    """Returns the product of a 64-bit value and a signed word, which must fit 64 bits."""
+    product = multiply(a.low, word)  # It reads `low` as signed, and so takes 2^32 from some.
+    return Wide(product.high + (a.high - (a.low >> 31)) * word, product.low)
+
+
+def round_right(a: Wide, count: Array) -> Wide:
+    """Shifts right by `count` bits, rounding to nearest with halves upwards."""
+    return add(shift_right(a, count), shift_right(a, count - 1).low & jnp.minimum(count, 1))
+
+
 def shift_right(a: Wide, count: Array) -> Wide:
     """Shifts right by `count` bits, keeping the sign."""
     short = _shift_in_zeros(a.low, count) | (a.high << (32 - count))

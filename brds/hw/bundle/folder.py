@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from brds.hw.arithmetic.datapath import Datapath
 from brds.hw.bundle import kit, manifest, memory_files
 from brds.hw.bundle.manifest import HeadEntry, LayerEntry, Manifest, SentEntry, StageEntry
 from brds.hw.bundle.naming import USUAL_NAME
 from brds.hw.design import timing
-from brds.hw.design.accelerator import Accelerator, Layer, Stored
+from brds.hw.design.accelerator import Accelerator, Stored
 from brds.hw.design.geometry import SIZES
 from brds.hw.design.head import FOLDER as HEAD_FOLDER
 from brds.hw.design.head import Stage
+from brds.hw.design.layer import Layer
 from brds.hw.emulator.head import outputs_of_one
 from brds.hw.emulator.stack import run_one
 from brds.nn.cells import PLAIN
@@ -24,15 +26,18 @@ from brds.results.records import joined
 from brds.support import files
 
 
-def describe(layer: Layer, index: int) -> LayerDesign:
+def describe(datapath: Datapath, layer: Layer, index: int) -> LayerDesign:
     """Returns a layer's sizes, formats and cycles, for the manifest and for results.json."""
-    geometry = layer.geometry
+    geometry, sides = layer.geometry, dict[str, Any]()
+    for name, side in zip("xh", layer.design(datapath).sides, strict=True):
+        whole = vars(side) | {"addresses": geometry.addresses(name)}
+        stated = whole if datapath.is_exact else {"gap_bits": side.gap_bits}
+        sides |= {f"{key}_{name}": value for key, value in stated.items()}
     return LayerDesign(
         name=f"layer{index}",
         **{name: getattr(geometry, name) for name in SIZES},
         passes=geometry.passes,
-        gap_bits_x=layer.gap_bits("x"),
-        gap_bits_h=layer.gap_bits("h"),
+        **sides,
         frac=layer.frac.named(),
         tables={
             name: {"segments": len(layer.tables[name].a), "shift": layer.tables[name].shift}
@@ -57,13 +62,13 @@ def _write_memories(
     """Writes memories and golden vectors, and returns each .mem file's checksum."""
     texts, sums = {}, {}
     for stored in memories:
-        name, lines = Path(stored.path).name, memory_files.to_hex(stored.words, stored.bits)
+        name, lines = Path(stored.path).name, memory_files.to_hex(stored.words, stored.lane_bits)
         texts[name] = lines
         files.write_bytes(folder / f"{name}.coe", memory_files.coe_text(lines).encode())
         mif = memory_files.mif_text(lines, stored.width)
         files.write_bytes(folder / f"{name}.mif", mif.encode())
     for name, words in golden.items():
-        texts[name] = memory_files.to_hex(np.asarray(words).reshape(-1, 1), bits)
+        texts[name] = memory_files.to_hex(np.asarray(words).reshape(-1, 1), [bits])
     for name, lines in texts.items():
         files.write_bytes(folder / f"{name}.mem", memory_files.mem_text(lines).encode())
         sums[f"{name}.mem"] = memory_files.checksum(lines)
@@ -77,26 +82,29 @@ def save(
     rtl_name: str = USUAL_NAME,
 ) -> None:
     """Writes the bundle, whole or not at all. `golden_x` is a real input sequence, as words."""
-    (arithmetic, layers), entries, head_entry = accelerator, [], None
+    (datapath, layers), entries, head_entry = accelerator, [], None
     traces, memories = run_one(accelerator, golden_x), list(accelerator.memories())
     with files.replacing_folder(folder) as partial:
         for index, (layer, trace) in enumerate(zip(layers, traces, strict=True)):
-            design, own = describe(layer, index), [m for m in memories if m.owner == index]
+            design = describe(datapath, layer, index)
+            own = [stored for stored in memories if stored.owner == index]
             golden: dict[str, Any] = dict(zip("xhc", trace[:3], strict=True))
-            sums = _write_memories(partial / design.name, own, golden, arithmetic.bits)
+            sums = _write_memories(partial / design.name, own, golden, accelerator.bits)
             cell = dataclasses.asdict(layer.cell)
             entries.append(joined(LayerEntry, design, cell=cell, sha256=sums))
         if head := accelerator.head:
             own = [stored for stored in memories if stored.owner >= len(layers)]
             golden = {"y": outputs_of_one(accelerator, golden_x)}
-            sums = _write_memories(partial / HEAD_FOLDER, own, golden, arithmetic.bits)
+            sums = _write_memories(partial / HEAD_FOLDER, own, golden, accelerator.bits)
             stages = tuple(map(_stage_entry, head.stages))
             head_entry = joined(HeadEntry, head, stages=stages, sha256=sums)
         kit.write(accelerator, len(golden_x), partial, rtl_name)
         sends = tuple(SentEntry(layer=n, signal=signal) for n, signal in accelerator.sends)
         described = joined(
             Manifest,
-            arithmetic,
+            datapath.cell,
+            datapath=datapath.name,
+            activation_bits=datapath.activations.bits if datapath.is_exact else None,
             golden_steps=len(golden_x),
             layers=tuple(entries),
             sends=sends if accelerator.parts[1:] else None,

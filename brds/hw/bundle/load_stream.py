@@ -25,7 +25,8 @@ def _memories(accelerator: Accelerator) -> Iterator[str]:
         kind, _, engine = stored.path.partition("/")[2].partition("_q")
         number = _MEMORY_NUMBERS.index(kind) if stored.owner < len(accelerator.layers) else 0
         target = stored.owner << 24 | number << 16 | int(engine or 0)
-        yield from _record(target, memory_files.to_hex(stored.words, stored.bits), stored.width)
+        words = memory_files.to_hex(stored.words, stored.lane_bits)
+        yield from _record(target, words, stored.width)
 
 
 def _checksum(beats: list[str]) -> str:

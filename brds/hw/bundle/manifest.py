@@ -6,8 +6,10 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 import cattrs
 
+from brds.hw.arithmetic.datapath import EXACT, MAX_WEIGHT_BITS, MIN_WEIGHT_BITS, PAPER
 from brds.hw.arithmetic.fixed_point import MAX_FRAC
 from brds.hw.bundle import migrate
+from brds.hw.design.geometry import ADDRESSES
 from brds.hw.design.head import FOR_THE_HOST, GIVES, LINEAR, STAGE_KINDS, TABLE
 from brds.results.hardware import LayerDesign
 from brds.results.records import record
@@ -19,7 +21,9 @@ MANIFEST = "manifest.json"
 T = TypeVar("T")
 # A field that is annotated with a collection must hold one of its members.
 _Frac = Annotated[int, range(-MAX_FRAC, MAX_FRAC + 1)]
-_GapBits = Annotated[int, range(1, 32)]
+_GapBits = Annotated[int, range(32)]
+_WeightBits = Annotated[int, range(MIN_WEIGHT_BITS, MAX_WEIGHT_BITS + 1)]
+_SumBits = Annotated[int, range(1, 49)]
 _Checksums = dict[str, str] | None  # By file name. A user who edits memories removes them.
 
 
@@ -43,6 +47,12 @@ class LayerEntry(LayerDesign):
     gap_bits_h: _GapBits
     passes: int = 0  # These two follow from the others, and loading needs neither.
     cycles_per_step: int = 0
+    weight_bits_x: _WeightBits | None = None
+    weight_bits_h: _WeightBits | None = None
+    addresses_x: Annotated[str, ADDRESSES] | None = None
+    addresses_h: Annotated[str, ADDRESSES] | None = None
+    sum_bits_x: _SumBits | None = None
+    sum_bits_h: _SumBits | None = None
     sha256: _Checksums = None
 
     def __post_init__(self) -> None:
@@ -97,7 +107,9 @@ class Manifest:
     """A whole design, apart from the contents of its memories."""
 
     format: int = migrate.FORMAT
+    datapath: Annotated[str, (PAPER, EXACT)] = PAPER
     bits: int
+    activation_bits: int | None = None  # On the exact datapath.
     rounding: str
     overflow: str
     golden_steps: Annotated[int, range(1, 2**24 + 1)] | None = None
@@ -108,6 +120,8 @@ class Manifest:
     def __post_init__(self) -> None:
         if not self.layers:
             raise ValueError("it has no layers")
+        if (self.datapath == EXACT) == (self.activation_bits is None):
+            raise ValueError(f"activation_bits does not suit the {self.datapath} datapath")
 
 
 def _exactly(value: Any, kind: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,27 +12,36 @@ from brds.hw.design.geometry import ceil_div
 from brds.support.errors import BrdsError
 
 
-def to_hex(words: Int[np.ndarray, "depth lanes"], bits: int) -> list[str]:
+def _places(lane_bits: Sequence[int]) -> np.ndarray:
+    """Returns a mask of (lanes, 32) that is True at the bits which each lane has."""
+    return np.arange(32) < np.array(lane_bits)[:, None]
+
+
+def to_bits(words: Int[np.ndarray, "depth lanes"], lane_bits: Sequence[int]) -> np.ndarray:
+    """Returns the bits at each address, from the lowest of lane 0."""
+    as_bytes = np.ascontiguousarray(words, "<i4").view(np.uint8).reshape(*words.shape, 4)
+    return np.unpackbits(as_bytes, axis=2, bitorder="little")[:, _places(lane_bits)]
+
+
+def to_hex(words: Int[np.ndarray, "depth lanes"], lane_bits: Sequence[int]) -> list[str]:
     """Returns one line of hexadecimal digits for each address, at the memory's full width."""
-    depth, lanes = words.shape
-    as_bytes = np.ascontiguousarray(words, "<i4").view(np.uint8).reshape(depth, lanes, 4)
-    stream = np.unpackbits(as_bytes, axis=2, bitorder="little")[..., :bits].reshape(depth, -1)
-    packed = np.packbits(stream, axis=1, bitorder="little")[:, ::-1]
-    digits = ceil_div(lanes * bits, 4)
+    packed = np.packbits(to_bits(words, lane_bits), axis=1, bitorder="little")[:, ::-1]
+    digits = ceil_div(sum(lane_bits), 4)
     return [row.tobytes().hex()[-digits:] for row in packed]
 
 
 def from_hex(
-    lines: list[str], lanes: int, bits: int, signed: bool
+    lines: list[str], lane_bits: Sequence[int], signed: bool
 ) -> Int[np.ndarray, "depth lanes"]:
     """Returns the words in lines that `to_hex` wrote."""
-    size = ceil_div(lanes * bits, 8)
+    size = ceil_div(sum(lane_bits), 8)
     raw = bytes.fromhex("".join(line.zfill(2 * size) for line in lines))
     packed = np.frombuffer(raw, np.uint8).reshape(len(lines), size)[:, ::-1]
-    stream = np.unpackbits(packed, axis=1, bitorder="little")[:, : lanes * bits]
-    values = 1 << np.arange(bits, dtype=np.int64)
-    values[-1] *= -1 if signed else 1
-    return (stream.reshape(len(lines), lanes, bits) @ values).astype(np.int32)
+    bits = np.zeros((len(lines), len(lane_bits), 32), np.uint8)
+    bits[:, _places(lane_bits)] = np.unpackbits(packed, 1, sum(lane_bits), bitorder="little")
+    words = np.packbits(bits, axis=2, bitorder="little").view("<i4")[..., 0].astype(np.int32)
+    spare = 32 - np.array(lane_bits, np.int32)
+    return (words << spare) >> spare if signed else words
 
 
 def mem_text(lines: list[str]) -> str:

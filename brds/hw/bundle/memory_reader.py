@@ -16,18 +16,24 @@ class MemoryReader(NamedTuple):
 
     folder: Path
     checksums: dict[str, str] | None  # None admits memories that were edited.
-    bits: int  # Of a word.
+    bits: int  # Of the cell's words.
 
-    def read(self, name: str, depth: int | None, lanes: int, gap_bits: int = 0) -> np.ndarray:
-        """Returns a memory as (depth, lanes): signed words, or with `gap_bits` unsigned gaps."""
-        path, bits = self.folder / f"{name}.mem", gap_bits or self.bits
-        lines = memory_files.read_mem(path, lanes * bits, depth)
+    def read(self, name: str, depth: int | None, lanes: int) -> np.ndarray:
+        """Returns a memory of the cell's words as (depth, lanes), of any depth if that is None."""
+        return self.image(name, depth, (self.bits,) * lanes)
+
+    def image(
+        self, name: str, depth: int | None, lane_bits: tuple[int, ...], signed: bool = True
+    ) -> np.ndarray:
+        """Returns a memory whose lanes have these widths."""
+        path = self.folder / f"{name}.mem"
+        lines = memory_files.read_mem(path, sum(lane_bits), depth)
         if self.checksums and self.checksums.get(path.name) != memory_files.checksum(lines):
             raise BrdsError(
                 f"{path} differs from its checksum; export the bundle again or, if the edit is "
                 f'yours, remove "sha256" from {MANIFEST}'
             )
-        return memory_files.from_hex(lines, lanes, bits, signed=not gap_bits)
+        return memory_files.from_hex(lines, lane_bits, signed)
 
     def table(self, name: str, described: dict[str, Any], place: str) -> Table:
         """Returns an activation table, whose size is `described` at `place` in the manifest."""

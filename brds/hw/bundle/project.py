@@ -1,12 +1,14 @@
 """The RTL project in a bundle. Its sources are copied; only parameters and memories are made."""
 
+from collections.abc import Collection
 from pathlib import Path
 
+from brds.hw.arithmetic.datapath import SCALE_BITS
 from brds.hw.bundle import load_stream, memory_files, naming
 from brds.hw.design import head_timing, timing
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.circuit import STAGE_VALUES, circuit_of
-from brds.hw.design.geometry import ceil_div
+from brds.hw.design.geometry import ADDRESSES, ceil_div
 from brds.hw.design.head import GIVES, STAGE_KINDS
 from brds.hw.design.sending import SIGNALS
 from brds.hw.design.streams import streams_of
@@ -18,7 +20,9 @@ PACKAGE = "accelerator_pkg.sv"  # It sorts first, as tools that are given *.sv n
 
 Values = dict[str, int]
 # The package's enums. A circuit's parameters number the members in this order.
+_ENUMS: dict[str, Collection[str]]
 _ENUMS = {"cell": KINDS, "direction": DIRECTIONS, "stage": STAGE_KINDS, "gives": GIVES}
+_ENUMS |= {"addresses": ADDRESSES}
 
 
 def _of_the_parts(accelerator: Accelerator) -> tuple[Values, dict[str, list[int]]]:
@@ -46,6 +50,7 @@ def _parameters(
     slot, head = 8 * streams.slot_bytes, accelerator.head_shape
     of_main_part, of_other_parts = _of_the_parts(accelerator)
     shared = circuit.shared | {
+        "scale_bits": SCALE_BITS,
         "slot_bits": slot,
         "in_bits": slot * streams.input_words_a_beat,
         "out_bits": slot * streams.output_words_a_beat,
@@ -70,7 +75,7 @@ def _literal(name: str, value: int) -> tuple[str, str]:
     """Returns a shared parameter's SystemVerilog type and value."""
     if name == "signature":
         return "logic [31:0]", f"32'h{value:08x}"
-    return ("bit", f"1'b{value}") if name in ("nearest", "wrap") else ("int", str(value))
+    return ("bit", f"1'b{value}") if name in ("exact", "nearest", "wrap") else ("int", str(value))
 
 
 def _chosen(values: list[int]) -> str:

@@ -6,97 +6,18 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Int
 
-from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.bundle import manifest
-from brds.hw.bundle.manifest import MANIFEST, HeadEntry, Manifest, StageEntry, damaged, structured
+from brds.hw.bundle.layer_reader import LayerReader, datapath_of
+from brds.hw.bundle.manifest import MANIFEST, HeadEntry, StageEntry, damaged
 from brds.hw.bundle.memory_reader import MemoryReader
-from brds.hw.design import head, memories, timing
-from brds.hw.design.accelerator import Accelerator, Formats, Layer
-from brds.hw.design.geometry import Geometry
+from brds.hw.design import head, timing
+from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.head import Head, Stage, StageShape
-from brds.hw.design.signal_graph import graph_of
+from brds.hw.design.layer import Layer
 from brds.nn import wiring
 from brds.nn.cells import FORWARD
 from brds.nn.head import EACH
-from brds.nn.weights import LayerState
 from brds.results.records import joined
-from brds.support.errors import BrdsError
-
-
-class _LayerReader:
-    """Reads the layer that one entry of a manifest describes."""
-
-    def __init__(self, folder: Path, described: Manifest, index: int, checksums: bool) -> None:
-        self._entry = entry = described.layers[index]
-        self._path, self._place = folder / MANIFEST, f"layers[{index}]"
-        sums = entry.sha256 if checksums else None
-        self._files = MemoryReader(folder / entry.name, sums, described.bits)
-        self.geometry = structured(vars(entry), Geometry, self._path, self._place)
-
-    def _engines(self, name: str, depth: int, lanes: int, gap_bits: int = 0) -> np.ndarray:
-        engines = range(self.geometry.engines)
-        return np.stack([self._files.read(f"{name}_q{q}", depth, lanes, gap_bits) for q in engines])
-
-    def _damaged_file(self, name: str, cause: str) -> BrdsError:
-        return BrdsError(f"{self._files.folder / name}.mem {cause}; export the bundle again")
-
-    def _refuse(self, name: str, faults: np.ndarray, units: int, cause: str) -> None:
-        if (rows := faults.any(1)).any():
-            engine = int(rows.argmax()) % units % self.geometry.engines
-            raise self._damaged_file(f"{name}_q{engine}", cause)
-
-    def _matrix(self, side: str, gap_bits: int) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the memories of one side's weights and gaps."""
-        geometry = self.geometry
-        shape = geometry.depth, geometry.lanes(side)
-        weights = self._engines(f"w{side}", *shape)
-        gaps = self._engines(f"ad{side}", *shape, gap_bits)
-        unpacked = (memories.unpack(memory, geometry) for memory in (weights, gaps))
-        for sweep, slot_weights, slot_gaps in zip(geometry.sweeps, *unpacked, strict=True):
-            used = memories.used_lanes(sweep, side)
-            too_far = memories.to_columns(slot_gaps.astype(np.int64)) >= sweep.widths[side]
-            stray = ~used & (slot_weights != 0)
-            self._refuse(f"ad{side}", used & too_far, sweep.units, "points past the end of a row")
-            self._refuse(f"w{side}", stray, sweep.units, "fills an unused lane")
-        return weights, gaps
-
-    def _start(self) -> LayerState | None:
-        geometry = self.geometry
-        if not geometry.has_start:
-            return None
-        h, c = self._files.read("start", geometry.hidden_size, 2).T
-        return LayerState(h[: geometry.output_size], c if geometry.cell.definition.has_c else h)
-
-    def _formats(self) -> Formats:
-        cell, given, place = self.geometry.cell, self._entry.frac, f"{self._place}.frac"
-        if missing := [name for name in graph_of(cell).formats if name not in given]:
-            raise damaged(self._path, f"{missing[0]} is missing", place)
-        frac = Formats(**{name: given[name] for name in graph_of(cell).formats})
-        if fault := frac.fault(cell, self._files.bits):
-            raise damaged(self._path, fault, place)
-        return frac
-
-    def layer(self) -> Layer:
-        """Returns the layer, with all its memories."""
-        entry, frac = self._entry, self._formats()
-        gap_bits = entry.gap_bits_x, entry.gap_bits_h
-        (wx, adx), (wh, adh) = map(self._matrix, "xh", gap_bits)
-        bias = self._engines("b", self.geometry.bias_depth, 1)
-        tables = {
-            name: self._files.table(
-                name, entry.tables.get(name, {}), f"{self._place}.tables.{name}"
-            )
-            for name in self.geometry.cell.tables
-        }
-        return Layer(self.geometry, frac, wx, wh, adx, adh, bias, tables, gap_bits, self._start())
-
-    def golden(self, name: str, steps: int | None) -> np.ndarray:
-        """Returns the golden x, h or c as (steps, width), of any length if `steps` is None."""
-        width = self.geometry.hidden_size if name == "c" else self.geometry.width(name)
-        words = self._files.read(name, steps and steps * width, 1)
-        if len(words) % width or not len(words):
-            raise self._damaged_file(name, "is cut off")
-        return words.reshape(-1, width)
 
 
 def _wiring_fault(layers: tuple[Layer, ...]) -> str | None:
@@ -167,12 +88,9 @@ def load(bundle_dir: str | Path, *, checksums: bool = True) -> Accelerator:
     """
     folder, path = Path(bundle_dir), Path(bundle_dir, MANIFEST)
     described = manifest.read(folder)
-    try:
-        arithmetic = Arithmetic.of(described.bits, described.rounding, described.overflow)
-    except BrdsError as error:
-        raise damaged(path, str(error).partition(";")[0]) from error
-    readers = [_LayerReader(folder, described, n, checksums) for n in range(len(described.layers))]
-    accelerator = Accelerator(arithmetic, tuple(reader.layer() for reader in readers))
+    readers = [LayerReader(folder, described, n, checksums) for n in range(len(described.layers))]
+    layers = tuple(reader.layer() for reader in readers)
+    accelerator = Accelerator(datapath_of(described, path), layers)
     if fault := _wiring_fault(accelerator.layers):
         raise damaged(path, fault)
     # The emulator needs no golden vectors, but a bundle that promises them must have them whole.
@@ -192,6 +110,6 @@ def load(bundle_dir: str | Path, *, checksums: bool = True) -> Accelerator:
 
 def golden_inputs(bundle_dir: Path, checksums: bool = True) -> Int[np.ndarray, "time X"]:
     """Returns the words of a bundle's golden input sequence, from its first step to its last."""
-    first = _LayerReader(bundle_dir, manifest.read(bundle_dir), 0, checksums)
+    first = LayerReader(bundle_dir, manifest.read(bundle_dir), 0, checksums)
     x = first.golden("x", None)
     return x if first.geometry.cell.direction == FORWARD else x[::-1]

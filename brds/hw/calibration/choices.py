@@ -6,8 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from brds.hw.arithmetic.datapath import Datapath
 from brds.hw.arithmetic.fixed_point import MAX_BITS
-from brds.hw.design.accelerator import Formats
+from brds.hw.design.layer import Formats
+from brds.hw.design.narrowing import NARROW
 from brds.hw.design.signal_graph import USUAL_FORMATS, graph_of
 from brds.nn.cells import PLAIN, Cell
 from brds.nn.kinds import CANDIDATE, GATE, OUTPUT
@@ -38,10 +40,18 @@ def by_name(cell: Cell, signals: LayerSignals) -> dict[str, np.ndarray]:
     return named
 
 
-def formats_of(choice: Choice, cell: Cell) -> Formats:
-    """Returns the number formats in a choice."""
-    frac = Formats(**{name: choice[name] for name in Formats._fields if name in choice})
-    return frac if cell.definition.has_c else frac._replace(c=frac.h)
+def formats_of(choice: Choice, cell: Cell, datapath: Datapath) -> Formats:
+    """Returns the number formats in a choice.
+
+    A wide h or m has the range of the narrow one, and as many more fraction bits as there can be.
+    """
+    named = {name: choice[name] for name in Formats._fields if name in choice}
+    graph, spare = graph_of(cell, datapath.is_exact), datapath.cell.bits - datapath.activations.bits
+    for wide, narrow in NARROW.items():
+        if made := [named[a] + named[b] for a, b, to in graph.shifts if to == wide and b != "c"]:
+            named[wide] = min(named[narrow] + spare, *made)
+    state = {} if cell.definition.has_c else {"c": named[graph.widened("h")]}
+    return Formats(**named | state)
 
 
 def repaired(choice: Choice, pins: Mapping[str, int], cell: Cell = PLAIN) -> Choice:
@@ -63,9 +73,9 @@ def repaired(choice: Choice, pins: Mapping[str, int], cell: Cell = PLAIN) -> Cho
     return choice
 
 
-def require_legal(choice: Choice, cell: Cell = PLAIN, bits: int = MAX_BITS) -> None:
+def require_legal(choice: Choice, cell: Cell, datapath: Datapath) -> None:
     """Raises an error, which blames the pins, if the datapath cannot have these formats."""
-    if fault := formats_of(choice, cell).fault(cell, bits):
+    if fault := formats_of(choice, cell, datapath).fault(cell, datapath):
         raise BrdsError(f"the pinned formats cannot work: {fault}; change or drop a pin")
 
 
@@ -73,7 +83,8 @@ def check_pins(pins: Sequence[Mapping[str, int]]) -> None:
     """Refuses pins that no choice of the free formats can make legal."""
     below: dict[str, int] = {}
     for layer_pins in pins:
-        require_legal(repaired(dict.fromkeys(USUAL_FORMATS, 0), {**layer_pins, **below}))
+        choice = repaired(dict.fromkeys(USUAL_FORMATS, 0), {**layer_pins, **below})
+        require_legal(choice, PLAIN, Datapath.paper(MAX_BITS))
         below = {"x": layer_pins["h"]} if "h" in layer_pins else {}
 
 
@@ -88,24 +99,26 @@ def roomy_h(bits: int, weights: LayerWeights, h: np.ndarray) -> int:
     return min(bits - 1, finest(bits, h, weights.start.h if weights.start else 0) - 1)
 
 
-def finest_bounded(bits: int, weights: LayerWeights, named: Mapping[str, np.ndarray]) -> Choice:
+def finest_bounded(
+    datapath: Datapath, weights: LayerWeights, named: Mapping[str, np.ndarray]
+) -> Choice:
     """Returns the most fraction bits for the gates and the units' outputs.
 
     Each format then holds 1, which bounds them, or twice the largest value in the sample.
     """
-    outputs = ["h", "m"] if weights.w_p is not None else ["h"]
+    outputs, bits = ["h", "m"] if weights.w_p is not None else ["h"], datapath.activations.bits
     limits = {name: max(bits - 1, finest(bits, named[name]) - 1) for name in outputs}
-    return limits | {"gate": bits - 1}
+    return limits | {"gate": datapath.cell.bits - 1}
 
 
-def _tight(bits: int, weights: LayerWeights, named: Mapping[str, np.ndarray]) -> Choice:
+def _tight(datapath: Datapath, weights: LayerWeights, named: Mapping[str, np.ndarray]) -> Choice:
     """Returns the finest formats in which nothing in the sample overflows."""
     cell, graph = weights.cell, graph_of(weights.cell)
     sums = [values for name, values in named.items() if name.startswith("z_")]
-    h = roomy_h(bits, weights, named["h"])
+    bits, narrow = datapath.cell.bits, datapath.activations.bits
     choice = {
-        "x": finest(bits, named["x"]),
-        "h": h,
+        "x": finest(narrow, named["x"]),
+        "h": roomy_h(narrow, weights, named["h"]),
         "wx": finest(bits, weights.w_x),
         "wh": finest(bits, weights.w_h),
         "z": finest(bits, weights.bias, *sums),
@@ -114,7 +127,7 @@ def _tight(bits: int, weights: LayerWeights, named: Mapping[str, np.ndarray]) ->
     }
     if weights.w_p is not None:
         choice |= {
-            "m": min(bits - 1, finest(bits, named["m"]) - 1),
+            "m": min(narrow - 1, finest(narrow, named["m"]) - 1),
             "wp": finest(bits, weights.w_p),
         }
     for table, use in graph.tables.items():
@@ -128,13 +141,16 @@ def _tight(bits: int, weights: LayerWeights, named: Mapping[str, np.ndarray]) ->
 
 
 def starts(
-    bits: int, weights: LayerWeights, named: Mapping[str, np.ndarray], pins: Mapping[str, int]
+    datapath: Datapath,
+    weights: LayerWeights,
+    named: Mapping[str, np.ndarray],
+    pins: Mapping[str, int],
 ) -> Iterator[Choice]:
     """Yields the choices that a descent may start from.
 
     The first has a bit of range to spare everywhere. The others let z and c saturate ever more.
     """
-    tight = _tight(bits, weights, named)
+    tight, bits = _tight(datapath, weights, named), datapath.cell.bits
     yield repaired(tight | {name: tight[name] - 1 for name in "xzc"}, pins, weights.cell)
     for whole_bits in (bits, 4, 3, 2):
         saturating = {name: max(tight[name], bits - 1 - whole_bits) for name in "zc"}

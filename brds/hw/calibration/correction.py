@@ -7,7 +7,7 @@ import numpy as np
 from brds.hw.calibration import biases, trials
 from brds.hw.calibration.choices import Choice
 from brds.hw.calibration.planning import Planner
-from brds.hw.design.accelerator import Plan
+from brds.hw.design.building import Plan
 
 _MEAN_ROUNDS = 2
 _FIT_ROUNDS = 3

@@ -12,11 +12,13 @@ from jaxtyping import Array
 
 from brds.hw import emulator
 from brds.hw.arithmetic.activations import look_up
+from brds.hw.arithmetic.datapath import WEIGHT_FORMATS, Datapath
 from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
 from brds.hw.calibration import choices
-from brds.hw.design.accelerator import Accelerator, Layer
+from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.layer import KeptRows, Layer
 from brds.hw.design.signal_graph import graph_of
-from brds.hw.emulator import datapath
+from brds.hw.emulator import steps
 from brds.hw.emulator.decoding import Decoded, decode_layer
 from brds.hw.emulator.tracing import signal_formats
 from brds.nn import wiring
@@ -53,22 +55,22 @@ def _tally(word: Array, overflowed: Array, live: Array) -> tuple[Array, Array, A
 
 @jax.jit
 def _watch(
-    arithmetic: Arithmetic, decoded: Decoded, x: Array, valid: Array, start: LayerState | None
+    datapath: Datapath, decoded: Decoded, x: Array, valid: Array, start: LayerState | None
 ) -> Any:
     """Returns each step's extremes and overflows, and its words of the compared signals."""
     layer = decoded.layer
     compared = _compared_names(layer)
 
-    def observe(signals: datapath.Signals, live: Array) -> Any:
+    def observe(signals: steps.Signals, live: Array) -> Any:
         tallies = {}
         for name in signal_formats(layer):
             if name in compared or _INNER.search(name):
                 word, overflowed = signals[name]
                 tallies[name] = (*_tally(word, overflowed, live), jnp.int32(word[..., 0].size))
-        return tallies, datapath.words(*compared)(signals, live)
+        return tallies, steps.words(*compared)(signals, live)
 
-    state = emulator.first_layer_state(arithmetic, layer, x.shape[1], start)
-    return datapath.run_layer(arithmetic, decoded, x, state, valid, observe)[0]
+    state = emulator.first_layer_state(datapath, layer, x.shape[1], start)
+    return steps.run_layer(datapath, decoded, x, state, valid, observe)[0]
 
 
 def _compared(row: Signal, words: Any, frac: int, wanted: np.ndarray) -> Signal:
@@ -130,10 +132,28 @@ def _table_report(arithmetic: Arithmetic, layer: Layer, name: str) -> TableError
     )
 
 
-def _weight_rows(arithmetic: Arithmetic, layer: Layer, weights: LayerWeights) -> Iterator[Signal]:
-    for side, matrix in zip("xhp", map(np.asarray, matrices(weights)), strict=False):
-        kept = matrix[matrix != 0] if matrix.any() else matrix
-        yield _converted_row(arithmetic, layer, f"weight_{side}", f"w{side}", kept)
+def _scaled_weights(layer: Layer, number: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Returns a matrix's kept weights times their scales, and their columns unless it is dense."""
+    side, found = "xhh"[number], []
+    for n, sweep in enumerate(layer.geometry.sweeps):
+        if sweep.sums(side) and sweep.definition.projects == (number == 2):
+            present = [block is not None for block in sweep.blocks(side)]
+            scales = layer.biases_and_scales(n)[present, :, 1 + (number > 0), None]
+            found.append(KeptRows((own := layer.rows(n, side)).weights * scales, own.columns))
+    return jax.tree.map(lambda *parts: np.concatenate([np.vstack(part) for part in parts]), *found)
+
+
+def _weight_rows(datapath: Datapath, layer: Layer, weights: LayerWeights) -> Iterator[Signal]:
+    for number, matrix in enumerate(map(np.asarray, matrices(weights))):
+        name, format = f"weight_{'xhp'[number]}", WEIGHT_FORMATS[number]
+        if not datapath.is_exact:
+            kept = matrix[matrix != 0] if matrix.any() else matrix
+            yield _converted_row(datapath.cell, layer, name, format, kept)
+            continue
+        words, columns = _scaled_weights(layer, number)
+        kept = matrix if columns is None else np.take_along_axis(matrix, columns, 1)
+        row = _row(layer, name, format, words, words, 0, words.size)
+        yield _compared(row, words, getattr(layer.frac, format), kept)
 
 
 def diagnose(
@@ -144,23 +164,23 @@ def diagnose(
     start: State | None = None,
 ) -> list[Diagnosis]:
     """Returns each entry's report: its signals' ranges, overflows and errors, and its tables'."""
-    arithmetic, cells, reports = accelerator.arithmetic, wiring.cells_of(layers), list[Diagnosis]()
+    datapath, cells, reports = accelerator.datapath, wiring.cells_of(layers), list[Diagnosis]()
 
     def input_row(n: int, floats: np.ndarray) -> Signal:
         if cells[n].is_second_half:
             return reports[-1].signals[0]
         if n:  # A stacked layer reads the words of the one below; nothing is converted.
             return dataclasses.replace(reports[-1].signals[-1], name="x", format="x", overflows=0)
-        return _converted_row(arithmetic, accelerator.layers[n], "x", "x", floats)
+        return _converted_row(datapath.activations, accelerator.layers[n], "x", "x", floats)
 
     def diagnose_entry(n: int, x: np.ndarray) -> np.ndarray:
         layer, first = accelerator.layers[n], start[n] if start else None
         seen = jax.tree.map(lambda signal: np.asarray(signal)[valid], signals[n])
         wanted = choices.by_name(layer.cell, seen) | {"z": seen.z}
-        decoded = decode_layer(layer, x.shape[1], every_word=True)
-        tallies, compared = jax.device_get(_watch(arithmetic, decoded, x, valid, first))
-        words = dict(zip(_compared_names(layer), datapath.batch_first(compared), strict=True))
-        rows = [input_row(n, seen.x), *_weight_rows(arithmetic, layer, layers[n])]
+        decoded = decode_layer(datapath, layer, x.shape[1], every_word=True)
+        tallies, compared = jax.device_get(_watch(datapath, decoded, x, valid, first))
+        words = dict(zip(_compared_names(layer), steps.batch_first(compared), strict=True))
+        rows = [input_row(n, seen.x), *_weight_rows(datapath, layer, layers[n])]
         for name, format in signal_formats(layer).items():
             if name in tallies and format:
                 low, high, overflows, per_step = tallies[name]
@@ -169,7 +189,7 @@ def diagnose(
                 if name in words:
                     frac = getattr(layer.frac, format)
                     rows[-1] = _compared(rows[-1], words[name][valid], frac, wanted[name])
-        tables = [_table_report(arithmetic, layer, name) for name in layer.cell.tables]
+        tables = [_table_report(datapath.cell, layer, name) for name in layer.cell.tables]
         reports.append(Diagnosis(signals=tuple(rows), activations=tuple(tables)))
         return np.asarray(words["h"])
 

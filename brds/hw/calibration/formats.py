@@ -16,8 +16,9 @@ class FormatSearch:
 
     def __init__(self, planner: Planner, trial_of: trials.Maker, pins: Mapping[str, int]) -> None:
         self._planner, self._trial_of, self._pins = planner, trial_of, pins
-        self._cell, self._bits = planner.cell, planner.arithmetic.bits
-        limits = choices.finest_bounded(self._bits, planner.weights, planner.seen)
+        self._cell, self._datapath = planner.cell, planner.datapath
+        self._bits = planner.datapath.cell.bits
+        limits = choices.finest_bounded(self._datapath, planner.weights, planner.seen)
         self._finest = {name: most for name, most in limits.items() if name not in pins}
 
     def error(self, choice: Choice, limit: float) -> float:
@@ -25,7 +26,8 @@ class FormatSearch:
 
         It may stop early once the error passes `limit`.
         """
-        fault = choices.formats_of(choice, self._cell).fault(self._cell, self._bits)
+        frac = choices.formats_of(choice, self._cell, self._datapath)
+        fault = frac.fault(self._cell, self._datapath)
         may_clip = any(choice[name] > most for name, most in self._finest.items())
         if fault or may_clip or min(choice["drift"], choice["lift"]) < 0:
             return math.inf
@@ -36,16 +38,17 @@ class FormatSearch:
         """Returns the best choice that descents from a few starts reach."""
         planner, bits, has_c = self._planner, self._bits, self._cell.definition.has_c
         drift = {"drift": 2 if planner.corrects_floor and has_c else 0, "lift": 0}
-        starts = [
-            drift | c for c in choices.starts(bits, planner.weights, planner.seen, self._pins)
-        ]
+        guesses = choices.starts(self._datapath, planner.weights, planner.seen, self._pins)
+        starts = [drift | guess for guess in guesses]
         first = starts[0]
-        choices.require_legal(first, self._cell, bits)
+        choices.require_legal(first, self._cell, self._datapath)
         fixed = {*self._pins, *(() if drift["drift"] else drift), *(() if has_c else "c")}
         moves = [{name: change} for name in first for change in (1, -1)]
         ranged = "cxz" if self._cell.is_bounded else "cxzgamh"
         roomiest = {name: first[name] for name in ranged if name in first}
-        roomiest["x"] = min(roomiest["x"], choices.finest(bits, planner.settings.x_peak))
+        for_the_peak = choices.finest(self._datapath.activations.bits, planner.settings.x_peak)
+        roomiest["x"] = min(roomiest["x"], for_the_peak)
+        roomiest = {name: least for name, least in roomiest.items() if name not in self._pins}
         errors = descent.Errors(self.error)
         leaders = [descent.best_start(errors, starts)]
         if bits <= _FEW_BITS:

@@ -126,7 +126,7 @@ def calibrate_head(
 
     With `corrects`, biases make up the median error. `like` is a head whose formats to keep.
     """
-    arithmetic, layers = accelerator
+    arithmetic, layers = accelerator.datapath.cell, accelerator.layers
     floats, left = design.on_the_chip(floats, sample.h.shape[1])
     taken = np.random.default_rng(0).permutation(len(sample.x))[:_MOST_STEPS]
     x = _Values(sample.x_words[taken], layers[0].frac.x, sample.x[taken])

@@ -1,16 +1,19 @@
 """From a choice of formats to a layer's plan: its tables, and first corrections of its biases."""
 
 import functools
+from collections.abc import Mapping
 
 import jax
 import numpy as np
 
 from brds.hw.arithmetic.activations import Table, fit_table
+from brds.hw.arithmetic.datapath import WEIGHT_FORMATS
 from brds.hw.calibration import choices
 from brds.hw.calibration.choices import Choice
 from brds.hw.calibration.settings import Fixed, Settings
 from brds.hw.design import memories
-from brds.hw.design.accelerator import Formats, Plan, unsized_geometry
+from brds.hw.design.building import Plan
+from brds.hw.design.layer import Formats
 from brds.hw.design.signal_graph import graph_of
 from brds.nn.kinds import CANDIDATE
 from brds.nn.weights import LayerMask, LayerSignals, LayerWeights, matrices
@@ -31,17 +34,12 @@ class Planner:
         valid: np.ndarray,
         fixed: Fixed,
     ) -> None:
-        self.settings, self.arithmetic = settings, settings.arithmetic
+        self.settings, self.datapath = settings, settings.datapath
         self.weights, self.fixed, self._signals, self._valid = weights, fixed, signals, valid
         self.columns = [memories.stored_columns(np.asarray(part)) for part in matrices(mask)]
         self.cell, self.graph = weights.cell, graph_of(weights.cell)
-        unsized = unsized_geometry(weights, mask, settings.max_steps)
-        asked = settings.multipliers, settings.lanes_x, settings.lanes_h, settings.engines
-        self.geometry = (
-            unsized.at(fixed.parallelism) if fixed.parallelism else unsized.with_lanes(*asked)
-        )
-        widest = self.geometry.widest_gap_bits
-        self._least_gap_bits = widest if settings.any_gap else fixed.least_gap_bits
+        self.design = settings.design_of(weights, mask, fixed.design)
+        self.geometry = self.design.geometry
         self._cached_table = functools.cache(self._table)
         self._cached_share = functools.cache(self._nonzero_share)
 
@@ -60,21 +58,26 @@ class Planner:
             samples[name] = rng.choice(inputs.ravel(), _TABLE_SAMPLES).astype(np.float64)
         return samples
 
-    def blank_plan(self) -> Plan:
-        """Returns a plan of zeros with the shapes of any other, without reading the signals."""
+    def _plan(self, frac: Formats, tables: dict[str, Table], offset: np.ndarray) -> Plan:
+        least, scales = self.design.sides, self.fixed.scales
+        return Plan(self.geometry, frac, tables, self.columns, offset, least, scales)
+
+    def blank_plan(self, pins: Mapping[str, int]) -> Plan:
+        """Returns a plan with the shapes of any other, without reading the signals."""
         zeros = np.zeros(self.settings.segments, np.int32)
         tables = dict.fromkeys(self.graph.tables, Table(zeros, zeros, 0))
-        frac = Formats(**dict.fromkeys(self.graph.formats, 0))
+        of_weights = {name: frac for name, frac in pins.items() if name in WEIGHT_FORMATS}
+        frac = Formats(**{name: of_weights.get(name, 0) for name in self.geometry.graph.formats})
         offset = self.with_projection(np.zeros(len(self.weights.bias), np.float32))
-        return Plan(self.geometry, frac, tables, self.columns, offset, self._least_gap_bits)
+        return self._plan(frac, tables, offset)
 
     def _table(self, name: str, reach: int, frac_in: int, frac_out: int, lift: float) -> Table:
         segments, function = self.settings.segments, self.cell.tables[name]
         index_bits = segments.bit_length() - 1
-        shift = max(0, min(reach + frac_in + 1, self.arithmetic.bits) - index_bits)
+        shift = max(0, min(reach + frac_in + 1, self.datapath.cell.bits) - index_bits)
         shift = self.fixed.table_shifts.get(name, shift)
         return fit_table(
-            self.arithmetic,
+            self.datapath.cell,
             lambda v: function(v) + lift,
             self._samples[name],
             segments,
@@ -131,11 +134,11 @@ class Planner:
     @property
     def corrects_floor(self) -> bool:
         """Whether the biases make up for products that are rounded down."""
-        return self.settings.bias_correction and self.arithmetic.rounding == "floor"
+        return self.settings.bias_correction and self.datapath.cell.rounding == "floor"
 
     def plan(self, choice: Choice) -> Plan:
         """Returns the plan for a choice: its formats, fitted tables and offsets of the biases."""
-        frac = choices.formats_of(choice, self.cell)
+        frac = choices.formats_of(choice, self.cell, self.datapath)
         # Where g is saturated, as it is while c grows, its bias can make up nothing.
         lifts = {CANDIDATE: choice["lift"] * 2.0 ** -choice["c"] / 2}
         tables = {
@@ -145,7 +148,6 @@ class Planner:
             for name, use in self.graph.tables.items()
         }
         offset = self.with_projection(self.drift_offset(choice))
-        if self.corrects_floor:
+        if self.corrects_floor and not self.datapath.is_exact:
             offset += self._truncation_loss(frac)
-        offset = offset.astype(np.float32)
-        return Plan(self.geometry, frac, tables, self.columns, offset, self._least_gap_bits)
+        return self._plan(frac, tables, offset.astype(np.float32))

@@ -1,24 +1,29 @@
 """What the user and the circuit settle before calibration."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from brds.hw.arithmetic.fixed_point import Arithmetic
-from brds.hw.design.geometry import Parallelism
+import numpy as np
+
+from brds.hw.arithmetic.datapath import Datapath
+from brds.hw.design import block
+from brds.hw.design.block import BlockDesign
+from brds.nn.weights import LayerMask, LayerWeights
 
 
 class Fixed(NamedTuple):
-    """What is settled of a layer's circuit before calibration, beside its formats."""
+    """What is settled of a layer before calibration, beside its formats."""
 
-    parallelism: Parallelism | None = None
+    design: BlockDesign | None = None  # Its lanes and engines, and its least widths.
     table_shifts: Mapping[str, int] = {}
-    least_gap_bits: tuple[int, int] = (1, 1)
+    scales: Sequence[np.ndarray] = ()  # Of each matrix's rows, which the exact datapath needs.
 
 
 class Settings(NamedTuple):
     """The options of `calibrate`, most of which are `hw.*` fields of the config."""
 
-    arithmetic: Arithmetic
+    datapath: Datapath
     segments: int = 32
     multipliers: int = 84
     lanes_x: int | None = None
@@ -31,3 +36,22 @@ class Settings(NamedTuple):
     max_steps: int | None = None
     fine_sums: bool = False  # z takes no spare range, so that its rounding is the least.
     x_peak: float = 0.0  # The first layer's x is given this range, where that costs little.
+    weight_bits: int | None = None  # These two are the exact datapath's.
+    addresses: str | None = None
+
+    def design_of(
+        self, weights: LayerWeights, mask: LayerMask, like: BlockDesign | None = None
+    ) -> BlockDesign:
+        """Returns a pruned layer's design, with the lanes and engines that are asked for.
+
+        Args:
+          like: a design whose lanes, engines, kinds of address and widths to keep.
+        """
+        geometry = block.unsized_geometry(self.datapath, weights, mask, self.max_steps)
+        if like:
+            sized = geometry.at(like.geometry.parallelism)
+            return like._replace(geometry=dataclasses.replace(sized, masked=like.geometry.masked))
+        geometry = geometry.with_lanes(self.multipliers, self.lanes_x, self.lanes_h, self.engines)
+        design = BlockDesign.worst_case(self.datapath, geometry, self.segments, self.weight_bits)
+        design = design if self.any_gap else block.fitted_to(design, mask)
+        return design.with_addresses(self.addresses)

@@ -16,7 +16,7 @@ from brds.hw.calibration.correction import BiasCorrector
 from brds.hw.calibration.formats import FormatSearch
 from brds.hw.calibration.planning import Planner
 from brds.hw.calibration.settings import Fixed, Settings
-from brds.hw.design.accelerator import Plan
+from brds.hw.design.building import Plan
 from brds.nn import wiring
 from brds.nn.weights import Layers, LayerSignals, Masks, State
 from brds.support.errors import BrdsError
@@ -29,10 +29,10 @@ def _calibrate_layer(
     planner: Planner, trial_of: trials.Maker, pins: Mapping[str, int], whole_cell: bool
 ) -> tuple[Plan, np.ndarray]:
     """Returns a layer's plan, and the values of the h that it gives on the sample."""
-    is_narrow = planner.arithmetic.bits < _MANY_BITS
+    is_narrow = min(planner.design.widths) < _MANY_BITS
     fits_outputs = planner.settings.bias_correction and is_narrow and not whole_cell
     # Every plan has the same shapes, so other cores compile while this one reads the signals.
-    blank = trial_of(planner.blank_plan())
+    blank = trial_of(planner.blank_plan(pins))
     compile_meanwhile(trials.error, blank, math.inf, 1.0)
     compile_meanwhile(trials.measure, blank)
     if fits_outputs:
@@ -60,7 +60,8 @@ def calibrate(
     layers = jax.device_get(layers)
     if not all(np.isfinite(part).all() for part in jax.tree.leaves((layers, signals))):
         raise BrdsError("the weights or their inputs hold NaN or Inf; give finite ones")
-    cells, bits, plans = wiring.cells_of(layers), settings.arithmetic.bits, list[Plan]()
+    cells, plans = wiring.cells_of(layers), list[Plan]()
+    bits, narrow = settings.datapath.cell.bits, settings.datapath.activations.bits
 
     def pins_of(n: int) -> dict[str, int]:
         pins = dict(settings.pins[n]) if settings.pins else {}
@@ -74,7 +75,7 @@ def calibrate(
             return pins | {"x": plans[-1].frac.x, "h": plans[-1].frac.h}
         if cells[n].paired:
             halves = (
-                choices.roomy_h(bits, layers[k], np.asarray(signals[k].h)) for k in (n, n + 1)
+                choices.roomy_h(narrow, layers[k], np.asarray(signals[k].h)) for k in (n, n + 1)
             )
             pins.setdefault("h", min(halves))
         return pins | ({"x": plans[-1].frac.h} if plans else {})
@@ -83,7 +84,7 @@ def calibrate(
         first, fixed = start[n] if start else None, settings.fixed[n] if settings.fixed else Fixed()
         planner = Planner(settings, layers[n], masks[n], signals[n], valid, fixed)
         wanted = trials.reference_of(cells[n], signals[n], valid, first)
-        trial_of = trials.maker(settings.arithmetic, layers[n], x, wanted)
+        trial_of = trials.maker(settings.datapath, layers[n], x, wanted)
         plan, h = _calibrate_layer(planner, trial_of, pins_of(n), whole_cell)
         plans.append(plan)
         return h

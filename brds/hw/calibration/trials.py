@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from brds.hw.arithmetic.fixed_point import Arithmetic, to_floats
-from brds.hw.design.accelerator import Plan, build_layer
-from brds.hw.emulator import datapath, first_layer_state
+from brds.hw.arithmetic.datapath import Datapath
+from brds.hw.arithmetic.fixed_point import to_floats
+from brds.hw.design.building import Plan, build_layer
+from brds.hw.emulator import first_layer_state, steps
 from brds.hw.emulator.decoding import Decoded, decode_layer
 from brds.nn.cells import Cell
 from brds.nn.weights import LayerSignals, LayerState, LayerWeights
@@ -34,7 +35,7 @@ class Reference(NamedTuple):
 class Trial(NamedTuple):
     """One candidate layer, with its input words and the outputs that it should give."""
 
-    arithmetic: Arithmetic
+    datapath: Datapath
     decoded: Decoded
     x: Array
     wanted: Reference
@@ -70,16 +71,17 @@ def reference_of(
     return Reference(*jax.device_put((start, valid, *wanted)))
 
 
-def maker(arithmetic: Arithmetic, weights: LayerWeights, x: np.ndarray, wanted: Reference) -> Maker:
+def maker(datapath: Datapath, weights: LayerWeights, x: np.ndarray, wanted: Reference) -> Maker:
     """Returns a function that sets up the trial of a plan for one layer.
 
     `x` is the layer's real input: what the fixed-point layer below gave, if there is one.
     """
-    x_words = functools.lru_cache(2)(lambda frac: jax.device_put(arithmetic.to_words(x, frac)))
+    to_words = datapath.activations.to_words
+    x_words = functools.lru_cache(2)(lambda frac: jax.device_put(to_words(x, frac)))
 
     def trial_of(plan: Plan) -> Trial:
-        decoded = decode_layer(build_layer(arithmetic, plan, weights), x.shape[1])
-        return Trial(arithmetic, decoded, x_words(plan.frac.x), wanted)
+        decoded = decode_layer(datapath, build_layer(datapath, plan, weights), x.shape[1])
+        return Trial(datapath, decoded, x_words(plan.frac.x), wanted)
 
     return trial_of
 
@@ -87,11 +89,11 @@ def maker(arithmetic: Arithmetic, weights: LayerWeights, x: np.ndarray, wanted: 
 @jax.jit
 def measure(trial: Trial) -> tuple[Measurement, Trajectory]:
     """Runs a trial on the whole sample, and returns its errors and its signals."""
-    arithmetic, decoded, x, wanted = trial
-    frac, valid, highest = decoded.layer.frac, wanted.valid, jnp.int32(arithmetic.highest)
-    observe = datapath.words("sums", "c_before", "h", "h" if wanted.m is None else "m")
-    state = first_layer_state(arithmetic, decoded.layer, x.shape[1], wanted.start)
-    (sums, c, h, m), _ = datapath.run_layer(arithmetic, decoded, x, state, valid, observe)
+    datapath, decoded, x, wanted = trial
+    frac, valid, highest = decoded.layer.frac, wanted.valid, jnp.int32(datapath.cell.highest)
+    observe = steps.words("sums", "c_before", "h", "h" if wanted.m is None else "m")
+    state = first_layer_state(datapath, decoded.layer, x.shape[1], wanted.start)
+    (sums, c, h, m), _ = steps.run_layer(datapath, decoded, x, state, valid, observe)
     z, h_excess = to_floats(sums, frac.z), to_floats(h, frac.h) - wanted.h
     unsaturated = jnp.minimum(0.75 * to_floats(highest, frac.z), 4)
     usable = valid[:, None] & (jnp.abs(wanted.z) < unsaturated)
@@ -110,17 +112,17 @@ def error(trial: Trial, limit: Array, share: Array) -> Array:
 
     It stops early once the sum passes `limit`.
     """
-    arithmetic, decoded, x, wanted = trial
-    layer, observe = decoded.layer, datapath.words("h")
-    stretches = [datapath.in_stretches(part, _STRETCHES) for part in (x, wanted.valid, wanted.h)]
+    datapath, decoded, x, wanted = trial
+    layer, observe = decoded.layer, steps.words("h")
+    stretches = [steps.in_stretches(part, _STRETCHES) for part in (x, wanted.valid, wanted.h)]
 
     def add(so_far: tuple[Array, Array, LayerState]) -> tuple[Array, Array, LayerState]:
         n, error, state = so_far
         x, valid, wanted_h = (part[n] for part in stretches)
-        (h,), state = datapath.run_layer(arithmetic, decoded, x, state, valid, observe)
+        (h,), state = steps.run_layer(datapath, decoded, x, state, valid, observe)
         squares = (to_floats(h, layer.frac.h) - wanted_h) ** 2
         return n + 1, error + squares.sum() / float(wanted.h.size), state
 
-    state = first_layer_state(arithmetic, layer, x.shape[1], wanted.start)
+    state = first_layer_state(datapath, layer, x.shape[1], wanted.start)
     first, last = (jnp.int32(0), jnp.float32(0), state), share * _STRETCHES
     return lax.while_loop(lambda now: (now[0] < last) & (now[1] <= limit), add, first)[1]

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from brds.hw.cost import logic
-from brds.hw.cost.shapes import LayerShape
+from brds.hw.cost import logic, multipliers
 from brds.hw.cost.storage import Memory, plain
 from brds.hw.design import head_timing, timing
+from brds.hw.design.block import BlockDesign
 from brds.hw.design.geometry import Geometry, index_bits
 from brds.hw.design.head import LINEAR, TABLE, HeadShape
 from brds.nn.head import MEAN, SKIP
@@ -32,20 +32,21 @@ def _memories(head: HeadShape, geometries: Sequence[Geometry], bits: int) -> dic
     return found
 
 
-def head_cost(head: HeadShape, shapes: Sequence[LayerShape], bits: int, device: Device) -> HeadCost:
+def head_cost(head: HeadShape, shapes: Sequence[BlockDesign], device: Device) -> HeadCost:
     """Returns the cycles and resources of a head that follows these layers."""
     geometries, last, family = [shape.geometry for shape in shapes], shapes[-1], device.family
+    cell, bits = last.datapath.cell, last.widths.cell
     parts = _memories(head, geometries, bits)
     memories = {name: part.cost(family) for name, part in parts.items()}
     lanes = tuple(stage.lanes for stage in head.stages if stage.kind == LINEAR)
     products = sum(lanes) + sum(stage.kind == TABLE for stage in head.stages)
-    tiles, beat = logic.dsps_a_product(bits, device), timing.h_words(last.geometry) * bits
+    tiles, beat = multipliers.tiles(bits, bits, device), timing.h_words(last.geometry) * bits
     control = _CONTROL_BITS * len(head.stages) + 3 * (bits + _MEAN_COUNT_BITS) * (
         head.gives == MEAN
     )
     for_luts: logic.Parts = {
-        "recovery": 2 * bits * products * (last.overflow == "saturate"),
-        "rounding": bits * products * (last.rounding == "nearest"),
+        "recovery": 2 * bits * products * (cell.overflow == "saturate"),
+        "rounding": bits * products * (cell.rounding == "nearest"),
         "tree": 2 * bits * products + control,
         "tiles": bits * products * (tiles - 1),
         "choices": bits * sum(lanes) + beat,

@@ -12,6 +12,10 @@ LUTS: dict[str, dict[str, float]] = {
         "joins": 0.938,
         "engine": 16.9,
         "layer": 306.0,
+        "narrow products": 2,
+        "exact tree": 1.5,
+        "scaling": 3,
+        "masks": 2.5,
     },
     "xcup": {
         "recovery": 0.559,
@@ -24,6 +28,10 @@ LUTS: dict[str, dict[str, float]] = {
         "joins": 1.23,
         "engine": 16.0,
         "layer": 190.0,
+        "narrow products": 2,
+        "exact tree": 1.5,
+        "scaling": 3,
+        "masks": 2.5,
     },
     "xc7": {
         "recovery": 0.504,
@@ -36,6 +44,10 @@ LUTS: dict[str, dict[str, float]] = {
         "joins": 1.24,
         "engine": 15.1,
         "layer": 198.0,
+        "narrow products": 2,
+        "exact tree": 1.5,
+        "scaling": 3,
+        "masks": 2.5,
     },
 }
 FLIP_FLOPS: dict[str, dict[str, float]] = {
@@ -48,6 +60,9 @@ FLIP_FLOPS: dict[str, dict[str, float]] = {
         "loader": 0.00772,
         "engine": 31.4,
         "layer": 49.0,
+        "exact tree": 1.2,
+        "scaling": 3,
+        "masks": 3,
     },
     "xcup": {
         "lanes": 3.83,
@@ -58,6 +73,9 @@ FLIP_FLOPS: dict[str, dict[str, float]] = {
         "loader": 0.469,
         "engine": 26.5,
         "layer": 31.9,
+        "exact tree": 1.2,
+        "scaling": 3,
+        "masks": 3,
     },
     "xc7": {
         "lanes": 0.737,
@@ -68,5 +86,8 @@ FLIP_FLOPS: dict[str, dict[str, float]] = {
         "loader": 0.718,
         "engine": 12.0,
         "layer": 29.6,
+        "exact tree": 1.2,
+        "scaling": 3,
+        "masks": 3,
     },
 }

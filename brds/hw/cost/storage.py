@@ -3,13 +3,16 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from brds.hw.arithmetic.datapath import Datapath
 from brds.hw.cost.devices import ECP5
-from brds.hw.cost.shapes import LayerShape
 from brds.hw.design import timing
-from brds.hw.design.geometry import Geometry, ceil_div, index_bits
+from brds.hw.design.block import BlockDesign
+from brds.hw.design.geometry import DENSE, ceil_div, index_bits
 from brds.hw.design.sending import Part
+from brds.hw.design.signal_graph import SLOTS
 from brds.results.cost import MemoryCost
 
+_PAPERS_NAMES = {"wx": "M_WX", "wh": "M_WH", "adx": "M_AdX", "adh": "M_AdH", "b": "M_B"}
 _LUT_RAM_DEPTH = 64  # Memories no deeper than this go into LUTs.
 _BLOCK_BITS = 18 * 1024
 _BLOCK_SHAPES = ((16384, 1), (8192, 2), (4096, 4), (2048, 9), (1024, 18))
@@ -129,38 +132,58 @@ def _vector(size: int, words: int, lanes: int, engines: int, bits: int) -> Memor
     return Memory(row * bits, beats * words // row, copies, True, 2, words_read=2 * row)
 
 
-def _of_other_cells(g: Geometry, bits: int, x_words: int) -> dict[str, Memory]:
-    """Returns the memories that only some cells have, with 0 copies if this has not."""
+def _operands(design: BlockDesign, side: str, words: int) -> Memory:
+    """Returns M_X or M_H. All engines of a dense side share one, which is in banks if it can be."""
+    g, bits = design.geometry, design.widths.activations
+    size, lanes, is_dense = g.widest(side), g.lanes(side), g.addresses(side) == DENSE
+    if is_dense and lanes % words == 0:
+        return plain(words * bits, 2 * ceil_div(size, lanes), lanes // words)
+    return _vector(size, words, lanes, 1 if is_dense else g.engines, bits)
+
+
+def _of_other_cells(design: BlockDesign, x_words: int) -> dict[str, Memory]:
+    """Returns the memories that only some layers have, with 0 copies if this has not."""
+    g, (_, operand, bits) = design.geometry, design.widths
     steps, keeps_u = g.max_steps or 0, len(g.sweeps) > 1 and not g.cell.definition.projects
+    x_beats, h_words = ceil_div(g.input_size, x_words), timing.h_words(g)
     return {
+        "slots": plain(bits, SLOTS, g.engines * g.is_exact),
         "M_U": plain(bits, g.local_units, g.engines * keeps_u),
         "start": plain(2 * bits, g.hidden_size, int(g.has_start)),
-        "x buffer": plain(x_words * bits, steps * ceil_div(g.input_size, x_words), int(steps > 0)),
+        "x buffer": plain(x_words * operand, steps * x_beats, int(steps > 0)),
         "h buffer": plain(
-            timing.h_words(g) * bits, steps * timing.h_beats(g), int(timing.buffers_its_output(g))
+            h_words * operand, steps * timing.h_beats(g), int(timing.buffers_its_output(g))
         ),
     }
 
 
-def of_taps(parts: Iterable[Part], bits: int) -> dict[str, Memory]:
+def of_taps(parts: Iterable[Part], datapath: Datapath) -> dict[str, Memory]:
     """Returns the queues in which these parts of the output wait for the last layer's h."""
-    return {f"sent {p.signal}": plain(p.words_a_beat * bits, p.queue_depth, 1) for p in parts}
-
-
-def memories(shape: LayerShape, bits: int, x_words: int) -> dict[str, Memory]:
-    """Returns a layer's memories, by the paper's names where it has them."""
-    g, h_words = shape.geometry, timing.h_words(shape.geometry)
     return {
-        "M_WX": plain(g.lanes_x * bits, g.depth, g.engines),
-        "M_WH": plain(g.lanes_h * bits, g.depth, g.engines),
-        "M_AdX": plain(g.lanes_x * shape.gap_bits_x, g.depth, g.engines * (g.input_size > 1)),
-        "M_AdH": plain(g.lanes_h * shape.gap_bits_h, g.depth, g.engines),
-        "M_B": plain(bits, g.bias_depth, g.engines),
-        "M_X": _vector(g.input_size, x_words, g.lanes_x, g.engines, bits),
-        "M_H": _vector(g.hidden_size, h_words, g.lanes_h, g.engines, bits),
+        f"sent {p.signal}": plain(
+            p.words_a_beat * datapath.words_of(p.signal).bits, p.queue_depth, 1
+        )
+        for p in parts
+    }
+
+
+def memories(design: BlockDesign, x_words: int) -> dict[str, Memory]:
+    """Returns a layer's memories, by the paper's names where it has them."""
+    g, (_, operand, bits) = design.geometry, design.widths
+    h_words, others = timing.h_words(g), _of_other_cells(design, x_words)
+    stored = {
+        # With one input there is one column, and synthesis removes its gaps.
+        _PAPERS_NAMES[name]: plain(
+            image.width, image.depth, g.engines * (name != "adx" or g.input_size > 1)
+        )
+        for name, image in design.images().items()
+    }
+    return {
+        **stored,
+        "M_X": _operands(design, "x", x_words),
+        "M_H": _operands(design, "h", h_words),
         "M_C": plain(bits, g.local_units, g.engines),
-        "tables": plain(2 * bits, shape.segments, len(g.cell.tables) * g.engines),
-        "queue": plain(h_words * bits + 2, 2 << (timing.h_beats(g) - 1).bit_length(), 1),
-    } | {
-        name: memory for name, memory in _of_other_cells(g, bits, x_words).items() if memory.copies
+        "tables": plain(2 * bits, design.segments, len(g.cell.tables) * g.engines),
+        "queue": plain(h_words * operand + 2, 2 << (timing.h_beats(g) - 1).bit_length(), 1),
+        **{name: memory for name, memory in others.items() if memory.copies},
     }

@@ -4,9 +4,13 @@ import json
 import zlib
 from typing import NamedTuple
 
+from brds.hw.arithmetic.datapath import Datapath
 from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.design import head, head_timing, timing
-from brds.hw.design.accelerator import Accelerator, Layer
+from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.block import BlockDesign
+from brds.hw.design.geometry import ADDRESSES
+from brds.hw.design.layer import Layer
 from brds.hw.design.sending import SIGNALS
 from brds.hw.design.signal_graph import TABLES
 from brds.nn.cells import DIRECTIONS
@@ -14,6 +18,11 @@ from brds.nn.head import LAST, SKIP
 from brds.nn.kinds import KINDS
 
 _SIZES = ("input_size", "hidden_size", "output_size", "lanes_x", "lanes_h", "engines", "passes")
+# The parameters that say nothing more of the paper's datapath, and are no part of its signature.
+_OF_THE_EXACT_DATAPATH = (
+    *("exact", "activation_bits", "narrowing_"),
+    *("weight_bits_", "sum_bits_", "addresses_", "keep_", "second_keep"),
+)
 STAGE_VALUES = "kind", "inputs", "outputs", "lanes", "depth", "shift", "second_shift", "from_last"
 
 
@@ -27,11 +36,19 @@ class Circuit(NamedTuple):
     @property
     def signature(self) -> int:
         """A checksum of all the parameters, in which a `sends_` flag counts only if set."""
-        layers = [
-            {name: value for name, value in layer.items() if value or not name.startswith("sends_")}
-            for layer in self.layers
-        ]
-        return zlib.crc32(json.dumps(self._replace(layers=layers), sort_keys=True).encode())
+        shared, *layers = (
+            {
+                name: v
+                for name, v in self._fixing(part).items()
+                if v or not name.startswith("sends_")
+            }
+            for part in (self.shared, *self.layers)
+        )
+        return zlib.crc32(json.dumps((shared, layers, self.stages), sort_keys=True).encode())
+
+    def _fixing(self, values: dict[str, int]) -> dict[str, int]:
+        unused = () if self.shared["exact"] else _OF_THE_EXACT_DATAPATH
+        return {name: value for name, value in values.items() if not name.startswith(unused)}
 
     def differences(self, other: "Circuit") -> list[str]:
         """Returns a phrase for each parameter that has another value in `other`."""
@@ -47,7 +64,7 @@ class Circuit(NamedTuple):
             f"{label} {index}'s {name}": value
             for label, parts in {"layer": self.layers, "head stage": self.stages}.items()
             for index, part in enumerate(parts)
-            for name, value in part.items()
+            for name, value in self._fixing(part).items()
         }
 
 
@@ -67,14 +84,27 @@ def _of_cell(arithmetic: Arithmetic, layer: Layer) -> dict[str, int]:
     }
 
 
-def _of_layer(arithmetic: Arithmetic, layer: Layer, x_words: int) -> dict[str, int]:
-    frac = layer.frac
-    values = {name: getattr(layer.geometry, name) for name in _SIZES} | _of_cell(arithmetic, layer)
-    values |= {f"gap_bits_{side}": layer.gap_bits(side) for side in "xh"}
+def _of_sides(design: BlockDesign) -> dict[str, int]:
+    geometry, values = design.geometry, dict[str, int]()
+    for name, side in zip("xh", design.sides, strict=True):
+        values |= {f"{width}_{name}": bits for width, bits in vars(side).items()}
+        values[f"addresses_{name}"] = ADDRESSES.index(geometry.addresses(name))
+        values[f"keep_{name}"] = geometry.keep(name)
+    return values | {"second_keep": geometry.sweeps[-1].keep["h"]}
+
+
+def _of_layer(datapath: Datapath, layer: Layer, x_words: int) -> dict[str, int]:
+    frac, graph = layer.frac, layer.geometry.graph
+    values = {name: getattr(layer.geometry, name) for name in _SIZES}
+    values |= _of_cell(datapath.cell, layer) | _of_sides(layer.design(datapath))
     values |= {"x_words": x_words, "h_words": timing.h_words(layer.geometry)}
     values |= {f"shift_{side}": layer.product_shift(0, side) for side in "xh"}
-    formats = {"g": frac.gate, "a": frac.gate, "m": frac.h} | frac.named()
-    values |= {f"frac_{name}": formats[name] for name in ("z", "gate", "c", "h", "g", "a", "m")}
+    formats = {"g": frac.gate, "a": frac.gate} | frac.named()
+    values |= {f"frac_{name}": formats[name] for name in ("z", "gate", "c", "g", "a")}
+    # The Function module makes h and m in their wide formats. A cell with no m has h's for it.
+    for signal, format in {"h": "h", "m": "m" if "m" in formats else "h"}.items():
+        values[f"frac_{signal}"] = formats[graph.widened(format)]
+        values[f"narrowing_{signal}"] = formats[graph.widened(format)] - formats[format]
     for name in TABLES:
         table = layer.tables.get(name)
         values[f"{name}_segments"] = len(table.a) if table else 0
@@ -99,11 +129,13 @@ def _of_head(accelerator: Accelerator, built: head.Head) -> list[dict[str, int]]
 
 def circuit_of(accelerator: Accelerator) -> Circuit:
     """Returns the parameters that the RTL is synthesised with for this accelerator."""
-    (arithmetic, layers), built = accelerator, accelerator.head
-    links = timing.words_a_beat(accelerator.geometries)
+    (datapath, layers), built = accelerator, accelerator.head
+    links, arithmetic = timing.words_a_beat(accelerator.geometries), datapath.cell
     shared = {
         "layers": len(layers),
+        "exact": int(datapath.is_exact),
         "bits": int(arithmetic.bits),
+        "activation_bits": int(datapath.activations.bits),
         "nearest": int(arithmetic.rounding == "nearest"),
         "wrap": int(arithmetic.overflow == "wrap"),
         "head_stages": len(built.stages) if built else 0,
@@ -111,6 +143,6 @@ def circuit_of(accelerator: Accelerator) -> Circuit:
     }
     return Circuit(
         shared,
-        [_of_layer(arithmetic, *pair) for pair in zip(layers, links, strict=True)],
+        [_of_layer(datapath, *pair) for pair in zip(layers, links, strict=True)],
         _of_head(accelerator, built) if built else [],
     )

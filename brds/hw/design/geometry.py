@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 
-from brds.hw.design.signal_graph import SLOTS
+from brds.hw.design.signal_graph import SLOTS, SignalGraph, graph_of
 from brds.nn.cells import PLAIN, Cell
 from brds.nn.kinds import SumGroup
 from brds.nn.weights import projection_keep
@@ -14,6 +14,8 @@ from brds.support.errors import BrdsError
 
 SIZES = "input_size", "hidden_size", "keep_x", "keep_h", "lanes_x", "lanes_h", "engines"
 MOST_STEPS = 2**20
+# How a side's columns are stored. The RTL and the C model number these in this order.
+ADDRESSES = GAPS, MASK, DENSE = "gaps", "mask", "none"
 
 
 def ceil_div(a: int, b: int) -> int:
@@ -79,9 +81,17 @@ class SumGroupShape:
         """Returns the block of a side's matrix that each sum reads, or None if it reads none."""
         return [part.x if side == "x" else part.h for part in self.definition.sums]
 
+    def sums(self, side: str) -> int:
+        """Returns the number of a unit's sums that have a row on this side."""
+        return sum(block is not None for block in self.blocks(side))
+
     def rows(self, side: str) -> int:
         """Returns the number of rows of a side's matrix that the group reads."""
-        return self.units * sum(block is not None for block in self.blocks(side))
+        return self.units * self.sums(side)
+
+    def words(self, side: str) -> int:
+        """Returns the addresses that a row's weights on one side fill, on the exact datapath."""
+        return ceil_div(self.keep[side], self.lanes[side])
 
     @functools.cached_property
     def passes(self) -> int:
@@ -95,7 +105,7 @@ class SumGroupShape:
 
     @property
     def depth(self) -> int:
-        """The words that it takes of each weight memory."""
+        """The cycles that it takes to issue."""
         return self.local_units * self.passes * SLOTS
 
 
@@ -116,6 +126,8 @@ class Geometry:
     max_steps: int | None = None  # Of a sequence, where the layer needs it whole.
     has_start: bool = False
     also_sends: tuple[str, ...] = ()  # Of its h and c, what goes out beside the last layer's h.
+    is_exact: bool = False  # Its memories and its pipeline are the exact datapath's.
+    masked: tuple[str, ...] = ()  # The sides that have a mask in place of gaps.
 
     def __post_init__(self) -> None:
         for name in SIZES:
@@ -141,6 +153,21 @@ class Geometry:
     def width(self, side: str) -> int:
         """Returns the length of the vector on one side, "x" or "h"."""
         return self.input_size if side == "x" else self.output_size
+
+    def widest(self, side: str) -> int:
+        """Returns the length of the longest vector that one side's lanes read in any sweep."""
+        return self.input_size if side == "x" else self.hidden_size
+
+    def addresses(self, side: str) -> str:
+        """Returns how a side's columns are stored: one of `ADDRESSES`."""
+        if self.is_exact and self.keep(side) == self.width(side):
+            return DENSE
+        return MASK if side in self.masked else GAPS
+
+    @property
+    def graph(self) -> SignalGraph:
+        """The signals of its cell, on its datapath."""
+        return graph_of(self.cell, self.is_exact)
 
     def keep(self, side: str) -> int:
         """Returns the weights that a row keeps on one side, "x" or "h"."""
@@ -186,7 +213,8 @@ class Geometry:
         """The bits of a relative address that hold any possible gap, for x and for h."""
 
         def widest(sweep: SumGroupShape, side: str) -> int:
-            return sweep.widths[side] - (sweep.keep[side] if sweep.pieces == 1 else 1)
+            is_whole = sweep.pieces == 1 or self.is_exact
+            return sweep.widths[side] - (sweep.keep[side] if is_whole else 1)
 
         x, h = (
             max(1, *(widest(s, side).bit_length() for s in self.sweeps if s.keep[side]))
@@ -206,13 +234,26 @@ class Geometry:
 
     @property
     def depth(self) -> int:
-        """Words in each weight memory, which is also the cycles it takes to issue a step."""
+        """The cycles that it takes to issue a step."""
         return sum(sweep.depth for sweep in self.sweeps)
+
+    def weight_depth(self, side: str) -> int:
+        """Returns the words in an engine's memory of one side's weights."""
+        if not self.is_exact:
+            return self.depth
+        return sum(s.local_units * s.sums(side) * s.words(side) for s in self.sweeps)
+
+    def local_rows(self, side: str) -> int:
+        """Returns the number of an engine's rows on one side."""
+        return sum(sweep.local_units * sweep.sums(side) for sweep in self.sweeps)
 
     @property
     def bias_depth(self) -> int:
         """The words in each engine's memory of biases."""
-        return SLOTS * sum(sweep.local_units for sweep in self.sweeps)
+        return sum(
+            sweep.local_units * (len(sweep.definition.sums) if self.is_exact else SLOTS)
+            for sweep in self.sweeps
+        )
 
     def stored_weights(self, side: str) -> int:
         """Returns the number of weights that are kept on one side, "x" or "h"."""

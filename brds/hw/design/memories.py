@@ -1,4 +1,4 @@
-"""How rows are laid out in the engines' memories (the paper's Fig. 8)."""
+"""How rows are laid out in the engines' memories: in slots (the paper's Fig. 8), or as `rows`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int32
 
-from brds.hw.design.geometry import Geometry, SumGroupShape
+from brds.hw.design import rows as whole_rows
+from brds.hw.design.geometry import DENSE, MASK, Geometry, SumGroupShape
 from brds.hw.design.signal_graph import SLOTS
 from brds.nn.weights import LayerState
 from brds.support.errors import BrdsError
@@ -29,12 +30,12 @@ def stored_columns(mask: Bool[np.ndarray, "rows width"]) -> Int32[np.ndarray, "r
 
 def to_gaps(columns: Int32[np.ndarray, "rows keep"]) -> Int32[np.ndarray, "rows keep"]:
     """Returns the relative addresses: how many columns are pruned before each stored weight."""
-    return namespace(columns).diff(columns, axis=1, prepend=-1) - 1
+    return namespace(columns).diff(columns, axis=-1, prepend=-1) - 1
 
 
 def to_columns(gaps: Int32[Any, "rows keep"]) -> Int32[Any, "rows keep"]:
     """Decodes relative addresses: column = previous column + gap + 1, starting from -1."""
-    return namespace(gaps).cumsum(gaps + 1, axis=1) - 1
+    return namespace(gaps).cumsum(gaps + 1, axis=-1) - 1
 
 
 def in_slots(
@@ -77,11 +78,41 @@ def pack(
     convert: Callable[[Any], Any] = lambda a: a,
 ) -> Int32[Any, "engine address lane"]:
     """Returns one side's memory for every engine, in which a second sweep follows the first."""
+    if geometry.is_exact:
+        rows = [convert(whole_rows.of_sweep(sweep, side, matrices)) for sweep in geometry.sweeps]
+        return whole_rows.pack(geometry, rows, geometry.lanes(side))
     parts = [
         _pack(in_slots(sweep, side, matrices, convert), sweep, sweep.lanes[side], sweep.passes)
         for sweep in geometry.sweeps
     ]
     return namespace(parts[0]).concatenate(parts, 1)
+
+
+def pack_addresses(geometry: Geometry, side: str, columns: Sequence[np.ndarray]) -> Any:
+    """Returns one side's memory of gaps or of masks, or None if it is dense and needs neither."""
+    if geometry.addresses(side) == DENSE:
+        return None
+    if geometry.addresses(side) != MASK:
+        return pack(geometry, side, columns, to_gaps)
+    width = geometry.widest(side)
+    own = [whole_rows.of_sweep(sweep, side, columns) for sweep in geometry.sweeps]
+    return whole_rows.pack(geometry, [whole_rows.to_mask(kept, width) for kept in own], width)
+
+
+def pack_biases_and_scales(geometry: Geometry, biases: Any, scales: Sequence[Any]) -> Any:
+    """Returns the exact datapath's memory of each sum's bias, x's scale and h's scale.
+
+    `scales` has a word for each row of each matrix. A side that a sum lacks gets 0.
+    """
+    xp, sweeps, as_columns = namespace(biases), [], [scale[:, None] for scale in scales]
+    for sweep in geometry.sweeps:
+        own, biases = xp.split(biases, [len(sweep.definition.sums) * sweep.units])
+        of_sides = (
+            whole_rows.for_each_sum(sweep, side, whole_rows.of_sweep(sweep, side, as_columns))
+            for side in "xh"
+        )
+        sweeps.append(xp.concatenate([own.reshape(-1, sweep.units, 1), *of_sides], -1))
+    return whole_rows.pack(geometry, sweeps, 3)
 
 
 def pack_biases(geometry: Geometry, words: Int32[Any, "sums"]) -> Int32[Any, "engine address 1"]:
@@ -97,7 +128,7 @@ def pack_biases(geometry: Geometry, words: Int32[Any, "sums"]) -> Int32[Any, "en
 def unpack(
     memory: Int32[Any, "engine address lane"], geometry: Geometry, biases: bool = False
 ) -> list[Any]:
-    """Returns a memory's words for each sweep, as (4 * units, passes * lanes).
+    """Returns the words of a memory in slots for each sweep, as (4 * units, passes * lanes).
 
     In each slot's row, the unused lanes follow the stored weights.
     """

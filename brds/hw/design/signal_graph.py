@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+from brds.hw.design import narrowing
 from brds.nn.cells import Cell
 from brds.nn.kinds import CANDIDATE, GATE, OUTPUT
 
@@ -33,12 +34,16 @@ class SignalGraph:
     It is a `kinds.Ops` that records each operation, and computes nothing.
     """
 
-    def __init__(self, cell: Cell) -> None:
-        self._cell = cell
+    def __init__(self, cell: Cell, is_exact: bool) -> None:
+        self._cell, self._is_exact = cell, is_exact
         self.order: list[Named | int] = []  # Signals, and the numbers of the sweeps among them.
         self.tables: dict[str, TableUse] = {}
         self.products: list[tuple[str, str, str]] = []  # The formats of a, b and the result.
-        cell.definition.step(self, Named("h_before", "h"), Named("c_before", "c"))
+        state = Named("h_before", "h"), Named("c_before", "c")
+        if is_exact:
+            narrowing.step(cell.definition, self, *state)
+        else:
+            cell.definition.step(self, *state)
 
     def _signal(self, name: str, format: str | None) -> Named:
         self.order.append(Named(name, format))
@@ -48,17 +53,22 @@ class SignalGraph:
         """Returns the formats of a side's operand, of its weights and of the sums."""
         if side == "x":
             return "x", "wx", "z"
-        projects = self._cell.definition.sweeps[sweep].projects
-        return ("m", "wp", "h") if projects else ("h", "wh", "z")
+        if not self._cell.definition.sweeps[sweep].projects:
+            return "h", "wh", "z"
+        return "m", "wp", self.widened("h")
+
+    def widened(self, name: str) -> str:
+        """Returns the name that a signal or a format has before any narrowing."""
+        return narrowing.WIDE.get(name, name) if self._is_exact else name
 
     def sums(self, sweep: int, operand: Named) -> list[Named]:
         """Records a sweep, and returns its sums."""
         sums, format = self._cell.definition.sweeps[sweep].sums, self.sweep_formats(sweep)[2]
         self.order.append(sweep)
-        if len(sums) == 1:
+        if len(sums) == 1 and not self._is_exact:
             self.order += [Named(f"pair_{n}", format) for n in range(2)]
         made = Named if len(sums) == SLOTS else self._signal
-        return [made(part.name, format) for part in sums]
+        return [made(self.widened(part.name), format) for part in sums]
 
     def activate(self, name: str, table: str, value: Named) -> Named:
         """Records a table's clamped input, its segment and its output."""
@@ -83,6 +93,10 @@ class SignalGraph:
         """Records 1 - gate."""
         return self._signal(name, gate.format)
 
+    def narrow(self, name: str, value: Named) -> Named:
+        """Records the narrowing of a wide h or m."""
+        return self._signal(name, narrowing.NARROW[str(value.format)])
+
     def carried(self, c: Named) -> Named:
         """Returns c as it is, since clipping makes no new signal."""
         return c
@@ -106,6 +120,6 @@ class SignalGraph:
 
 
 @functools.cache
-def graph_of(cell: Cell) -> SignalGraph:
+def graph_of(cell: Cell, is_exact: bool = False) -> SignalGraph:
     """Returns a cell's signal graph, which is built only once."""
-    return SignalGraph(cell)
+    return SignalGraph(cell, is_exact)

@@ -12,9 +12,10 @@ from brds.nn.head import EACH
 class Streams(NamedTuple):
     """The sizes and formats of the input and output streams, as in `driver/streams.json`."""
 
-    bits: int
+    bits: int  # Of the widest word.
     slot_bytes: int
     inputs: int
+    input_bits: int
     input_words_a_beat: int
     input_frac: int
     outputs: int
@@ -34,7 +35,8 @@ def slot_bits(bits: int) -> int:
 
 def _output_parts(accelerator: Accelerator) -> list[dict[str, int]]:
     sizes = [
-        (part.words, part.words_a_beat, accelerator.frac_of(part)) for part in accelerator.parts
+        (part.words, part.words_a_beat, accelerator.format_of(part).frac)
+        for part in accelerator.parts
     ]
     if head := accelerator.head:
         sizes = [(head.stages[-1].shape.outputs, 1, head.stages[-1].frac)]
@@ -51,6 +53,7 @@ def streams_of(accelerator: Accelerator) -> Streams:
         bits=int(accelerator.bits),
         slot_bytes=slot_bits(accelerator.bits) // 8,
         inputs=first.geometry.input_size,
+        input_bits=int(accelerator.input_format.bits),
         input_words_a_beat=timing.words_a_beat(geometries)[0],
         input_frac=int(first.frac.x),
         outputs=sum(part["words"] for part in parts),

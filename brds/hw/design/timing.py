@@ -3,23 +3,16 @@
 import itertools
 from collections.abc import Iterable, Sequence
 
-from brds.hw.design.geometry import Geometry, ceil_div, words_a_beat_of
+from brds.hw.design.geometry import GAPS, MASK, Geometry, ceil_div, index_bits, words_a_beat_of
 from brds.nn import wiring
 from brds.nn.cells import REVERSED
 
 # Registers from a row's address to its h, apart from the levels of the decoder and the tree.
-_STAGES = {
-    "gap memory": 2,
-    "column": 1,
-    "row and place": 1,
-    "vector memory": 2,
-    "multiplier": 2,
-    "accumulator and bias": 2,
-    "gate activation": 4,
-    "cell": 3,
-    "tanh of the cell": 4,
-    "output product": 2,
-}
+_TO_OPERANDS = {"address memory": 2, "column": 1, "row and place": 1, "vector memory": 2}
+_PAPERS_GATE = {"multiplier": 2, "accumulator and bias": 2}
+_EXACT_GATE = {"multiplier": 1, "accumulator": 1, "scales and bias": 5, "narrowing of h": 1}
+_FUNCTION = {"gate activation": 4, "cell": 3, "tanh of the cell": 4, "output product": 2}
+_MASK_GROUP_BITS = 3  # The mask decoder counts columns in eights.
 _PRIMING = 8  # Beside a cycle for each unit.
 _OVERLAP = 2  # A step issues its first addresses while the one before stores its last words.
 
@@ -54,12 +47,20 @@ def words_a_beat(geometries: Sequence[Geometry]) -> list[int]:
     return links
 
 
+def _decoder_levels(geometry: Geometry, side: str) -> int:
+    if geometry.addresses(side) == MASK:
+        return 2 * max(_MASK_GROUP_BITS, index_bits(geometry.widest(side)))
+    return (geometry.lanes(side) - 1).bit_length() if geometry.addresses(side) == GAPS else 0
+
+
 def cycles_per_step(geometry: Geometry) -> int:
     """Returns a layer's cycles a step: those that issue its rows, plus its pipeline."""
-    decoder = (max(geometry.lanes_x, geometry.lanes_h) - 1).bit_length()
-    tree = tree_levels(geometry.lanes_x + geometry.lanes_h)
+    lanes = geometry.lanes_x, geometry.lanes_h
+    decoder = max(_decoder_levels(geometry, side) for side in "xh")
+    tree = tree_levels(max(lanes) if geometry.is_exact else sum(lanes))
+    stages = _TO_OPERANDS, _EXACT_GATE if geometry.is_exact else _PAPERS_GATE, _FUNCTION
     storing = geometry.engines // h_words(geometry)
-    pipeline = sum(_STAGES.values()) + decoder + tree + storing - _OVERLAP
+    pipeline = sum(sum(part.values()) for part in stages) + decoder + tree + storing - _OVERLAP
     return geometry.depth + len(geometry.sweeps) * pipeline
 
 

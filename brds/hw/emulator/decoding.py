@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from brds.hw.design.accelerator import Accelerator, Layer
-from brds.hw.emulator.gate import gate_of
+from brds.hw.arithmetic.datapath import Datapath
+from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.layer import Layer
+from brds.hw.emulator import exact_gate, gate
 from brds.hw.emulator.lanes import Gate, fitting_sides
 from brds.support.xla import is_traced
 
-_UNREAD: dict[str, Any] = dict.fromkeys(("wx", "wh", "adx", "adh", "b", "least_gap_bits", "head"))
+_UNREAD: dict[str, Any] = dict.fromkeys(("wx", "wh", "adx", "adh", "b", "least", "head"))
 
 
 class Decoded(NamedTuple):
@@ -33,7 +35,9 @@ class _Kept(NamedTuple):
 _recent = collections.deque[_Kept](maxlen=4)
 
 
-def decode_layer(layer: Layer, batch: int, every_word: bool = False, fitting: str = "") -> Decoded:
+def decode_layer(
+    datapath: Datapath, layer: Layer, batch: int, every_word: bool = False, fitting: str = ""
+) -> Decoded:
     """Lays a layer's memories out for a batch of this size. It can be traced.
 
     The Gate module's inner words are among the signals only with `every_word`, which is slower.
@@ -41,8 +45,11 @@ def decode_layer(layer: Layer, batch: int, every_word: bool = False, fitting: st
     """
     layer = layer if is_traced(layer) else jax.device_get(layer)
     sweeps = range(len(layer.geometry.sweeps))
-    gates = tuple(gate_of(layer, sweep, batch, every_word, fitting) for sweep in sweeps)
-    return Decoded(layer._replace(**_UNREAD), gates)
+    if datapath.is_exact:
+        gates = (exact_gate.gate_of(datapath, layer, n, batch, every_word) for n in sweeps)
+    else:
+        gates = (gate.gate_of(layer, n, batch, every_word, fitting) for n in sweeps)
+    return Decoded(layer._replace(**_UNREAD), tuple(gates))
 
 
 def _are_equal(a: Any, b: Any) -> bool:
@@ -59,15 +66,18 @@ def decode_layers(
     """
     leaves, structure = jax.tree.flatten(accelerator)
     if is_traced(leaves):
-        return tuple(decode_layer(layer, batch) for layer in accelerator.layers)
+        return tuple(
+            decode_layer(accelerator.datapath, layer, batch) for layer in accelerator.layers
+        )
     key = batch, skip_clamps, structure
     for kept in tuple(_recent):  # A copy, since other threads add to it.
         if kept.key == key and all(map(_are_equal, kept.leaves, leaves)):
             return kept.decoded
     leaves = [leaf if isinstance(leaf, int) else np.array(leaf) for leaf in leaves]
-    arithmetic, layers = jax.tree.unflatten(structure, leaves)
-    fitting = fitting_sides(arithmetic, layers) if skip_clamps else ""
-    decoded = jax.device_put(tuple(decode_layer(layer, batch, fitting=fitting) for layer in layers))
+    datapath, layers = jax.tree.unflatten(structure, leaves)
+    fitting = fitting_sides(datapath.cell, layers) if skip_clamps and not datapath.is_exact else ""
+    decoded = tuple(decode_layer(datapath, layer, batch, fitting=fitting) for layer in layers)
+    decoded = jax.device_put(decoded)
     if not is_traced(decoded):  # As it is within the caller's `jit`.
         _recent.appendleft(_Kept(key, leaves, decoded))
     return decoded

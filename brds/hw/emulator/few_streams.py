@@ -32,7 +32,8 @@ WIDEST_H = 256
 _LINE = 16  # Words in a line of cache.
 
 
-def _fetch_by_byte(vector: Int32[Array, "256"], columns: UInt8[Array, "row"]) -> Array:
+def fetch_by_byte(vector: Int32[Array, "256"], columns: UInt8[Array, "row"]) -> Array:
+    """Gathers the operands at `columns`."""
     one_word = lax.GatherDimensionNumbers((), (0,), (0,))
     return lax.gather(vector, columns[:, None], one_word, (1,), mode="promise_in_bounds")
 
@@ -104,7 +105,7 @@ def _signals(
             pairs, weights, columns = one
             products = [
                 of_h.multiply(
-                    arithmetic, weights[n, :rows], _fetch_by_byte(operands, columns[n, :rows])
+                    arithmetic, weights[n, :rows], fetch_by_byte(operands, columns[n, :rows])
                 ).word
                 for n in range(of_h.lanes)
             ]

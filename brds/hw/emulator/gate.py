@@ -1,4 +1,4 @@
-"""The Gate module: two Mult Arrays, the three-input tree, the accumulator and the bias.
+"""The paper's Gate module: two Mult Arrays, the three-input tree, the accumulator and the bias.
 
 All rows are computed at once, since the engines do not affect each other. There are four ways,
 with the same z: one that shows every word, and three that are laid out for XLA's loops.
@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Int32
 
 from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted
-from brds.hw.design.accelerator import Layer
+from brds.hw.design.layer import Layer
 from brds.hw.emulator import few_streams
 from brds.hw.emulator.lanes import (
     DecodedSumGroup,

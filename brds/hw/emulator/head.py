@@ -70,7 +70,7 @@ def run(
     v, inputs = (part.reshape(-1, part.shape[-1]).T.astype(np.int32) for part in (h, x))
     real = valid.any(0) if head.gives == LAST else valid
     for n, (stage, shifts) in enumerate(zip(head.stages, accelerator.head_shifts(), strict=True)):
-        v = run_stage(accelerator.arithmetic, stage, shifts, v, inputs)
+        v = run_stage(accelerator.datapath.cell, stage, shifts, v, inputs)
         if observe:
             observe(n, np.asarray(v)[:, real.ravel()])
     y = np.asarray(v).T.reshape(*h.shape[:-1], len(v))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int32
 
 from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted
 from brds.hw.design import memories
-from brds.hw.design.accelerator import Layer
+from brds.hw.design.layer import Layer
 from brds.support.xla import is_traced, materialised, namespace
 
 # Words by name, as ([pass, [lane,]] row or unit, batch).
@@ -88,7 +88,7 @@ def decode(layer: Layer, sweep: int, fitting: str) -> DecodedSumGroup:
     geometry, shape = layer.geometry, layer.geometry.sweeps[sweep]
 
     def array(side: str) -> MultArray:
-        weights, columns = layer.unpacked(sweep, side)
+        weights, columns = layer.slots(sweep, side)
         # Unused lanes can count past the row's end. Their weight is 0, so any operand will do.
         columns = namespace(columns).minimum(columns, shape.widths[side] - 1)
         lanes, shift = geometry.lanes(side), layer.product_shift(sweep, side)

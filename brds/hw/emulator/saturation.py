@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from brds.hw.arithmetic.fixed_point import Arithmetic
-from brds.hw.design.accelerator import Accelerator, Layer
-from brds.hw.design.signal_graph import graph_of
-from brds.hw.emulator import datapath, head, stack
+from brds.hw.arithmetic.datapath import Datapath, Format
+from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.layer import Layer
+from brds.hw.emulator import head, stack, steps
 from brds.hw.emulator.decoding import Decoded, decode_layer
 from brds.hw.emulator.tracing import signal_formats
 from brds.nn import wiring
@@ -45,7 +45,7 @@ def _counted_formats(layer: Layer) -> dict[str, str]:
     """Returns each signal's format. A bounded function is flat past its table's ends."""
     flat = {
         f"{name}_input"
-        for table, use in graph_of(layer.cell).tables.items()
+        for table, use in layer.geometry.graph.tables.items()
         for name in use.signals
         if layer.cell.tables[table].is_bounded
     }
@@ -54,41 +54,39 @@ def _counted_formats(layer: Layer) -> dict[str, str]:
 
 
 @jax.jit
-def _run_layer(arithmetic: Arithmetic, decoded: Decoded, x: Array, valid: Array) -> Any:
-    def observe(signals: datapath.Signals, live: Array) -> Any:
+def _run_layer(datapath: Datapath, decoded: Decoded, x: Array, valid: Array) -> Any:
+    def observe(signals: steps.Signals, live: Array) -> Any:
         counts = {}
         for name in _counted_formats(decoded.layer):
             word, overflowed = signals[name]
             real = jnp.broadcast_to(live, (*word.shape[:-1], len(live)))
             counts[name] = real.sum(dtype=jnp.int32), (real & overflowed).sum(dtype=jnp.int32)
-        return datapath.words("h", "c")(signals, live), counts
+        return steps.words("h", "c")(signals, live), counts
 
-    state = stack.first_layer_state(arithmetic, decoded.layer, x.shape[1])
-    return datapath.run_layer(arithmetic, decoded, x, state, valid, observe)
+    state = stack.first_layer_state(datapath, decoded.layer, x.shape[1])
+    return steps.run_layer(datapath, decoded, x, state, valid, observe)
 
 
 def run(accelerator: Accelerator, x: Any, valid: np.ndarray, tally: Tally) -> np.ndarray:
     """Returns what the chip sends for words of (time, batch, X), and adds the counts to `tally`."""
     stack.require_room(accelerator, valid)
-    (arithmetic, layers), traces = accelerator, []
-
-    def limit(frac: int) -> float:
-        return 2.0 ** (arithmetic.bits - 1 - frac)
+    (datapath, layers), traces = accelerator, []
 
     def run_entry(n: int, x: Any) -> np.ndarray:
-        decoded = decode_layer(layers[n], x.shape[1], every_word=True)
-        (words, counts), last = jax.device_get(_run_layer(arithmetic, decoded, x, valid))
+        decoded = decode_layer(datapath, layers[n], x.shape[1], every_word=True)
+        (words, counts), last = jax.device_get(_run_layer(datapath, decoded, x, valid))
         for name, format in _counted_formats(layers[n]).items():
-            signal = Counted(f"layer {n}", name, limit(getattr(layers[n].frac, format)))
+            signal = Counted(f"layer {n}", name, layers[n].frac.of(format, datapath).limit)
             tally.add(signal, *(int(part.sum(dtype=np.int64)) for part in counts[name]))
-        h, c = datapath.batch_first(words)
+        h, c = steps.batch_first(words)
         traces.append(stack.LayerTrace(x, h, c, last))
         return np.asarray(traces[-1].h)
 
     def count_stage(number: int, words: np.ndarray) -> None:
         assert accelerator.head
-        signal = Counted("the head", f"stage {number}", limit(accelerator.head.stages[number].frac))
-        at_an_end = np.isin(words, (arithmetic.lowest, arithmetic.highest))
+        format = Format(accelerator.bits, accelerator.head.stages[number].frac)
+        signal = Counted("the head", f"stage {number}", format.limit)
+        at_an_end = np.isin(words, (datapath.cell.lowest, datapath.cell.highest))
         tally.add(signal, words.size, int(at_an_end.sum()))
 
     h = wiring.through(wiring.cells_of(layers), x, valid, run_entry)[-1]

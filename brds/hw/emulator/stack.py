@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, Int32
 
-from brds.hw.arithmetic.fixed_point import Arithmetic
+from brds.hw.arithmetic.datapath import Datapath
 from brds.hw.design import timing
-from brds.hw.design.accelerator import Accelerator, Layer
-from brds.hw.emulator import datapath
+from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.layer import Layer
+from brds.hw.emulator import steps
 from brds.hw.emulator.decoding import Decoded, decode_layers
 from brds.hw.emulator.lanes import Signals
 from brds.nn import wiring
@@ -34,21 +35,21 @@ class Result(NamedTuple):
 
 @jax.jit
 def _run_layer(
-    arithmetic: Arithmetic, decoded: Decoded, x: Array, state: LayerState, valid: Array
+    datapath: Datapath, decoded: Decoded, x: Array, state: LayerState, valid: Array
 ) -> tuple[tuple[Array, ...], LayerState]:
     def observe(signals: Signals, live: Array) -> tuple[Array, ...]:
         return tuple(jnp.where(live[:, None], signals[name].word.T, 0) for name in "hc")
 
-    return datapath.run_layer(arithmetic, decoded, x, state, valid, observe)
+    return steps.run_layer(datapath, decoded, x, state, valid, observe)
 
 
 def first_layer_state(
-    arithmetic: Arithmetic, layer: Layer, batch: int, start: LayerState | None = None
+    datapath: Datapath, layer: Layer, batch: int, start: LayerState | None = None
 ) -> LayerState:
     """Returns a layer's initial words: `start` quantised, its stored state, or zero."""
     if start is not None:
-        h = arithmetic.to_words(start.h, layer.frac.h)
-        return LayerState(h, arithmetic.to_words(start.c, layer.frac.c))
+        h = datapath.activations.to_words(start.h, layer.frac.h)
+        return LayerState(h, datapath.cell.to_words(start.c, layer.frac.c))
     widths = layer.geometry.output_size, layer.geometry.hidden_size
     h, c = (
         namespace(words).full((batch, width), words, np.int32)
@@ -59,9 +60,9 @@ def first_layer_state(
 
 def first_state(accelerator: Accelerator, batch: int, start: State | None = None) -> State:
     """Returns every layer's initial words, as `first_layer_state` chooses them."""
-    arithmetic, layers = accelerator
+    datapath, layers = accelerator
     return tuple(
-        first_layer_state(arithmetic, layer, batch, start[n] if start else None)
+        first_layer_state(datapath, layer, batch, start[n] if start else None)
         for n, layer in enumerate(layers)
     )
 
@@ -82,15 +83,15 @@ def require_room(accelerator: Accelerator, valid: ArrayLike) -> None:
             )
 
 
-def as_words(accelerator: Accelerator, name: str, words: ArrayLike) -> Any:
-    """Returns `words` as int32, after checking that they are integers in the words' range.
+def as_words(accelerator: Accelerator, name: str, words: ArrayLike, format: str = "x") -> Any:
+    """Returns `words` as int32, after checking that they are integers in their format's range.
 
     Traced values can be checked only by their type.
     """
     given = words if isinstance(words, jax.core.Tracer) else np.asarray(words)
     if not jnp.issubdtype(given.dtype, jnp.integer):
         raise BrdsError(f"{name} holds {given.dtype}, not words; convert with accelerator.to_words")
-    arithmetic = accelerator.arithmetic
+    arithmetic = accelerator.datapath.words_of(format)
     checkable = isinstance(given, np.ndarray) and isinstance(arithmetic.bits, int) and given.size
     if checkable and (given.min() < arithmetic.lowest or given.max() > arithmetic.highest):
         raise BrdsError(
@@ -135,7 +136,8 @@ def run(
     if [[np.shape(part) for part in pair] for pair in state] != shapes:
         raise BrdsError("state does not suit this accelerator and batch; pass Result.state")
     state = tuple(
-        LayerState(*(as_words(accelerator, "state", part) for part in pair)) for pair in state
+        LayerState(as_words(accelerator, "state", h, "h"), as_words(accelerator, "state", c, "c"))
+        for h, c in state
     )
     return run_words(accelerator, words, state, live)
 
@@ -156,11 +158,11 @@ def run_entries(
 
     `decode_layers` explains `skip_clamps`.
     """
-    arithmetic, layers = accelerator
+    datapath, layers = accelerator
     decoded, traces = decode_layers(accelerator, x.shape[1], skip_clamps), []
 
     def run_entry(n: int, x: Array) -> Array:
-        (h, c), last = _run_layer(arithmetic, decoded[n], x, state[n], valid)
+        (h, c), last = _run_layer(datapath, decoded[n], x, state[n], valid)
         traces.append(LayerTrace(x, h, c, last))
         return h
 

@@ -77,9 +77,16 @@ def _read_nam(model: dict[str, Any]) -> ImportedModel:
         return json.dumps(model | {"weights": edited.tolist()}).encode()
 
     linear = as_linear(*head)
+
+    def around(stack: Sequence[str]) -> dict[str, np.ndarray]:
+        others = {name: parts for name, parts in stored.items() if name not in stack}
+        named = (others | {_NAM_HEAD: head}).items()
+        return {f"{k}.{n}": np.float32(part) for k, parts in named for n, part in enumerate(parts)}
+
     return ImportedModel(
         layers,
         rewrite,
+        around=around,
         linears=lambda: {_NAM_HEAD: FoundLinear(linear)} if linear else {},
         chains=lambda stack: _after(layers, stack, _NAM_HEAD),
     )

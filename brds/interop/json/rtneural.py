@@ -122,5 +122,11 @@ def read(model: dict[str, Any]) -> ImportedModel:
                 layer["weights"] = [w_x.T.tolist(), w_h.T.tolist(), bias.tolist()]
         return json.dumps(edited).encode()
 
+    def around(stack: Sequence[str]) -> dict[str, np.ndarray]:
+        others = ((name, layer.get("weights", ())) for name, _, layer in named if name not in stack)
+        return {f"{k}.{n}": array_of(part) for k, parts in others for n, part in enumerate(parts)}
+
     hint = "it looks for layers of type lstm or gru"
-    return ImportedModel(layers, rewrite, hint, lambda: linears, chains=chains, feeders=feeders)
+    return ImportedModel(
+        layers, rewrite, hint, lambda: linears, chains=chains, feeders=feeders, around=around
+    )

@@ -4,7 +4,17 @@ from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
-from brds.interop.found import COMPUTED_STATE, REQUANTISED, Changes, FoundLayer, ImportedModel
+import jax
+import numpy as np
+
+from brds.interop.found import (
+    COMPUTED_STATE,
+    REQUANTISED,
+    Changes,
+    FoundLayer,
+    ImportedModel,
+    entries,
+)
 from brds.interop.located import Store, concatenated
 from brds.interop.recognition.layers import Unrolled, in_layers, new_tensors, state_tensors
 from brds.interop.recognition.steps import Op, Recogniser, Step
@@ -153,5 +163,20 @@ def read(content: bytes) -> ImportedModel:
         Tensors(copy).put(new_tensors(store, pairs), dict(_tied_biases(graphs)))
         return bytes(copy)
 
+    def around(stack: Sequence[str]) -> dict[str, np.ndarray]:
+        """Returns the constants that do not change when these layers' weights do."""
+        chosen = entries([layer for layer in layers if layer.name in stack])
+        halved = jax.tree.map(lambda part: part / 2, chosen)
+        pairs = [(writers[name], weights) for name, weights in halved.items()]
+        own = {tensors.at(place).Buffer() for place in new_tensors(store, pairs)}
+        places = ((g.number, n) for g in graphs for op in g.operators for n in op.inputs if n >= 0)
+        buffers = {tensors.at(place).Buffer(): place for place in places}
+        stored = {n: tensors.raw(place) for n, place in buffers.items() if n not in own}
+        return {
+            f"buffer{n}": raw
+            for n, raw in stored.items()
+            if raw is not None and (raw.dtype.kind == "f" or tensors.scaling(buffers[n]))
+        }
+
     hint = "it looks for the fused LSTM, and for an LSTM's or a GRU's equations"
-    return heads.completed(ImportedModel(layers, rewrite, hint), content)
+    return heads.completed(ImportedModel(layers, rewrite, hint, around=around), content)

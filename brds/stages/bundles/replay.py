@@ -34,7 +34,7 @@ def input_words(
         sequences += list(
             np.asarray(emulator.as_words(accelerator, name, words.reshape(-1, *array.shape[-2:])))
         )
-    limit = 2.0 ** (accelerator.bits - 1 - frac)
+    limit = accelerator.input_format.limit
     line = f"{clamped:,} inputs lie outside the x format (+/-{limit:g}) and were clamped"
     return sequences, [line] * bool(clamped)
 

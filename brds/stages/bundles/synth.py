@@ -129,7 +129,7 @@ def synthesise(
     if board:
         mhz, placement = board.mhz, placement._replace(pins=board.pins.encode())
     device, accelerator = _check_target(name, placement, board), bundle.load(source)
-    modelled = cost.estimate(cost.shapes_of(accelerator), accelerator.bits, device, mhz)
+    modelled = cost.estimate(accelerator.designs, device, mhz)
     _refuse_the_hopeless(modelled)
     is_ecp5 = device.family == devices.ECP5
     yowasp.prepare(yowasp.YOSYS, *([yowasp.NEXTPNR, yowasp.ECPPACK] if is_ecp5 else []))

@@ -32,15 +32,22 @@ class Behaviour:
     """Checks stand-ins for one pruned model's LSTM.
 
     Args:
+      model: has the layers around the stand-in.
+      pruned: what it is compared with. The two differ after fine-tuning.
       tolerance: the user's, if any. One that holds their own metric says nothing of these errors.
     """
 
     def __init__(
-        self, evaluator: Evaluator, task: ImitationTask, model: Model, tolerance: float | None
+        self,
+        evaluator: Evaluator,
+        task: ImitationTask,
+        model: Model,
+        pruned: Model,
+        tolerance: float | None,
     ) -> None:
         self._evaluator, self._task, self._model = evaluator, task, model
         self._tolerance = None if task.measure else tolerance
-        self._in_floats = functools.cache(functools.partial(self._outputs, model, None))
+        self._in_floats = functools.cache(functools.partial(self._outputs, pruned, None))
 
     def _outputs(self, model: Model, runner: Runner | None, name: str) -> list[np.ndarray]:
         predict = functools.partial(self._evaluator.predictions, model, runner=runner)

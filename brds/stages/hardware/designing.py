@@ -2,22 +2,22 @@
 
 import dataclasses
 import hashlib
+from typing import Any
 
 import jax
 import numpy as np
 
 from brds.configs.schema import Config, Hardware, Pins
 from brds.hw import bundle, calibration, emulator
-from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.bundle import naming
-from brds.hw.cost import LayerShape, storage
-from brds.hw.design import head, memories
-from brds.hw.design.accelerator import Accelerator, unsized_geometry
+from brds.hw.cost import storage
+from brds.hw.design import head
+from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.block import BlockDesign
 from brds.hw.design.circuit import circuit_of
 from brds.hw.design.geometry import MOST_STEPS
 from brds.hw.design.head import HeadShape
 from brds.nn import wiring
-from brds.nn.weights import matrices
 from brds.stages import sizing
 from brds.support import files
 from brds.support.errors import BrdsError
@@ -25,7 +25,7 @@ from brds.tasks.base import BaseTask
 from brds.training.model import Model, Pruned
 
 _TARGET = ("device", "dsps", "brams", "luts", "mhz")  # They change no bit, unless a rate is set.
-_REPORT_ONLY = ("widths", "watts")
+_REPORT_ONLY = ("widths", "weight_widths", "watts")
 _LEAST_STEPS = 8  # Of a backward layer's buffers, which must hold the golden vectors.
 _HEADS_SHARE = 0.75  # Of the device's block RAMs.
 
@@ -50,18 +50,21 @@ def _like(settings: calibration.Settings, hw: Hardware, path: str) -> calibratio
         raise BrdsError(
             f"{path} has {len(other.layers)} layers, not {len(settings.pins)}; give another"
         )
-    theirs = {name: getattr(other.arithmetic, name) for name in ("bits", "rounding", "overflow")}
-    theirs["segments"] = len(other.layers[0].tables["sigmoid"].a)
-    theirs["head"] = other.head is not None
-    if flags := [f"--config.hw.{name}={v}" for name, v in theirs.items() if v != getattr(hw, name)]:
+    widths, cell = other.designs[0].widths, other.datapath.cell
+    theirs: dict[str, Any] = {"bits": cell.bits}
+    if other.datapath.is_exact:
+        theirs = dict(zip(("weight_bits", "activation_bits", "cell_bits"), widths, strict=True))
+    theirs |= {"rounding": cell.rounding, "overflow": cell.overflow}
+    theirs |= {"segments": other.designs[0].segments, "head": other.head is not None}
+    ours = dataclasses.asdict(hw)
+    if hw.is_exact:
+        ours |= dict(zip(("activation_bits", "cell_bits"), hw.exact_widths, strict=True))
+        ours |= {"bits": None, "weight_bits": hw.width}
+    if flags := [f"--config.hw.{name}={v}" for name, v in theirs.items() if v != ours[name]]:
         raise BrdsError(f"{path} has other arithmetic; give {' '.join(flags)}")
     fixed = [
-        calibration.Fixed(
-            layer.geometry.parallelism,
-            {name: table.shift for name, table in layer.tables.items()},
-            (layer.gap_bits("x"), layer.gap_bits("h")),
-        )
-        for layer in other.layers
+        calibration.Fixed(design, {name: table.shift for name, table in layer.tables.items()})
+        for layer, design in zip(other.layers, other.designs, strict=True)
     ]
     pins = tuple(layer.frac.named() for layer in other.layers)
     return settings._replace(
@@ -74,7 +77,7 @@ def settings_for(hw: Hardware, layers: int) -> calibration.Settings:
     sizing.require_a_likely_clock(hw)
     naming.check_name(hw.name)
     settings = calibration.Settings(
-        Arithmetic.of(hw.bits, hw.rounding, hw.overflow),
+        sizing.datapath_of(hw),
         segments=hw.segments,
         multipliers=hw.multipliers,
         lanes_x=hw.lanes_x,
@@ -84,6 +87,8 @@ def settings_for(hw: Hardware, layers: int) -> calibration.Settings:
         pins=_pins(hw, layers),
         any_gap=hw.any_gap,
         max_steps=hw.max_steps,
+        weight_bits=hw.width,
+        addresses=hw.addresses,
     )
     return _like(settings, hw, hw.like) if hw.like else settings
 
@@ -120,9 +125,8 @@ def head_shape(hw: Hardware, task: BaseTask, model: Model) -> HeadShape | None:
     if fault := shape.fault(model.lstm[0].w_x.shape[1], wiring.streams(model.lstm)):
         raise head.unbuildable(fault)
     device, weights = sizing.device_of(hw), sum(stage.weights for stage in shape.stages)
-    if (
-        brams := storage.plain(hw.bits, weights, 1).brams(device.family)
-    ) > _HEADS_SHARE * device.brams:
+    brams = storage.plain(sizing.datapath_of(hw).cell.bits, weights, 1).brams(device.family)
+    if brams > _HEADS_SHARE * device.brams:
         raise head.unbuildable(
             f"it is too large, since its {weights:,} weights alone take {brams:,g} of the "
             f"{device.brams:,g} block RAMs of {device.name}"
@@ -130,32 +134,25 @@ def head_shape(hw: Hardware, task: BaseTask, model: Model) -> HeadShape | None:
     return shape
 
 
-def unsized_shapes(hw: Hardware, pruned: Pruned, after: HeadShape | None) -> list[LayerShape]:
-    """Returns the layers for the cost model, with their addresses but no lanes or engines yet."""
-    shapes = []
-    for weights, mask in zip(pruned.model.lstm, jax.device_get(pruned.masks), strict=True):
-        geometry = unsized_geometry(weights, mask, hw.max_steps)
-        columns = list(map(memories.stored_columns, matrices(mask)))
-        gaps = (memories.pack(geometry, side, columns, memories.to_gaps) for side in "xh")
-        needed = [max(1, int(part.max()).bit_length()) for part in gaps]
-        gap_x, gap_h = geometry.widest_gap_bits if hw.any_gap else needed
-        shapes.append(LayerShape(geometry, gap_x, gap_h, hw.segments, hw.rounding, hw.overflow))
-    return [*shapes[:-1], shapes[-1]._replace(head=after)]
+def settings_at(bits: int, hw: Hardware, layers: int) -> calibration.Settings:
+    """Returns calibration's settings for any value of `hw.width`."""
+    settings = settings_for(hw, layers)
+    if bits == hw.width:
+        return settings
+    # Pins and circuits suit one width only.
+    return settings._replace(
+        datapath=sizing.datapath_of(hw, bits), weight_bits=bits, pins=(), fixed=()
+    )
 
 
-def settings_at(bits: int, hw: Hardware, shapes: list[LayerShape]) -> calibration.Settings:
-    """Returns calibration's settings at one width, with the lanes and engines for any rate."""
-    settings = settings_for(hw, len(shapes))
-    if bits != hw.bits:  # Pins suit one word width only.
-        settings = settings._replace(
-            arithmetic=Arithmetic.of(bits, hw.rounding, hw.overflow),
-            pins=(),
-            fixed=tuple(fixed._replace(table_shifts={}) for fixed in settings.fixed),
-        )
-    if sized := sizing.at_the_rate(shapes, bits, hw):
-        fixed = (calibration.Fixed(shape.geometry.parallelism) for shape in sized)
-        settings = settings._replace(fixed=tuple(fixed))
-    return settings
+def layer_designs(
+    settings: calibration.Settings, pruned: Pruned, after: HeadShape | None
+) -> list[BlockDesign]:
+    """Returns the layers for the cost model, with the lanes and engines that are asked for."""
+    given = [fixed.design for fixed in settings.fixed] or [None] * len(pruned.masks)
+    layers = zip(pruned.model.lstm, jax.device_get(pruned.masks), given, strict=True)
+    designs = [settings.design_of(*layer) for layer in layers]
+    return [*designs[:-1], designs[-1]._replace(head=after)]
 
 
 def require_the_counts(config: Config) -> None:
@@ -173,7 +170,7 @@ def require_the_circuit(accelerator: Accelerator, hw: Hardware) -> None:
     """Refuses a design that cannot be loaded into the circuit of `hw.like`."""
     if hw.like and (found := circuit_of(accelerator).differences(circuit_of(bundle.load(hw.like)))):
         fix = "search again, with --config.hw.like in a new workdir"
-        if all("gap_bits" in difference for difference in found):
+        if all("gap_bits" in difference or "sum_bits" in difference for difference in found):
             fix = "build that one with --config.hw.any_gap"
         raise BrdsError(f"this model cannot be loaded into {hw.like}: {found[0]}; {fix}")
 
@@ -186,15 +183,15 @@ def design_name(hw: Hardware) -> str:
 
 
 def widths_scored_alike(earlier: Hardware, hw: Hardware) -> set[int]:
-    """Returns those of `hw.widths`, but for `hw.bits`, that must score alike under both."""
+    """Returns those of `hw.other_widths`, but for `hw.width`, that must score alike under both."""
 
     def at_other_widths(hw: Hardware) -> str:
-        unpinned = dataclasses.replace(hw, bits=Hardware.bits, frac=Pins(), name=Hardware.name)
-        return design_name(
-            dataclasses.replace(unpinned, finetune_steps=0, finetune_learning_rate=None)
-        )
+        usual = ("bits", "weight_bits", "name", "finetune_steps", "finetune_learning_rate")
+        fields = {name: getattr(Hardware, name) for name in usual}
+        datapath = "exact" if hw.is_exact else None
+        return design_name(dataclasses.replace(hw, **fields, datapath=datapath, frac=Pins()))
 
     if at_other_widths(earlier) != at_other_widths(hw):
         return set()
     was_pinned = earlier.like or earlier.frac != Pins()
-    return set(hw.widths) - {hw.bits, *[earlier.bits] * bool(was_pinned)}
+    return set(hw.other_widths) - {hw.width, *[earlier.width] * bool(was_pinned)}

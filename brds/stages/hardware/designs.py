@@ -1,20 +1,26 @@
-"""One pruned model's accelerator at each width of word, calibrated when it is first needed."""
+"""One pruned model's accelerator at each width, calibrated when it is first needed."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
 
 from brds.configs.schema import Hardware
-from brds.hw import bundle, calibration, cost, emulator
-from brds.hw.arithmetic.fixed_point import Arithmetic
+from brds.hw import bundle, calibration, emulator
+from brds.hw.arithmetic.datapath import SCALE_BITS, WEIGHT_FORMATS, Datapath
 from brds.hw.calibration.head import Sample, calibrate_head
-from brds.hw.design import head_timing
-from brds.hw.design.accelerator import Accelerator, Plan, build
+from brds.hw.design import block, head_timing
+from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.block import BlockDesign
+from brds.hw.design.building import Plan, build, stored_weights
 from brds.hw.design.head import Head
 from brds.nn import recurrence, wiring
+from brds.nn.weights import LayerSignals
+from brds.pruning import refit, rounding
 from brds.results.hardware import WidthScore
 from brds.results.run import Dense
+from brds.search import statistics
 from brds.stages import sizing
 from brds.stages.hardware import designing
 from brds.stages.hardware.behaviour import RINGING
@@ -31,11 +37,10 @@ _USUAL_BITS = Hardware.bits
 
 
 class Designs:
-    """Builds the accelerators of one pruned model.
+    """Builds the accelerators of one pruned model. `bits` is always a value of `hw.width`.
 
     Attributes:
       candidates: their scores and checks, which `checkpoints` keeps.
-      shapes: the layers as the cost model sees them, before lanes and engines are chosen.
     """
 
     def __init__(self, run: Run, pruned: Pruned, dense: Dense, checkpoints: Checkpoints) -> None:
@@ -43,18 +48,22 @@ class Designs:
         self._evaluator, self._task = run.evaluator, run.task
         self._hw = self._given_hw = run.config.hw
         self._tolerance = run.config.search.tolerance
+        self._rounded = functools.cache(self._round)
         self._calibrated: dict[int, tuple[Plan, ...]] = {}
         self._built: dict[int, Accelerator] = {}
         model = pruned.model
         self._sample = run.evaluator.sample(model.outer, "train", self._hw.calibration_size)
-        self._signals = recurrence.record_signals(model.lstm, *self._sample)
+        self._calibration = functools.cache(self._record)
         self.candidates = self.candidates_of(model, checkpoints)
         if not wiring.streams(model.lstm):
             sampled = int(self._sample.valid.sum(0).max())
             self._hw = designing.with_buffers(self._hw, run.task, sampled)
-        head = designing.head_shape(self._hw, run.task, model)
+        self._head_shape = designing.head_shape(self._hw, run.task, model)
         self._sent = sizing.host_reads(run.task, model.lstm, self._sample.valid)
-        self.shapes = cost.sending(designing.unsized_shapes(self._hw, pruned, head), self._sent)
+        self._moments: list[list[refit.Moments]] = []
+        if self._hw.is_exact:
+            size = run.config.search.calibration_size
+            self._moments = statistics.input_moments(run.evaluator, model, size)
 
     def candidates_of(self, model: Model, journal: Checkpoints) -> Candidates:
         """Returns the measurements of `model`: the pruned one, or one fine-tuned from it."""
@@ -62,7 +71,8 @@ class Designs:
         def runner_at(bits: int) -> EmulatedRunner:
             return EmulatedRunner(self.build(model, bits))
 
-        return Candidates(self._evaluator, model, self._dense, self._tolerance, journal, runner_at)
+        known = self._dense, self._tolerance
+        return Candidates(self._evaluator, model, *known, journal, runner_at, self.pruned.model)
 
     def keep_scores(self, earlier: Hardware, scores: Sequence[WidthScore]) -> None:
         """Takes over an earlier try's scores at other widths, where they still hold."""
@@ -70,18 +80,55 @@ class Designs:
             alike = designing.widths_scored_alike(earlier, self._given_hw)
             self.candidates.take_scores({s.bits: s.valid for s in scores if s.bits in alike})
 
-    def arithmetic(self, bits: int) -> Arithmetic:
-        """Returns the adders and multipliers of this width."""
-        return Arithmetic.of(bits, self._hw.rounding, self._hw.overflow)
+    def datapath(self, bits: int) -> Datapath:
+        """Returns the arithmetic at this width."""
+        return sizing.datapath_of(self._hw, bits)
+
+    def _asked(self, bits: int) -> calibration.Settings:
+        return designing.settings_at(bits, self._hw, len(self.pruned.masks))
+
+    def shapes(self, bits: int) -> list[BlockDesign]:
+        """Returns the layers as the cost model sees them, before any rate has sized them."""
+        designs = designing.layer_designs(self._asked(bits), self.pruned, self._head_shape)
+        return block.with_sent(designs, self._sent)
+
+    def _round(self, bits: int) -> list[rounding.Rounded]:
+        model, masks = jax.device_get(self.pruned)
+        pins, rounded = self._asked(bits).pins, []
+        for n, (layer, mask) in enumerate(zip(model.lstm, masks, strict=True)):
+            fracs = [pins[n].get(name) if pins else None for name in WEIGHT_FORMATS]
+            solved = rounding.round_layer(
+                layer, mask, self._moments[n], [bits] * 2, SCALE_BITS, fracs
+            )
+            rounded.append(solved)
+        return rounded
+
+    def ready(self, bits: int) -> Pruned:
+        """Returns the pruned model with the weights that are to be rounded at this width."""
+        if not self._hw.is_exact:
+            return self.pruned
+        layers = tuple(rounded.weights for rounded in self._rounded(bits))
+        return self.pruned._replace(model=self.pruned.model._replace(lstm=layers))
+
+    def _settings(self, bits: int) -> calibration.Settings:
+        """Returns calibration's settings, with the lanes for any rate and the rows' scales."""
+        settings, count = self._asked(bits), len(self.pruned.masks)
+        pins: Sequence[Mapping[str, int]] = settings.pins or [{}] * count
+        fixed = settings.fixed or [calibration.Fixed()] * count
+        if sized := sizing.at_the_rate(self.shapes(bits), self._hw):
+            fixed = [calibration.Fixed(design) for design in sized]
+        if self._hw.is_exact:
+            pairs = zip(pins, rounded := self._rounded(bits), strict=True)
+            pins = [{**own, **dict(zip(WEIGHT_FORMATS, r.fracs, strict=False))} for own, r in pairs]
+            fixed = [own._replace(scales=r.scales) for own, r in zip(fixed, rounded, strict=True)]
+        return settings._replace(pins=tuple(pins), fixed=tuple(fixed))
 
     def plans(self, bits: int) -> tuple[Plan, ...]:
         """Returns each layer's formats and tables at this width."""
         if bits not in self._calibrated:
-            settings = self._to_pass_the_checks(designing.settings_at(bits, self._hw, self.shapes))
-            (model, masks), sample = self.pruned, self._sample_at(bits)
-            signals = self._signals
-            if sample is not self._sample:
-                signals = recurrence.record_signals(model.lstm, *sample)
+            settings = self._to_pass_the_checks(self._settings(bits), bits)
+            model, masks = self.ready(bits)
+            sample, signals = self._calibration(LOUD in self._to_mend(bits))
             self._calibrated[bits] = calibration.calibrate(
                 settings, model.lstm, masks, signals, *sample[1:], self._task.reads_cell
             )
@@ -93,10 +140,13 @@ class Designs:
             return set()
         return {check.name for check in self.candidates.checks(_USUAL_BITS) if not check.passed}
 
-    def _sample_at(self, bits: int) -> Inputs:
-        """Returns the inputs to calibrate on, and the loud ones if the usual width failed them."""
-        if not (isinstance(self._task, ImitationTask) and LOUD in self._to_mend(bits)):
-            return self._sample
+    def _record(self, with_loud: bool) -> tuple[Inputs, tuple[LayerSignals, ...]]:
+        """Returns the inputs to calibrate on, and the pruned model's signals for them."""
+        sample = self._with_loud_inputs() if with_loud else self._sample
+        return sample, recurrence.record_signals(self.pruned.model.lstm, *sample)
+
+    def _with_loud_inputs(self) -> Inputs:
+        assert isinstance(self._task, ImitationTask)
         loud, steps = self._task.stress.first_batch(LOUD), len(self._sample.x)
         (x, start), valid = loud.inputs, np.asarray(loud.valid)
         if not wiring.streams(self.pruned.model.lstm):
@@ -104,11 +154,13 @@ class Designs:
         pieces = (slice(first, first + steps) for first in range(0, len(x), steps))
         return side_by_side([self._sample, *(Inputs(x[cut], valid[cut], start) for cut in pieces)])
 
-    def _to_pass_the_checks(self, settings: calibration.Settings) -> calibration.Settings:
+    def _to_pass_the_checks(
+        self, settings: calibration.Settings, bits: int
+    ) -> calibration.Settings:
         """Gives x the range of the checks, and spends any extra bits on those that failed."""
         if not (self._tolerance and isinstance(self._task, ImitationTask)):
             return settings
-        failed = self._to_mend(bits := settings.arithmetic.bits)
+        failed = self._to_mend(bits)
         if LONG in failed:  # The cell state takes half of the extra bits as range.
             finer = (bits - _USUAL_BITS) // 2
             pins = (
@@ -122,20 +174,32 @@ class Designs:
         """Returns the accelerator for the weights of `model`, in the pruned model's formats."""
         is_tuned = model is not self.pruned.model
         if is_tuned or bits not in self._built:
-            layers = build(self.arithmetic(bits), self.plans(bits), model.lstm)
-            built = layers.with_head(self._head(model, layers)).sending(self._sent)
+            weights = model.lstm if is_tuned else self.ready(bits).model.lstm
+            layers = build(self.datapath(bits), self.plans(bits), weights)
+            built = layers.with_head(self._head(model, layers, bits)).sending(self._sent)
             return built if is_tuned else self._built.setdefault(bits, built)
         return self._built[bits]
 
-    def _head(self, model: Model, accelerator: Accelerator) -> Head | None:
-        hw, shape = self._hw, self.shapes[-1].head
+    def in_floats(self, model: Model, bits: int) -> Model:
+        """Returns the floats that `build` stands for. A fine-tuned model's are those it stores."""
+        if model is self.pruned.model or not self._hw.is_exact:
+            return model
+        pairs = zip(self.plans(bits), model.lstm, strict=True)
+        layers = tuple(stored_weights(self.datapath(bits), *pair) for pair in pairs)
+        return model._replace(lstm=jax.tree.map(np.float32, layers))
+
+    def _head(self, model: Model, accelerator: Accelerator, bits: int) -> Head | None:
+        hw, shape = self._hw, self._head_shape
         if shape is None or (floats := self._task.chip_head(model.outer)) is None:
             return None
-        x, valid, start = self._sample_at(accelerator.bits)
-        if model is not self.pruned.model and not self._to_mend(accelerator.bits):
+        is_tuned = model is not self.pruned.model
+        if is_tuned and not self._to_mend(bits):
             x, valid, start = self._evaluator.sample(model.outer, "train", hw.calibration_size)
-        first = recurrence.first_state(model.lstm, x.shape[1], start)
-        h = recurrence.run_compiled(model.lstm, x, first, valid).outputs[-1]
+        else:
+            x, valid, start = self._calibration(LOUD in self._to_mend(bits))[0]
+        layers = self.in_floats(model, bits).lstm
+        first = recurrence.first_state(layers, x.shape[1], start)
+        h = recurrence.run_compiled(layers, x, first, valid).outputs[-1]
         x_words, first = (
             accelerator.to_words(x),
             emulator.first_state(accelerator, x.shape[1], start),
@@ -143,5 +207,5 @@ class Designs:
         h_words = emulator.run_entries(accelerator, x_words, first, jax.device_put(valid))[0][-1]
         sample = Sample(*(np.asarray(part)[valid] for part in (x_words, h_words, x, h)))
         sized = head_timing.sized(shape, [layer.geometry for layer in accelerator.layers])
-        like = bundle.load(hw.like).head if hw.like and accelerator.bits == hw.bits else None
+        like = bundle.load(hw.like).head if hw.like and bits == hw.width else None
         return calibrate_head(accelerator, floats, sized, sample, hw.bias_correction, like)

@@ -9,7 +9,7 @@ import numpy as np
 
 from brds.configs.recipes import retraining_rate
 from brds.configs.schema import Hardware
-from brds.hw import bundle, cost, emulator
+from brds.hw import bundle, emulator
 from brds.hw.arithmetic.fixed_point import MAX_BITS
 from brds.hw.calibration import diagnostics
 from brds.hw.design.accelerator import Accelerator
@@ -21,7 +21,6 @@ from brds.results.hardware import (
     HardwareFacts,
     HardwareResults,
     LayerReport,
-    Storage,
     WidthScore,
 )
 from brds.results.records import joined
@@ -31,6 +30,7 @@ from brds.stages import sizing
 from brds.stages.hardware import designing
 from brds.stages.hardware.designs import Designs
 from brds.stages.hardware.holding import Candidates, Choice
+from brds.stages.hardware.size import size_of
 from brds.stages.run import Run
 from brds.support import hosts, progress
 from brds.tasks.protocol import Params
@@ -64,25 +64,8 @@ def _inspect(model: Model, accelerator: Accelerator, sample: Inputs) -> tuple[La
     signals = recurrence.record_signals(model.lstm, *sample)
     reports = diagnostics.diagnose(accelerator, model.lstm, signals, sample.valid, sample.start)
     return tuple(
-        joined(LayerReport, bundle.describe(layer, index), report)
+        joined(LayerReport, bundle.describe(accelerator.datapath, layer, index), report)
         for index, (layer, report) in enumerate(zip(accelerator.layers, reports, strict=True))
-    )
-
-
-def _storage(accelerator: Accelerator) -> Storage:
-    dense = weights = addresses = biases = 0
-    for layer in accelerator.layers:
-        geometry = layer.geometry
-        biases += len(layer.cell.definition.biased) * geometry.hidden_size
-        dense += geometry.dense_weights
-        for side in "xh":
-            weights += geometry.stored_weights(side)
-            addresses += geometry.stored_weights(side) * layer.gap_bits(side)
-    return Storage(
-        dense_float32=(dense + biases) * 32,
-        dense_words=(dense + biases) * accelerator.bits,
-        pruned=(weights + biases) * accelerator.bits + addresses,
-        addresses=addresses,
     )
 
 
@@ -94,11 +77,12 @@ class Emulation:
         self._hw, self._tolerance = run.config.hw, run.config.search.tolerance
         self._tuned = designs.checkpoints.under("finetuned")
 
-    def _unscored_widths(self) -> list[int]:
+    def _unscored_widths(self, chosen: int) -> list[int]:
         scored = self._designs.candidates.scores()
         # Wider words wait for the checks at the usual width, which only this thread records.
         most = Hardware.bits if self._tolerance else MAX_BITS
-        return [bits for bits in self._hw.widths if bits not in scored and bits <= most]
+        wanted = set(self._hw.other_widths) - {*scored, chosen}
+        return sorted(bits for bits in wanted if bits <= most)
 
     def _miss(self, candidates: Candidates, bits: int) -> str | None:
         return candidates.miss(bits, tested=True) if self._tolerance else None
@@ -110,8 +94,8 @@ class Emulation:
         before, after, holds = designs.candidates.score(bits), None, False
         model = finetuning.finetune(
             run.trainer,
-            designs.pruned,
-            designs.arithmetic(bits),
+            designs.ready(bits),
+            designs.datapath(bits),
             designs.plans(bits),
             designs.checkpoints,
             steps,
@@ -132,6 +116,7 @@ class Emulation:
     ) -> tuple[FixedPoint, Verdict | None]:
         bits, verdict = choice.bits, self._searched.verdict
         rejected = sum(tried.rejected_on_test for tried in self._searched.search.tried)
+        activation_bits, cell_bits = self._hw.exact_widths if self._hw.is_exact else (None, None)
         fixed_point = FixedPoint(
             bits=bits,
             valid=chosen.score(bits),
@@ -140,39 +125,40 @@ class Emulation:
             finetuned=finetuned,
             missed=self._miss(chosen, bits),
             rejected_on_test=choice.rejected_on_test + rejected,
+            activation_bits=activation_bits,
+            cell_bits=cell_bits,
         )
         return fixed_point, verdict and dataclasses.replace(
             verdict, emulated=chosen.judgement(bits, "test"), checks=chosen.checks(bits)
         )
 
     def _facts(
-        self, model: Model, accelerator: Accelerator, layers: tuple[LayerReport, ...]
+        self, model: Model, accelerator: Accelerator, bits: int, layers: tuple[LayerReport, ...]
     ) -> HardwareFacts:
-        hw, bits = self._hw, accelerator.bits
+        hw = self._hw
         decision_steps = sizing.steps_of_a_decision(self._run.task, model.outer)
         return HardwareFacts(
             settings=dataclasses.asdict(hw),
             design=designing.design_name(hw),
-            storage_bits=_storage(accelerator),
             widths=tuple(
                 WidthScore(bits=width, valid=score)
                 for width, score in sorted(self._designs.candidates.scores().items())
-                if width in (bits, *hw.widths) or self._tolerance
+                if width in (bits, *hw.other_widths) or self._tolerance
             ),
             layers=layers,
-            cost=sizing.cost_of(cost.shapes_of(accelerator), bits, hw, decision_steps),
+            cost=sizing.cost_of(accelerator.designs, hw, decision_steps),
         )
 
     def run(self) -> tuple[HardwareResults, Verdict | None]:
         """Writes the bundle, and returns its results, with the verdict of a task that has one."""
         hw, designs, evaluator = self._hw, self._designs, self._run.evaluator
         model, chosen, finetuned = designs.pruned.model, designs.candidates, None
-        with progress.bar("Emulating", 3 + len(hw.widths)) as bar:
-            choice = chosen.narrowest(hw) if self._tolerance else Choice(hw.bits, 0)
-            sizing.require_the_rate(designs.shapes, choice.bits, hw)
+        with progress.bar("Emulating", 3 + len(hw.other_widths)) as bar:
+            choice = chosen.narrowest(hw) if self._tolerance else Choice(hw.width, 0)
+            sizing.require_the_rate(designs.shapes(choice.bits), hw)
             designing.require_the_circuit(designs.build(model, choice.bits), hw)
             # Each of these mostly compiles, which leaves a core free.
-            with parallel.meanwhile(designs.plans, self._unscored_widths()):
+            with parallel.meanwhile(designs.plans, self._unscored_widths(choice.bits)):
                 if hw.finetune_steps:
                     model, finetuned = self._finetune(choice.bits)
                     if finetuned.kept:
@@ -181,15 +167,17 @@ class Emulation:
                 accelerator = designs.build(model, choice.bits)
                 # Not on training data: the formats were chosen not to overflow on that.
                 sample = evaluator.sample(model.outer, "valid", hw.calibration_size)
-                inspect = functools.partial(_inspect, model, accelerator)
+                floats = designs.in_floats(model, choice.bits)
+                inspect = functools.partial(_inspect, floats, accelerator)
                 with parallel.meanwhile(inspect, [sample]) as inspected:
                     fixed_point, verdict = self._measure(chosen, choice, finetuned)
                     bar.update()
                     host = dict(evaluator.task.host_weights(model.outer))
                     _save(accelerator, sample, host, designs.checkpoints.root / "bundle", hw.name)
                 bar.update()
-            for other in hw.widths:
+            for other in hw.other_widths:
                 designs.candidates.score(other)
                 bar.update()
-        hardware = self._facts(model, accelerator, inspected[0])
-        return HardwareResults(fixed_point=fixed_point, hardware=hardware), verdict
+        hardware = self._facts(model, accelerator, choice.bits, inspected[0])
+        size = size_of(accelerator, evaluator.task.host_bytes(model.outer, hw.head))
+        return HardwareResults(fixed_point=fixed_point, size=size, hardware=hardware), verdict

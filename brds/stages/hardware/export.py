@@ -29,12 +29,14 @@ def emulate(run: Run) -> None:
     checkpoints = run.checkpoints.under("hardware")
     with run.clock.timing("emulate"):
         designs = Designs(run, run.pruned_model(workdir), known.dense, checkpoints.under(name))
+        earlier = None
         if isinstance(known, Emulated):
-            designs.keep_scores(hardware_of(known.hardware.settings), known.hardware.widths)
+            earlier = hardware_of(known.hardware.settings)
+            designs.keep_scores(earlier, known.hardware.widths)
         results, found = Emulation(run, designs, known).run()
     # Outputs of other settings must never stand beside these results.
     workdir.remove_hardware_outputs()
-    if not (isinstance(known, Emulated) and known.hardware.design == name):
+    if earlier is None or designing.design_name(earlier) != name:
         workdir.remove_synthesis()
     workdir.save_config(run.config)
     is_output = found is not None and found.basis.judged != "h"

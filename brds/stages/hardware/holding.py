@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from brds.configs.schema import Hardware
+from brds.hw.arithmetic.datapath import MAX_WEIGHT_BITS, MIN_WEIGHT_BITS
 from brds.hw.arithmetic.fixed_point import MAX_BITS, MIN_BITS
 from brds.report.verdict import fault_of, share
 from brds.results.records import from_plain, to_plain
@@ -31,13 +32,14 @@ class Choice(NamedTuple):
 
 
 class Candidates:
-    """One pruned model at each width of word, with every measurement kept in a journal.
+    """One pruned model at each `hw.width`, with every measurement kept in a journal.
 
     A width of None is the model in floating point, as the user's copy holds it.
 
     Args:
       allowed: the tolerance. With none, only `checks` and `loss` mean anything.
       runner_at: builds the emulator for a width, if the accelerator can run this model.
+      pruned: the model that checks compare with, if `model` was fine-tuned from it.
     """
 
     def __init__(
@@ -48,12 +50,13 @@ class Candidates:
         allowed: float | None,
         journal: Checkpoints,
         runner_at: Callable[[int], Runner] | None = None,
+        pruned: Model | None = None,
     ) -> None:
         self._evaluator, self._model, self._dense = evaluator, model, dense
         self._allowed, self._runner_at, self._journal = allowed or math.inf, runner_at, journal
         self._behaviour = None
         if isinstance(task := evaluator.task, ImitationTask):
-            self._behaviour = Behaviour(evaluator, task, model, allowed)
+            self._behaviour = Behaviour(evaluator, task, model, pruned or model, allowed)
 
     def _runner(self, bits: int | None) -> Runner | None:
         return self._runner_at(bits) if bits and self._runner_at else None
@@ -87,7 +90,7 @@ class Candidates:
 
     def scores(self) -> dict[int, float | None]:
         """Returns the validation score of each width that has one so far."""
-        known, widths = self._journal.journal(), range(MIN_BITS, MAX_BITS + 1)
+        known, widths = self._journal.journal(), range(MIN_WEIGHT_BITS, MAX_BITS + 1)
         return {bits: known[name] for bits in widths if (name := _score_name(bits)) in known}
 
     def take_scores(self, scores: Mapping[int, float | None]) -> None:
@@ -137,16 +140,17 @@ class Candidates:
         return self._excess(bits, "test") if tested else None
 
     def _widths(self, hw: Hardware) -> list[int]:
-        """Returns `hw.bits`, and then the wider words that may be tried if that misses."""
+        """Returns `hw.width`, and then the wider words that may be tried if that misses."""
         if hw.bits_rule != "any" or self.miss(None):  # No words can make up for pruning.
-            return [hw.bits]
-        return [*range(hw.bits, MAX_BITS, _WIDENING), MAX_BITS]
+            return [hw.width]
+        most = MAX_WEIGHT_BITS if hw.is_exact else MAX_BITS
+        return [*range(hw.width, most, _WIDENING), most]
 
     def widest(self, hw: Hardware, tested: bool = False) -> int:
         """Returns the first of the allowed widths that holds, or else the last."""
-        if not self.miss(hw.bits, tested):
-            return hw.bits
-        widths = [hw.bits] if tested and self.miss(None, tested) else self._widths(hw)
+        if not self.miss(hw.width, tested):
+            return hw.width
+        widths = [hw.width] if tested and self.miss(None, tested) else self._widths(hw)
         return next((bits for bits in widths if not self.miss(bits, tested)), widths[-1])
 
     def narrowest(self, hw: Hardware) -> Choice:
@@ -155,11 +159,11 @@ class Candidates:
         They are found on validation data, and then widened until they hold on test data too.
         """
         if hw.bits_rule == "exactly":
-            return Choice(hw.bits, 0)
+            return Choice(hw.width, 0)
         enough = self.widest(hw)
         if self.miss(enough):
             return Choice(enough, 0)
-        least = hw.bits + 1 if enough > hw.bits else MIN_BITS
+        least = hw.width + 1 if enough > hw.width else MIN_WEIGHT_BITS if hw.is_exact else MIN_BITS
         first = tolerance.furthest(range(enough, least - 1, -1), lambda bits: not self.miss(bits))
         if not self.miss(first, tested=True):
             return Choice(first, 0)

@@ -6,7 +6,9 @@ one is changed, `keep_originals` puts what would be overwritten in a folder of i
 
 import dataclasses
 import json
+import math
 import shutil
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -52,28 +54,56 @@ def config_values(saved: dict[str, Any], workdir: Path) -> dict[str, Any]:
     return _from_format_2(values) if version < 3 else values
 
 
-def results(saved: dict[str, Any]) -> dict[str, Any]:
-    """Returns the contents of a results.json, with the cost modelled again if it has no LUTs."""
-    hardware = saved.get("hardware")
-    if hardware is None or "luts" in hardware["cost"]:
-        return saved
+def _with_cost(saved: dict[str, Any]) -> dict[str, Any]:
     # These load JAX, which most readers of results do without.
-    from brds.hw.cost import LayerShape
+    from brds.hw.design.block import BlockDesign, Side
     from brds.hw.design.geometry import Geometry
     from brds.stages import sizing
 
+    hardware, bits = saved["hardware"], saved["fixed_point"]["bits"]
     hw = hardware_of(hardware["settings"])
 
-    def shape_of(layer: LayerDesign) -> LayerShape:
+    def design_of(layer: LayerDesign) -> BlockDesign:
         sizes = layer.input_size, layer.hidden_size, layer.keep_x, layer.keep_h
         geometry = Geometry(*sizes, layer.lanes_x, layer.lanes_h, layer.engines)
-        gaps = layer.gap_bits_x, layer.gap_bits_h
-        return LayerShape(geometry, *gaps, hw.segments, hw.rounding, hw.overflow)
+        sides = Side(bits, layer.gap_bits_x), Side(bits, layer.gap_bits_h)
+        return BlockDesign(sizing.datapath_of(hw, bits), geometry, sides, hw.segments)
 
-    shapes = [shape_of(from_plain(layer, LayerDesign)) for layer in hardware["layers"]]
-    cost = sizing.cost_of(shapes, saved["fixed_point"]["bits"], hw)
-    settings = json.loads(files.to_json(dataclasses.asdict(hw)))
+    designs = [design_of(from_plain(layer, LayerDesign)) for layer in hardware["layers"]]
+    cost, settings = sizing.cost_of(designs, hw), json.loads(files.to_json(dataclasses.asdict(hw)))
     return saved | {"hardware": hardware | {"cost": to_plain(cost), "settings": settings}}
+
+
+def _size(hardware: dict[str, Any]) -> dict[str, Any]:
+    """Returns `size`, from the memories that the cost lists. The host's share was not recorded."""
+    bits, cost = Counter[str](), hardware["cost"]
+    floats = hardware["storage_bits"]["dense_float32"] // 8
+    for layer, design in zip(cost["layers"], hardware["layers"], strict=True):
+        each = {name: one["width"] * one["depth"] for name, one in layer["memories"].items()}
+        bits["addresses"] += layer["engines"] * (each["M_AdX"] + each["M_AdH"])
+        bits["others"] += layer["engines"] * (each["M_WX"] + each["M_WH"] + each["M_B"])
+        bits["others"] += each["tables"] * len(design["tables"]) + each.get("start", 0)
+    if head := cost.get("head"):
+        stored = (
+            one for name, one in head["memories"].items() if name.endswith(("weights", "table"))
+        )
+        bits["others"] += sum(one["bits"] for one in stored)
+        floats += 4 * head["weights"]
+    return {
+        "bytes": math.ceil(bits.total() / 8),
+        "address_bytes": math.ceil(bits["addresses"] / 8),
+        "float_bytes": floats,
+        "host_bytes": None,
+    }
+
+
+def results(saved: dict[str, Any]) -> dict[str, Any]:
+    """Returns the contents of a results.json, with a `size`, and a cost that has LUTs."""
+    if "hardware" not in saved or "size" in saved:
+        return saved
+    if "luts" not in saved["hardware"]["cost"]:
+        saved = _with_cost(saved)
+    return saved | {"size": _size(saved["hardware"])}
 
 
 def keep_originals(workdir: Path) -> None:

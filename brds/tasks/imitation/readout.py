@@ -195,7 +195,8 @@ class ModelReadout(Readout):
 
     def host_weights(self, params: Params) -> Mapping[str, Any]:
         """Returns the model's weights outside the stack, for the bundle."""
-        return self._reading.around(self._names)
+        around = self._reading.around(self._names)
+        return {name: tensor.astype(np.float32) for name, tensor in around.items()}
 
     def prepare(self, batch: Batch) -> None:
         """Measures the outputs' sensitivity, and so which layers' h and c they read."""

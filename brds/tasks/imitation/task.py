@@ -127,6 +127,10 @@ class ImitationTask(BaseTask):
         """Returns the float layers around the LSTM, for the bundle."""
         return self._readout.host_weights(params)
 
+    def weights_around(self, params: Params) -> Mapping[str, Any]:
+        """Returns the tensors of the user's file that are no part of the stack."""
+        return self._source.reading.around([layer.name for layer in self._source.layers])
+
     def write_model(self, params: Params, layers: Layers, folder: Path) -> None:
         """Writes a copy of the user's model, in its own format, with the retrained weights."""
         changed = dict(zip(found.entries(self._source.layers), jax.device_get(layers), strict=True))

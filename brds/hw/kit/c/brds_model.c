@@ -1,101 +1,14 @@
 /* The datapath. This file is the same for every model. */
 #include "brds_model.h"
 #include "brds_weights.h"
+#include "brds_words.h"
+#if BRDS_EXACT
+#include "brds_exact_gate.h"
+#else
+#include "brds_paper_gate.h"
+#endif
 
-#define HIGHEST ((brds_exact)(((uint32_t)1 << (BRDS_BITS - 1)) - 1))
-#define LOWEST (-HIGHEST - 1)
 #define HAS(kind) (BRDS_KINDS >> (kind) & 1)
-
-typedef char right_shifts_must_keep_the_sign[(brds_exact)-3 >> 1 == -2 ? 1 : -1];
-
-static brds_exact within(brds_exact value, brds_exact lowest, brds_exact highest) {
-    return value < lowest ? lowest : value > highest ? highest : value;
-}
-
-static brds_exact fit(brds_exact exact) {
-    return BRDS_WRAP ? ((exact & (2 * HIGHEST + 1)) ^ -LOWEST) + LOWEST
-                     : within(exact, LOWEST, HIGHEST);
-}
-
-static brds_exact drop(brds_exact exact, int shift) {
-    return BRDS_NEAREST && shift ? ((exact >> (shift - 1)) + 1) >> 1 : exact >> shift;
-}
-
-static brds_exact mul(brds_exact a, brds_exact b, int shift) { return fit(drop(a * b, shift)); }
-
-static brds_exact look_up(const brds_table *table, brds_exact word) {
-    const brds_exact v = within(word, table->lowest, table->highest);
-    const brds_word *entry = table->entries + 2 * ((v >> table->shift) + table->half);
-    return fit(drop(entry[1] * v, table->frac) + entry[0]);
-}
-
-/* One side of one row. */
-typedef struct {
-    const brds_word *weights, *vector;
-    const brds_column *columns;
-    int count, lanes, shift;
-} half_row;
-
-static brds_exact product(const half_row *row, int n) {
-    return mul(row->weights[n], row->vector[row->columns[n]], row->shift);
-}
-
-/* Pass by pass and through the tree, since saturation makes the order matter. */
-static brds_exact sum_in_order(const half_row row[2], int passes, brds_word *level) {
-    brds_exact total = 0;
-    for (int pass = 0; pass < passes; pass++) {
-        int terms = 0;
-        for (int side = 0; side < 2; side++)
-            for (int n = pass * row[side].lanes; n < (pass + 1) * row[side].lanes; n++)
-                level[terms++] = (brds_word)(n < row[side].count ? product(&row[side], n) : 0);
-        for (; terms > 1; terms = (terms + 2) / 3)
-            for (int n = 0; n < terms; n += 3)
-                level[n / 3] = (brds_word)fit((brds_exact)level[n] + (n + 1 < terms ? level[n + 1] : 0) +
-                                              (n + 2 < terms ? level[n + 2] : 0));
-        total = fit(total + level[0]);
-    }
-    return total;
-}
-
-/* Nothing can saturate while the positive products, and the negative ones, add up to a word. */
-static brds_exact sum(const half_row row[2], int passes, brds_word *level) {
-    brds_exact total = 0, negative = 0;
-    for (int side = 0; side < 2; side++) {
-        const half_row own = row[side];
-        const int rounds = BRDS_NEAREST && own.shift, first_shift = own.shift - rounds;
-        if (own.shift < BRDS_ROOMY_SHIFT) return sum_in_order(row, passes, level);
-        for (int n = 0; n < own.count; n++) {
-            brds_exact term = (brds_exact)own.weights[n] * own.vector[own.columns[n]] >> first_shift;
-            if (BRDS_NEAREST) term = (term + rounds) >> rounds;
-            total += term;
-            negative += term < 0 ? term : 0;
-        }
-    }
-    if (BRDS_WRAP || (negative >= LOWEST && total - negative <= HIGHEST)) return fit(total);
-    return sum_in_order(row, passes, level);
-}
-
-static half_row first_slot(const brds_side *side, int unit, const brds_word *vector) {
-    const size_t at = (size_t)unit * side->total;
-    const half_row row = {side->weights + at, vector, side->columns + at, 0, side->lanes, side->shift};
-    return row;
-}
-
-static void slots(brds_state *state, const brds_sweep *sweep, int unit, const brds_word *x,
-                  const brds_word *h, brds_exact z[4]) {
-    half_row row[2];
-    row[0] = first_slot(&sweep->x, unit, x);
-    row[1] = first_slot(&sweep->h, unit, h);
-    for (int slot = 0; slot < 4; slot++) {
-        row[0].count = (int)sweep->x.counts[slot];
-        row[1].count = (int)sweep->h.counts[slot];
-        z[slot] = fit(sum(row, sweep->passes, state->products) + sweep->biases[4 * unit + slot]);
-        for (int side = 0; side < 2; side++) {
-            row[side].weights += row[side].count;
-            row[side].columns += row[side].count;
-        }
-    }
-}
 
 static brds_exact second_sweep(brds_state *state, const brds_layer *layer, int unit,
                                const brds_word *x, const brds_word *m) {
@@ -115,11 +28,11 @@ static void lstm_step(brds_state *state, const brds_layer *layer, const brds_wor
         admitted = mul(look_up(&layer->gate, z[1]), look_up(&layer->candidate, z[2]),
                        layer->admitted_shift);
         c[unit] = (brds_word)fit(kept + admitted);
-        m[unit] = (brds_word)mul(look_up(&layer->gate, z[3]), look_up(&layer->output, c[unit]),
-                                 layer->output_shift);
+        m[unit] = narrow(mul(look_up(&layer->gate, z[3]), look_up(&layer->output, c[unit]), layer->output_shift),
+                         layer->narrowing_m);
     }
     for (int unit = 0; unit < layer->outputs; unit++)
-        h[unit] = projects ? (brds_word)second_sweep(state, layer, unit, x, m) : m[unit];
+        h[unit] = projects ? narrow(second_sweep(state, layer, unit, x, m), layer->narrowing_h) : m[unit];
 }
 
 static brds_word blend(const brds_layer *layer, brds_exact u, brds_exact z_n, brds_exact h) {
@@ -128,25 +41,27 @@ static brds_word blend(const brds_layer *layer, brds_exact u, brds_exact z_n, br
                           mul(v, look_up(&layer->candidate, z_n), layer->admitted_shift));
 }
 
-/* A GRU's c is a copy of its h, and so can hold the new one until every row has read the old. */
+/* A GRU's c is its h before narrowing, and so can hold the new one until every row has read the old. */
 static void gru_step(brds_state *state, const brds_layer *layer, const brds_word *x) {
     brds_word *h = state->h + layer->h_at, *c = state->c + layer->c_at;
     brds_word *m = state->scratch[0], *u = state->scratch[1];
+    const brds_word *before = BRDS_EXACT ? c : h;
     const int resets_before = HAS(BRDS_GRU_RESET_BEFORE) && layer->kind == BRDS_GRU_RESET_BEFORE;
     for (int unit = 0; unit < layer->units; unit++) {
         brds_exact z[4];
         slots(state, &layer->sweeps[0], unit, x, h, z);
         if (resets_before) {
             u[unit] = (brds_word)look_up(&layer->gate, fit(z[0] + z[1]));
-            m[unit] = (brds_word)mul(look_up(&layer->gate, fit(z[2] + z[3])), h[unit], layer->frac_gate);
+            m[unit] = narrow(mul(look_up(&layer->gate, fit(z[2] + z[3])), before[unit], layer->frac_gate),
+                             layer->narrowing_m);
         } else {
             const brds_exact reset = mul(look_up(&layer->gate, z[1]), z[3], layer->frac_gate);
-            c[unit] = blend(layer, look_up(&layer->gate, z[0]), fit(z[2] + reset), h[unit]);
+            c[unit] = blend(layer, look_up(&layer->gate, z[0]), fit(z[2] + reset), before[unit]);
         }
     }
     for (int unit = 0; unit < layer->units; unit++) {
-        if (resets_before) c[unit] = blend(layer, u[unit], second_sweep(state, layer, unit, x, m), h[unit]);
-        h[unit] = c[unit];
+        if (resets_before) c[unit] = blend(layer, u[unit], second_sweep(state, layer, unit, x, m), before[unit]);
+        h[unit] = narrow(c[unit], layer->narrowing_h);
     }
 }
 
@@ -162,8 +77,10 @@ const brds_word *brds_layer_step(brds_state *state, int number, const brds_word 
 void brds_reset(brds_state *state) {
     for (const brds_layer *layer = brds_layers; layer < brds_layers + BRDS_LAYERS; layer++)
         for (int unit = 0; unit < layer->units; unit++) {
-            if (unit < layer->outputs) state->h[layer->h_at + unit] = layer->start ? layer->start[2 * unit] : 0;
-            state->c[layer->c_at + unit] = layer->start ? layer->start[2 * unit + 1] : 0;
+            const size_t at = 2 * (size_t)unit;
+            if (unit < layer->outputs)
+                state->h[layer->h_at + unit] = (brds_word)(layer->start ? word_at(layer->start, at) : 0);
+            state->c[layer->c_at + unit] = (brds_word)(layer->start ? word_at(layer->start, at + 1) : 0);
         }
 #if BRDS_GIVES == BRDS_GIVES_MEAN
     for (int n = 0; n < BRDS_OUTPUTS; n++) state->sums[n] = 0;
@@ -174,14 +91,13 @@ void brds_reset(brds_state *state) {
 #if BRDS_STAGES
 static brds_exact stage_output(const brds_stage *stage, int n, const brds_word *v, const brds_word *x) {
     brds_exact total = 0;
-    const brds_word *row;
+    size_t at = (size_t)n * (size_t)(stage->inputs + 1);
     if (stage->kind == BRDS_RELU) return v[n] < 0 ? 0 : v[n];
     if (stage->kind == BRDS_TABLE) return look_up(&stage->table, v[n]);
     if (stage->kind == BRDS_SKIP) return fit(drop(v[n], stage->shift) + drop(x[n], stage->x_shift));
-    row = stage->rows + (size_t)n * (size_t)(stage->inputs + 1);
     for (int column = 0; column < stage->inputs; column++)
-        total = fit(total + mul(row[column], v[column], stage->shift));
-    return fit(total + row[stage->inputs]);
+        total = fit(total + mul(word_at(stage->rows, at++), v[column], stage->shift));
+    return fit(total + word_at(stage->rows, at));
 }
 
 /* From the last layer's h to the outputs. */
@@ -266,10 +182,7 @@ void brds_run(brds_state *state, const brds_word *x, size_t steps, brds_word *y,
 int brds_is_intact(void) {
     for (const brds_array *array = brds_arrays; array < brds_arrays + BRDS_ARRAYS; array++) {
         uint32_t checksum = 0;
-        for (uint32_t n = 0; n < array->count; n++) {
-            const uint32_t value = array->words ? (uint32_t)array->words[n] : array->columns[n];
-            checksum += (2 * n + 1) * value;
-        }
+        for (uint32_t n = 0; n < array->count; n++) checksum += (2 * n + 1) * array->bytes[n];
         if (checksum != array->checksum) return 0;
     }
     return 1;

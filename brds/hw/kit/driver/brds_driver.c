@@ -1,6 +1,6 @@
 #include "brds_driver.h"
 
-#define HIGHEST ((int32_t)(((uint32_t)1 << (BRDS_BITS - 1)) - 1))
+#define HIGHEST ((int32_t)(((uint32_t)1 << (BRDS_INPUT_BITS - 1)) - 1))
 #define LOWEST (-HIGHEST - 1)
 
 int32_t brds_to_word(double input) {
@@ -25,7 +25,7 @@ brds_status brds_pack(const int32_t *x, size_t steps, uint8_t *packet) {
     for (size_t step = 0; step < steps; step++)
         for (size_t slot = 0; slot < BRDS_X_BYTES(1) / BRDS_SLOT_BYTES; slot++) {
             const int32_t word = slot < BRDS_INPUTS ? *x++ : 0;
-#if BRDS_BITS < 32
+#if BRDS_INPUT_BITS < 32
             if (word < LOWEST || word > HIGHEST) return BRDS_NOT_A_WORD;
 #endif
             for (int n = 0; n < BRDS_SLOT_BYTES; n++) *packet++ = (uint8_t)((uint32_t)word >> 8 * n);

@@ -20,7 +20,7 @@ extern "C" {
 typedef enum {
     BRDS_OK,
     BRDS_TRANSPORT_FAILED,
-    BRDS_NOT_A_WORD,     /* An input does not fit BRDS_BITS. */
+    BRDS_NOT_A_WORD,     /* An input does not fit BRDS_INPUT_BITS. */
     BRDS_WRONG_LENGTH,   /* No steps, or not a whole sequence within BRDS_MAX_STEPS. */
     BRDS_ANOTHER_CIRCUIT /* The load is for one. */
 } brds_status;

@@ -52,7 +52,7 @@ class Driver:
     def __init__(self, streams: Mapping[str, Any], transport: Transport) -> None:
         """Takes the contents of driver/streams.json, and the transport to use."""
         self.streams, self.transport = streams, transport
-        self._highest = 2 ** (streams["bits"] - 1) - 1
+        self._highest = 2 ** (streams["input_bits"] - 1) - 1
         self._x_slots = _padded(streams["inputs"], streams["input_words_a_beat"])
         self._y_slots = [slot for slot, _ in _outputs(streams)]
         self._y_fracs = [frac for _, frac in _outputs(streams)]
@@ -84,7 +84,9 @@ class Driver:
         inputs, beats = self.streams["inputs"], []
         for step in steps:
             if len(step) != inputs or min(step) < -self._highest - 1 or max(step) > self._highest:
-                raise ValueError(f"a step must be {inputs} words of {self.streams['bits']} bits")
+                raise ValueError(
+                    f"a step must be {inputs} words of {self.streams['input_bits']} bits"
+                )
             beats.append(self._x.pack(*step, *[0] * (self._x_slots - inputs)))
         return b"".join(beats)
 

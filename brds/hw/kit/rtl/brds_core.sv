@@ -45,6 +45,7 @@ module brds_core #(
 );
   localparam int LAYERS = brds_accelerator_pkg::LAYERS;
   localparam int BITS = brds_accelerator_pkg::BITS;
+  localparam int OPERAND = brds_accelerator_pkg::ACTIVATION_BITS;  // The bits of x and of h.
   localparam int LOAD_BITS = brds_accelerator_pkg::LOAD_BITS;
   localparam int IN_WORDS = IN_BITS / SLOT;
   localparam int LAST_WORDS = brds_accelerator_pkg::h_words(LAYERS - 1);
@@ -149,7 +150,7 @@ module brds_core #(
   logic [2*LAYERS+1:0] ends;
   logic [LAYERS-1:0] last_beat;
   /* verilator lint_on UNUSEDSIGNAL */
-  logic [IN_WORDS*BITS-1:0] x_words, x_framed;
+  logic [IN_WORDS*OPERAND-1:0] x_words, x_framed;
   logic [LAST_WORDS*BITS-1:0] last_h;
   logic x_offered, x_room, out_valid;
 
@@ -160,7 +161,7 @@ module brds_core #(
   logic [2*LAYERS-1:0] taps_present;
   /* verilator lint_on UNUSEDSIGNAL */
 
-  brds_framer #(.WIDTH(IN_WORDS * BITS)) framer (
+  brds_framer #(.WIDTH(IN_WORDS * OPERAND)) framer (
       .clk, .rst, .hold, .in_data(x_words), .in_ends({s_axis_x_tuser, s_axis_x_tlast}),
       .in_valid(s_axis_x_tvalid), .in_ready(s_axis_x_tready), .out_data(x_framed),
       .out_ends(ends[1:0]), .out_valid(x_offered), .out_ready(ready[0] && x_room),
@@ -172,7 +173,7 @@ module brds_core #(
   genvar n, w;
   generate
     for (w = 0; w < IN_WORDS; w++) begin : g_input
-      assign x_words[w*BITS+:BITS] = s_axis_x_tdata[w*SLOT+:BITS];
+      assign x_words[w*OPERAND+:OPERAND] = s_axis_x_tdata[w*SLOT+:OPERAND];
     end
 
     for (w = 0; w < OUT_WORDS; w++) begin : g_output
@@ -180,10 +181,12 @@ module brds_core #(
     end
 
     if (HAS_HEAD) begin : g_head
+      logic [IN_WORDS*BITS-1:0] first_x;
+      brds_extender #(.WORDS(IN_WORDS), .FROM(OPERAND), .TO(BITS)) extender (.narrow(x_framed), .wide(first_x));
       brds_head #(
           .FOLDER(FOLDER), .BITS(BITS), .X_WORDS(IN_WORDS), .H_WORDS(LAST_WORDS), .LOAD_BITS(LOAD_BITS)
       ) head (
-          .clk, .rst, .load_layer, .load_select, .load_address, .load_data, .x_data(x_framed),
+          .clk, .rst, .load_layer, .load_select, .load_address, .load_data, .x_data(first_x),
           .x_taken(valid[0] && ready[0]), .x_last_beat(last_beat[0]), .x_room, .h_data(last_h),
           .h_ends(ends[2*LAYERS+:2]), .h_valid(valid[LAYERS]), .h_ready(ready[LAYERS]), .y_word(out_words),
           .y_ends({m_axis_h_tuser, m_axis_h_tlast}), .y_valid(out_valid), .y_ready(m_axis_h_tready),
@@ -223,8 +226,8 @@ module brds_core #(
       localparam int LINK = JOINS ? n - 1 : n;
 
       // The link, the layer's own two streams, what it has made, and the next link.
-      logic [X_WORDS*BITS-1:0] in_data, x_data;
-      logic [H_WORDS*BITS-1:0] h_data, made_data, out_data;
+      logic [X_WORDS*OPERAND-1:0] in_data, x_data;
+      logic [H_WORDS*OPERAND-1:0] h_data, made_data, out_data;
       logic [1:0] x_ends, h_ends, made_ends;
       logic x_valid, x_ready, h_valid, h_ready, made_valid, made_ready;
       /* verilator lint_off UNUSEDSIGNAL */
@@ -238,12 +241,12 @@ module brds_core #(
         assign in_data = x_framed;
       end
       if (n == LAYERS - 1) begin : g_last
-        assign last_h = out_data;
+        brds_extender #(.WORDS(H_WORDS), .FROM(OPERAND), .TO(BITS)) extender (.narrow(out_data), .wide(last_h));
       end
 
       if (MAX_STEPS > 0) begin : g_x_buffer
         brds_sequence_buffer #(
-            .WIDTH(X_WORDS * BITS), .BEATS(X_BEATS), .STEPS(MAX_STEPS),
+            .WIDTH(X_WORDS * OPERAND), .BEATS(X_BEATS), .STEPS(MAX_STEPS),
             .REVERSE(DIRECTION != brds_accelerator_pkg::DirectionForward)
         ) buffer (
             .clk, .rst, .in_data, .in_ends(ends[2*LINK+:2]), .in_valid(valid[LINK] && ready[LINK]),
@@ -258,7 +261,7 @@ module brds_core #(
       if (MAX_STEPS > 0 && DIRECTION != brds_accelerator_pkg::DirectionReversed) begin : g_h_buffer
         /* verilator lint_off PINCONNECTEMPTY */
         brds_sequence_buffer #(
-            .WIDTH(H_WORDS * BITS), .BEATS(H_BEATS), .STEPS(MAX_STEPS), .REVERSE(IS_BACKWARD)
+            .WIDTH(H_WORDS * OPERAND), .BEATS(H_BEATS), .STEPS(MAX_STEPS), .REVERSE(IS_BACKWARD)
         ) buffer (
             .clk, .rst, .in_data(h_data), .in_ends(h_ends), .in_valid(h_valid), .in_ready(h_ready),
             .last_beat(), .out_data(made_data), .out_ends(made_ends), .out_valid(made_valid),
@@ -271,7 +274,7 @@ module brds_core #(
       end
 
       if (JOINS) begin : g_joined
-        brds_joiner #(.WIDTH(H_WORDS * BITS), .BEATS(H_BEATS)) joiner (
+        brds_joiner #(.WIDTH(H_WORDS * OPERAND), .BEATS(H_BEATS)) joiner (
             .clk, .rst, .in_data({made_data, g_layer[n-1].out_data}), .in_ends(made_ends),
             .in_valid({made_valid, valid[n]}), .in_ready({made_ready, ready[n]}), .out_data,
             .out_ends(ends[2*n+2+:2]), .out_valid(valid[n+1]), .out_ready(ready[n+1])
@@ -287,13 +290,17 @@ module brds_core #(
         localparam int PLACE = w == 0 ? brds_accelerator_pkg::h_place(n) : brds_accelerator_pkg::c_place(n);
         localparam int C_BEATS = (brds_accelerator_pkg::hidden_size(n) + H_WORDS - 1) / H_WORDS;
         if (DEPTH > 0) begin : g_sent
+          localparam int WORD = w == 0 ? OPERAND : BITS;
+          logic [H_WORDS*WORD-1:0] tapped;
+          brds_extender #(.WORDS(H_WORDS), .FROM(WORD), .TO(BITS)) extender (
+              .narrow(tapped), .wide(out_words[PLACE*BITS+:H_WORDS*BITS])
+          );
           brds_tap #(
-              .WIDTH(H_WORDS * BITS), .DEPTH(DEPTH), .BEATS(w == 0 ? H_BEATS : C_BEATS), .BEAT(OUT_BEAT)
+              .WIDTH(H_WORDS * WORD), .DEPTH(DEPTH), .BEATS(w == 0 ? H_BEATS : C_BEATS), .BEAT(OUT_BEAT)
           ) tap (
               .clk, .rst, .push(w == 0 ? made_valid && made_ready : c_push),
-              .pushed(w == 0 ? made_data : c_data), .beat(out_beat),
-              .taken(out_valid && m_axis_h_tready), .present(taps_present[2*n+w]),
-              .data(out_words[PLACE*BITS+:H_WORDS*BITS])
+              .pushed(w == 0 ? (H_WORDS * WORD)'(made_data) : c_data[H_WORDS*WORD-1:0]), .beat(out_beat),
+              .taken(out_valid && m_axis_h_tready), .present(taps_present[2*n+w]), .data(tapped)
           );
         end else begin : g_kept
           assign taps_present[2*n+w] = 1'b1;
@@ -301,43 +308,8 @@ module brds_core #(
       end
 
       brds_layer #(
-          .BITS(BITS),
-          .NEAREST(brds_accelerator_pkg::NEAREST),
-          .WRAP(brds_accelerator_pkg::WRAP),
-          .X_WORDS(X_WORDS),
-          .H_WORDS(H_WORDS),
-          .KIND(brds_accelerator_pkg::kind(n)),
-          .HAS_START(brds_accelerator_pkg::has_start(n) != 0),
-          .SENDS_C(brds_accelerator_pkg::sends_c(n) != 0),
-          .C_LIMIT(brds_accelerator_pkg::c_limit(n)),
-          .INPUT_SIZE(brds_accelerator_pkg::input_size(n)),
-          .HIDDEN_SIZE(brds_accelerator_pkg::hidden_size(n)),
-          .OUTPUT_SIZE(brds_accelerator_pkg::output_size(n)),
-          .LANES_X(brds_accelerator_pkg::lanes_x(n)),
-          .LANES_H(brds_accelerator_pkg::lanes_h(n)),
-          .ENGINES(brds_accelerator_pkg::engines(n)),
-          .PASSES(brds_accelerator_pkg::passes(n)),
-          .SECOND_PASSES(brds_accelerator_pkg::second_passes(n)),
-          .GAP_BITS_X(brds_accelerator_pkg::gap_bits_x(n)),
-          .GAP_BITS_H(brds_accelerator_pkg::gap_bits_h(n)),
-          .SHIFT_X(brds_accelerator_pkg::shift_x(n)),
-          .SHIFT_H(brds_accelerator_pkg::shift_h(n)),
-          .SECOND_SHIFT(brds_accelerator_pkg::second_shift(n)),
-          .FRAC_Z(brds_accelerator_pkg::frac_z(n)),
-          .FRAC_GATE(brds_accelerator_pkg::frac_gate(n)),
-          .FRAC_G(brds_accelerator_pkg::frac_g(n)),
-          .FRAC_A(brds_accelerator_pkg::frac_a(n)),
-          .FRAC_M(brds_accelerator_pkg::frac_m(n)),
-          .FRAC_C(brds_accelerator_pkg::frac_c(n)),
-          .FRAC_H(brds_accelerator_pkg::frac_h(n)),
-          .SIGMOID_SEGMENTS(brds_accelerator_pkg::sigmoid_segments(n)),
-          .SIGMOID_SHIFT(brds_accelerator_pkg::sigmoid_shift(n)),
-          .TANH_Z_SEGMENTS(brds_accelerator_pkg::tanh_z_segments(n)),
-          .TANH_Z_SHIFT(brds_accelerator_pkg::tanh_z_shift(n)),
-          .TANH_C_SEGMENTS(brds_accelerator_pkg::tanh_c_segments(n)),
-          .TANH_C_SHIFT(brds_accelerator_pkg::tanh_c_shift(n)),
-          .LOAD_BITS(LOAD_BITS),
-          .FOLDER({FOLDER, "/layer", NUMBER})
+          .LAYER(n), .BITS(BITS), .OPERAND(OPERAND), .X_WORDS(X_WORDS), .H_WORDS(H_WORDS),
+          .LOAD_BITS(LOAD_BITS), .FOLDER({FOLDER, "/layer", NUMBER})
       ) layer (
           .clk, .rst, .no_steps(no_steps[n]), .no_outputs(no_outputs[n]),
           .load_select(load_layer == 8'(n) ? load_select : 9'd0),
@@ -354,7 +326,7 @@ module brds_core #(
 
 `ifndef SYNTHESIS
   // synthesis translate_off
-  brds_stream_check #(.WIDTH(IN_WORDS * BITS + 2)) x_check (
+  brds_stream_check #(.WIDTH(IN_WORDS * OPERAND + 2)) x_check (
       .clk, .rst, .valid(s_axis_x_tvalid), .ready(s_axis_x_tready),
       .data({s_axis_x_tuser, s_axis_x_tlast, x_words})
   );

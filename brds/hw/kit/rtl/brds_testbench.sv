@@ -8,6 +8,7 @@
 module brds_testbench;
   localparam int LAYERS = brds_accelerator_pkg::LAYERS;
   localparam int BITS = brds_accelerator_pkg::BITS;
+  localparam int OPERAND = brds_accelerator_pkg::ACTIVATION_BITS;
   localparam int SLOT = brds_accelerator_pkg::SLOT_BITS;
   localparam int STEPS = brds_accelerator_pkg::GOLDEN_STEPS;
   localparam int SLOWEST = brds_accelerator_pkg::SLOWEST_CYCLES;
@@ -131,7 +132,8 @@ module brds_testbench;
         first = dut.core.g_layer[n].layer.h_beat * WORDS;
         if (dut.core.g_layer[n].layer.h_push)
           for (int w = 0; w < WORDS && first + w < OUTPUTS; w++)
-            compare("h", n, stored, first + w, dut.core.g_layer[n].layer.h_words[w*BITS+:BITS],
+            compare("h", n, stored, first + w,
+                    BITS'($signed(dut.core.g_layer[n].layer.h_words[w*OPERAND+:OPERAND])),
                     h_golden[stored%STEPS*OUTPUTS+first+w]);
         if (dut.core.g_layer[n].layer.h_push && first + WORDS >= OUTPUTS) stored <= stored + 1;
         if (dut.core.g_layer[n].layer.controller.busy) cycles = cycles + 1;

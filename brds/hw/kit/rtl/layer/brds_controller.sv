@@ -29,6 +29,7 @@ module brds_controller #(
     output logic               no_steps,     // None is waiting or under way.
     output logic               no_outputs,
     output logic               busy,
+    output logic               issuing,
     output logic               half,         // Holds this step's x.
     output logic               second,
     output logic               fresh,        // The step is a sequence's first.
@@ -43,7 +44,7 @@ module brds_controller #(
   localparam int PASS = $clog2(MOST_PASSES + 1);
   localparam int OWED = $clog2(QUEUE_DEPTH + 1);
 
-  logic issuing, start, started, done, has_room, has_state, x_complete, last_pass, last_unit;
+  logic start, started, done, has_room, has_state, x_complete, last_pass, last_unit;
   logic in_second, last_sweep;
   logic [1:0] halves_full, half_0_ends, half_1_ends;
   logic [PASS-1:0] pass;

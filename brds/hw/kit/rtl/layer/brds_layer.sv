@@ -1,74 +1,44 @@
 // One direction of a layer: a controller and ENGINES engines, between two streams.
-// Each kind of cell leaves some parameters unused.
+// Each kind of cell, and each datapath, leaves some parameters unused.
 /* verilator lint_off UNUSEDPARAM */
 module brds_layer #(
-    parameter int BITS             = 16,
-    parameter bit NEAREST          = 0,
-    parameter bit WRAP             = 0,
-    parameter int KIND             = brds_accelerator_pkg::CellLstm,
-    parameter bit HAS_START        = 0,
-    parameter bit SENDS_C          = 0,
-    parameter int C_LIMIT          = -1,
-    parameter int INPUT_SIZE       = 2,
-    parameter int HIDDEN_SIZE      = 2,
-    parameter int OUTPUT_SIZE      = 2,
-    parameter int LANES_X          = 1,
-    parameter int LANES_H          = 1,
-    parameter int ENGINES          = 1,
-    parameter int PASSES           = 1,
-    parameter int SECOND_PASSES    = 0,
-    parameter int GAP_BITS_X       = 1,
-    parameter int GAP_BITS_H       = 1,
-    parameter int X_WORDS          = 1,
-    parameter int H_WORDS          = 1,
-    parameter int SHIFT_X          = 0,
-    parameter int SHIFT_H          = 0,
-    parameter int SECOND_SHIFT     = 0,
-    parameter int FRAC_Z           = 0,
-    parameter int FRAC_GATE        = 0,
-    parameter int FRAC_G           = 0,
-    parameter int FRAC_A           = 0,
-    parameter int FRAC_M           = 0,
-    parameter int FRAC_C           = 0,
-    parameter int FRAC_H           = 0,
-    parameter int SIGMOID_SEGMENTS = 2,
-    parameter int SIGMOID_SHIFT    = 0,
-    parameter int TANH_Z_SEGMENTS  = 2,
-    parameter int TANH_Z_SHIFT     = 0,
-    parameter int TANH_C_SEGMENTS  = 2,
-    parameter int TANH_C_SHIFT     = 0,
-    parameter int LOAD_BITS        = 32,
-    parameter     FOLDER           = "."
+    parameter int LAYER     = 0,   // Its other parameters are the package's, for this layer.
+    parameter int BITS      = 16,
+    parameter int OPERAND   = 16,  // The bits of x and of h.
+    parameter int X_WORDS   = 1,
+    parameter int H_WORDS   = 1,
+    parameter int LOAD_BITS = 32,
+    parameter     FOLDER    = "."
 ) (
-    input  logic                    clk,
-    input  logic                    rst,
-    output logic                    no_steps,
-    output logic                    no_outputs,
-    input  logic [             8:0] load_select,
-    input  logic [            15:0] load_engine,
-    input  logic [            31:0] load_address,
-    input  logic [   LOAD_BITS-1:0] load_data,
-    input  logic [X_WORDS*BITS-1:0] x_data,
-    input  logic [             1:0] x_ends,        // {sequence, packet}, on a step's last beat.
-    input  logic                    x_valid,
-    output logic                    x_ready,
-    output logic                    x_last_beat,
-    output logic [H_WORDS*BITS-1:0] h_data,
-    output logic [             1:0] h_ends,
-    output logic                    h_valid,
-    input  logic                    h_ready,
-    output logic [H_WORDS*BITS-1:0] c_data,        // With SENDS_C, each step's c as it is made.
-    output logic                    c_push,
+    input  logic                         clk,
+    input  logic                         rst,
+    output logic                         no_steps,
+    output logic                         no_outputs,
+    input  logic [                  8:0] load_select,
+    input  logic [                 15:0] load_engine,
+    input  logic [                 31:0] load_address,
+    input  logic [        LOAD_BITS-1:0] load_data,
+    input  logic [  X_WORDS*OPERAND-1:0] x_data,
+    input  logic [                  1:0] x_ends,        // {sequence, packet}, on a step's last beat.
+    input  logic                         x_valid,
+    output logic                         x_ready,
+    output logic                         x_last_beat,
+    output logic [  H_WORDS*OPERAND-1:0] h_data,
+    output logic [                  1:0] h_ends,
+    output logic                         h_valid,
+    input  logic                         h_ready,
+    output logic [     H_WORDS*BITS-1:0] c_data,        // With SENDS_C, each step's c as it is made.
+    output logic                         c_push,
     // The state, a unit's {c, h} at a time, while there are no steps.
-    input  logic                    state_wanted,  // A save is waiting.
-    input  logic                    state_open,
-    input  logic                    state_read,
-    input  logic                    state_write,
-    input  logic [      2*BITS-1:0] state_in,
-    output logic [      2*BITS-1:0] state_out,     // 3 cycles after state_read.
-    output logic                    state_last,
-    input  logic                    state_forget,
-    input  logic                    state_resume
+    input  logic                         state_wanted,  // A save is waiting.
+    input  logic                         state_open,
+    input  logic                         state_read,
+    input  logic                         state_write,
+    input  logic [           2*BITS-1:0] state_in,
+    output logic [           2*BITS-1:0] state_out,     // 3 cycles after state_read.
+    output logic                         state_last,
+    input  logic                         state_forget,
+    input  logic                         state_resume
 );
   function automatic int index_bits(input int count);
     index_bits = count > 1 ? $clog2(count) : 1;
@@ -80,15 +50,40 @@ module brds_layer #(
     for (left = terms; left > 1; left = (left + 2) / 3) levels_of_three = levels_of_three + 1;
   endfunction
 
+  function automatic int larger(input int a, input int b);
+    larger = a > b ? a : b;
+  endfunction
+
+  function automatic int decoder_levels(input int addresses, input int lanes, input int size);
+    decoder_levels = addresses == brds_accelerator_pkg::AddressesGaps ? $clog2(lanes)
+        : addresses == brds_accelerator_pkg::AddressesMask ? 2 * larger(3, $clog2(size)) : 0;
+  endfunction
+
+  localparam bit EXACT = brds_accelerator_pkg::EXACT;
+  localparam bit NEAREST = brds_accelerator_pkg::NEAREST, WRAP = brds_accelerator_pkg::WRAP;
+  localparam bit HAS_START = brds_accelerator_pkg::has_start(LAYER) != 0;
+  localparam bit SENDS_C = brds_accelerator_pkg::sends_c(LAYER) != 0;
+  localparam int KIND = brds_accelerator_pkg::kind(LAYER);
+  localparam int INPUT_SIZE = brds_accelerator_pkg::input_size(LAYER);
+  localparam int HIDDEN_SIZE = brds_accelerator_pkg::hidden_size(LAYER);
+  localparam int OUTPUT_SIZE = brds_accelerator_pkg::output_size(LAYER);
+  localparam int LANES_X = brds_accelerator_pkg::lanes_x(LAYER), LANES_H = brds_accelerator_pkg::lanes_h(LAYER);
+  localparam int ENGINES = brds_accelerator_pkg::engines(LAYER);
+  localparam int PASSES = brds_accelerator_pkg::passes(LAYER);
+  localparam int SECOND_PASSES = brds_accelerator_pkg::second_passes(LAYER);
+  localparam int FRAC_Z = brds_accelerator_pkg::frac_z(LAYER), FRAC_G = brds_accelerator_pkg::frac_g(LAYER);
+  localparam int FRAC_GATE = brds_accelerator_pkg::frac_gate(LAYER);
+  localparam int SIGMOID_SEGMENTS = brds_accelerator_pkg::sigmoid_segments(LAYER);
+  localparam int SIGMOID_SHIFT = brds_accelerator_pkg::sigmoid_shift(LAYER);
+  localparam int TANH_Z_SEGMENTS = brds_accelerator_pkg::tanh_z_segments(LAYER);
+  localparam int TANH_Z_SHIFT = brds_accelerator_pkg::tanh_z_shift(LAYER);
+
   localparam bit IS_GRU =
       KIND == brds_accelerator_pkg::CellGru || KIND == brds_accelerator_pkg::CellGruResetBefore;
   localparam bit TWO_SWEEPS = SECOND_PASSES > 0;
-  localparam bit ONE_PASS = PASSES == 1 && SECOND_PASSES <= 1;
   localparam int UNITS = (HIDDEN_SIZE + ENGINES - 1) / ENGINES;
   localparam int SECOND_UNITS = TWO_SWEEPS ? (OUTPUT_SIZE + ENGINES - 1) / ENGINES : 0;
   localparam int DEPTH = 4 * (PASSES * UNITS + SECOND_PASSES * SECOND_UNITS);
-  localparam int BIASES = 4 * (UNITS + SECOND_UNITS);
-  localparam int BIAS = $clog2(BIASES);
   localparam int X_BEATS = (INPUT_SIZE + X_WORDS - 1) / X_WORDS;
   localparam int H_BEATS = (OUTPUT_SIZE + H_WORDS - 1) / H_WORDS;
   localparam int QUEUE_DEPTH = 2 << $clog2(H_BEATS);
@@ -98,25 +93,27 @@ module brds_layer #(
   localparam int X_BEAT = index_bits(X_BEATS);
   localparam int H_BEAT = index_bits((HIDDEN_SIZE + H_WORDS - 1) / H_WORDS);
   localparam int H_PLACE = index_bits(H_WORDS);
-  localparam int X_COLUMN = index_bits(INPUT_SIZE);
   localparam int H_COLUMN = index_bits(HIDDEN_SIZE);
-  localparam int TREE_LEVELS = levels_of_three(LANES_X + LANES_H);
+  localparam int TREE_LEVELS = levels_of_three(EXACT ? larger(LANES_X, LANES_H) : LANES_X + LANES_H);
 
   // Cycles from issuing an address until each of its results.
-  localparam int AT_OPERANDS = $clog2(LANES_X > LANES_H ? LANES_X : LANES_H) + 6;
-  localparam int AT_TREE = AT_OPERANDS + 2 + TREE_LEVELS;
-  localparam int AT_Z = AT_TREE + 2;
-  localparam int AT_H = AT_Z + 13;
-  localparam int AT_C = IS_GRU ? AT_H : AT_Z + 7;  // A GRU keeps its h there.
+  localparam int AT_OPERANDS = 6 + larger(
+      decoder_levels(brds_accelerator_pkg::addresses_x(LAYER), LANES_X, INPUT_SIZE),
+      decoder_levels(brds_accelerator_pkg::addresses_h(LAYER), LANES_H, HIDDEN_SIZE)
+  );
+  localparam int AT_Z = AT_OPERANDS + TREE_LEVELS + (EXACT ? 7 : 4);
+  localparam int AT_RESULT = AT_Z + 13;
+  localparam int AT_H = AT_RESULT + (EXACT ? 1 : 0);
+  localparam int AT_C = IS_GRU ? AT_RESULT : AT_Z + 7;  // A GRU keeps its h there.
   localparam int OVERLAP = 2;  // Of one step's last writes with the next one's first addresses.
 
   /* verilator lint_off UNUSEDSIGNAL */
-  logic busy;
+  logic busy, issuing, first_pass;
+  logic [ADDRESS-1:0] address;
   /* verilator lint_on UNUSEDSIGNAL */
-  logic x_half, half, second, fresh, swept, first_pass, unit_issued, none_to_issue, primed;
+  logic x_half, half, second, fresh, swept, unit_issued, none_to_issue, primed;
   logic [1:0] ends;
   logic [X_BEAT-1:0] x_beat;
-  logic [ADDRESS-1:0] address;
   logic [UNIT-1:0] unit, c_read_unit, c_write_unit;
 
   brds_controller #(
@@ -125,22 +122,18 @@ module brds_layer #(
       .SECOND_UNITS(SECOND_UNITS), .HAS_START(HAS_START), .ADDRESS(ADDRESS)
   ) controller (
       .clk, .rst, .x_valid, .x_ends, .x_ready, .x_half, .x_beat, .x_last_beat, .swept, .half, .fresh,
-      .busy, .second, .ends, .address, .unit, .first_pass, .unit_issued, .h_taken(h_valid && h_ready),
-      .forget(state_forget), .resume(state_resume || primed), .no_steps(none_to_issue), .no_outputs
+      .busy, .issuing, .second, .ends, .address, .unit, .first_pass, .unit_issued,
+      .h_taken(h_valid && h_ready), .forget(state_forget),
+      .resume(state_resume || primed), .no_steps(none_to_issue), .no_outputs
   );
 
   // The engines run in step, so they share these delayed copies of what was issued.
-  logic summing_first, at_gates, c_write, h_coming, h_read_half, h_half, none_to_store, late_second;
-  logic [1:0] stored_ends, slot;
+  logic at_gates, c_write, h_coming, h_read_half, h_half, none_to_store, late_second;
+  logic [1:0] stored_ends;
   logic [UNIT-1:0] summed_unit;
-  logic [BIAS-1:0] bias_row;
 
-  brds_delay #(.WIDTH(UNIT + 3), .CYCLES(AT_TREE - 1)) to_accumulator (
-      .clk, .clear(1'b0), .early({first_pass, unit, address[1:0]}),
-      .late({summing_first, summed_unit, slot})
-  );
-  assign bias_row = BIAS'({summed_unit, slot}) + (late_second ? BIAS'(4 * UNITS) : '0);
-  brds_delay #(.WIDTH(UNIT), .CYCLES(AT_Z + 3 - AT_TREE)) to_c_read (
+  brds_delay #(.WIDTH(UNIT), .CYCLES(AT_Z - 3)) to_bias (.clk, .clear(1'b0), .early(unit), .late(summed_unit));
+  brds_delay #(.WIDTH(UNIT), .CYCLES(5)) to_c_read (
       .clk, .clear(1'b0), .early(summed_unit), .late(c_read_unit)
   );
   brds_delay #(.WIDTH(UNIT), .CYCLES(AT_C - AT_Z - 2)) to_c_address (
@@ -166,7 +159,7 @@ module brds_layer #(
   logic priming, primer_write, walking, setting;
   logic [2*BITS-1:0] first_state;
   /* verilator lint_off UNUSEDSIGNAL */
-  logic [2*BITS-1:0] set_state;  // A GRU takes only its h.
+  logic [2*BITS-1:0] set_state;  // On the paper's datapath, a GRU takes only its h.
   /* verilator lint_on UNUSEDSIGNAL */
 
   generate
@@ -192,15 +185,16 @@ module brds_layer #(
 
   logic x_write, x_write_half;
   logic [X_BEAT-1:0] x_write_beat;
-  logic [X_WORDS*BITS-1:0] x_words;
+  logic [X_WORDS*OPERAND-1:0] x_words;
   always_ff @(posedge clk)
     {x_write, x_write_half, x_write_beat, x_words} <= {x_valid && x_ready, x_half, x_beat, x_data};
 
   logic h_write, h_last_beat, h_restore, is_output;
-  logic [BITS-1:0] h_read;
+  logic [OPERAND-1:0] peeked, h_read;
   logic [H_BEAT-1:0] h_beat, state_beat, restored_beat;
-  logic [H_WORDS*BITS-1:0] h_words, restored_words;
-  logic [ENGINES*BITS-1:0] h_results, c_stored;
+  logic [H_WORDS*OPERAND-1:0] h_words, restored_words;
+  logic [ENGINES*OPERAND-1:0] h_results;
+  logic [ENGINES*BITS-1:0] sums, c_stored;
   /* verilator lint_off UNUSEDSIGNAL */
   logic [ENGINES*BITS-1:0] c_results;
   /* verilator lint_on UNUSEDSIGNAL */
@@ -209,112 +203,109 @@ module brds_layer #(
   logic [UNIT-1:0] state_unit;
   logic [H_PLACE-1:0] state_place;
 
+  // What is written to M_H: a step's own words, or those of a restored state.
+  logic h_stores, h_store_half, h_read_zero;
+  logic [H_BEAT-1:0] h_store_beat;
+  logic [H_WORDS*OPERAND-1:0] h_stored;
+  assign {h_stores, h_read_zero} = {h_write || h_restore, fresh && !second};
+  assign {h_store_half, h_store_beat, h_stored} =
+      h_restore ? {h_read_half, restored_beat, restored_words} : {h_half, h_beat, h_words};
+
   genvar q, w;
   generate
+    if (EXACT) begin : g_exact
+      brds_exact_gates #(
+          .LAYER(LAYER), .BITS(BITS), .OPERAND(OPERAND), .ENGINES(ENGINES), .UNITS(UNITS),
+          .SECOND_UNITS(SECOND_UNITS), .X_WORDS(X_WORDS), .H_WORDS(H_WORDS), .X_BEAT(X_BEAT), .H_BEAT(H_BEAT),
+          .AT_OPERANDS(AT_OPERANDS), .TREE_LEVELS(TREE_LEVELS), .LOAD_BITS(LOAD_BITS), .FOLDER(FOLDER)
+      ) gates (
+          .clk, .rst, .load_select, .load_engine, .load_address, .load_data, .issuing, .turn(address[1:0]),
+          .second, .stepped(swept && second == TWO_SWEEPS), .x_read_half(half), .x_write, .x_write_half,
+          .x_write_beat, .x_write_data(x_words), .h_read_half, .h_read_zero, .h_write(h_stores),
+          .h_write_half(h_store_half), .h_write_beat(h_store_beat), .h_write_data(h_stored), .z(sums)
+      );
+      // A copy of h for saving it. Synthesis removes it where there are no state ports.
+      brds_vector_memory #(
+          .BITS(OPERAND), .SIZE(HIDDEN_SIZE), .WORDS(H_WORDS), .COLUMN(H_COLUMN), .BEAT(H_BEAT)
+      ) saved (
+          .clk, .write(h_stores), .write_half(h_store_half), .write_beat(h_store_beat), .write_data(h_stored),
+          .read_half(h_read_half), .read_zero(h_read_zero), .columns(state_column), .operands(peeked)
+      );
+    end else begin : g_paper
+      brds_paper_gates #(
+          .LAYER(LAYER), .BITS(BITS), .ENGINES(ENGINES), .UNITS(UNITS), .SECOND_UNITS(SECOND_UNITS), .UNIT(UNIT),
+          .DEPTH(DEPTH), .X_WORDS(X_WORDS), .H_WORDS(H_WORDS), .X_BEAT(X_BEAT), .H_BEAT(H_BEAT),
+          .H_COLUMN(H_COLUMN), .AT_OPERANDS(AT_OPERANDS), .TREE_LEVELS(TREE_LEVELS), .LOAD_BITS(LOAD_BITS),
+          .FOLDER(FOLDER)
+      ) gates (
+          .clk, .load_select, .load_engine, .load_address, .load_data, .address, .first_pass, .summed_unit,
+          .second(late_second), .x_read_half(half), .x_write, .x_write_half, .x_write_beat,
+          .x_write_data(x_words), .h_read_half, .h_read_zero, .h_write(h_stores), .h_write_half(h_store_half),
+          .h_write_beat(h_store_beat), .h_write_data(h_stored), .peek(state_open), .peek_column(state_column),
+          .peeked, .z(sums)
+      );
+    end
+
     for (q = 0; q < ENGINES; q++) begin : g_engine
-      localparam int DIGITS = q > 999 ? 4 : q > 99 ? 3 : q > 9 ? 2 : 1;
-      localparam logic [8*DIGITS-1:0] NUMBER = (8 * DIGITS)'({
-        8'(48 + q / 1000), 8'(48 + q / 100 % 10), 8'(48 + q / 10 % 10), 8'(48 + q % 10)
-      });
+      logic [BITS-1:0] z, c_read, c_before, c, result;
 
-      logic [8:0] select;
-      logic [LANES_X*BITS-1:0] x_weights, x_operands;
-      logic [LANES_H*BITS-1:0] h_weights, h_operands;
-      logic [BITS-1:0] bias, z, c_read, c_before, c;
-
-      // Every engine takes a table; the other memories are loaded engine by engine.
-      assign select = load_select & (load_engine == 16'(q) ? 9'h1ff : 9'h1e0);
-
-      brds_embedded_memory #(
-          .BITS(BITS), .DEPTH(DEPTH), .ONE_PASS(ONE_PASS), .LATENCY(AT_OPERANDS),
-          .LOAD_BITS(LOAD_BITS), .SIDE(0), .LANES(LANES_X), .GAP(GAP_BITS_X), .SIZE(INPUT_SIZE),
-          .COLUMN(X_COLUMN), .WORDS(X_WORDS), .BEAT(X_BEAT),
-          .WEIGHT_FILE({FOLDER, "/wx_q", NUMBER, ".mem"}),
-          .GAP_FILE({FOLDER, "/adx_q", NUMBER, ".mem"})
-      ) x_side (
-          .clk, .load_select(select), .load_address, .load_data, .address, .first_pass,
-          .read_half(half), .read_zero(1'b0), .peek(1'b0), .peek_column({X_COLUMN{1'b0}}),
-          .write(x_write), .write_half(x_write_half), .write_beat(x_write_beat),
-          .write_data(x_words), .weights(x_weights), .operands(x_operands)
-      );
-
-      brds_embedded_memory #(
-          .BITS(BITS), .DEPTH(DEPTH), .ONE_PASS(ONE_PASS), .LATENCY(AT_OPERANDS),
-          .LOAD_BITS(LOAD_BITS), .SIDE(1), .LANES(LANES_H), .GAP(GAP_BITS_H), .SIZE(HIDDEN_SIZE),
-          .COLUMN(H_COLUMN), .WORDS(H_WORDS), .BEAT(H_BEAT),
-          .WEIGHT_FILE({FOLDER, "/wh_q", NUMBER, ".mem"}),
-          .GAP_FILE({FOLDER, "/adh_q", NUMBER, ".mem"})
-      ) h_side (
-          .clk, .load_select(select), .load_address, .load_data, .address, .first_pass,
-          .read_half(h_read_half), .read_zero(fresh && !second), .peek(q == 0 && state_open),
-          .peek_column(state_column), .write(h_write || h_restore),
-          .write_half(h_restore ? h_read_half : h_half),
-          .write_beat(h_restore ? restored_beat : h_beat),
-          .write_data(h_restore ? restored_words : h_words), .weights(h_weights),
-          .operands(h_operands)
-      );
-
-      brds_parameter_memory #(
-          .WIDTH(BITS), .DEPTH(BIASES), .NUMBER(4), .LOAD_BITS(LOAD_BITS),
-          .FILE({FOLDER, "/b_q", NUMBER, ".mem"})
-      ) bias_memory (
-          .clk, .load_select(select), .load_address, .load_data,
-          .address(bias_row), .data(bias)
-      );
-
+      assign z = sums[q*BITS+:BITS];
       brds_ram #(.WIDTH(BITS), .DEPTH(UNITS), .ADDRESS(UNIT)) c_memory (
           .clk, .write(c_write || setting && state_engine == ENGINE'(q)),
           .write_address(walking ? state_unit : c_write_unit),
-          .write_data(walking ? set_state[(IS_GRU ? 0 : BITS)+:BITS] : c),
+          .write_data(walking ? set_state[(IS_GRU && !EXACT ? 0 : BITS)+:BITS] : c),
           .read(1'b1), .read_address(state_open ? state_unit : c_read_unit), .read_data(c_read)
       );
       always_ff @(posedge clk) c_before <= fresh ? '0 : c_read;
       assign c_stored[q*BITS+:BITS] = c_before;
       assign c_results[q*BITS+:BITS] = c;
 
-      brds_gate #(
-          .BITS(BITS), .NEAREST(NEAREST), .WRAP(WRAP), .LANES_X(LANES_X), .LANES_H(LANES_H),
-          .SHIFT_X(SHIFT_X), .SHIFT_H(SHIFT_H), .SHIFT_P(SECOND_SHIFT), .TREE_LEVELS(TREE_LEVELS)
-      ) gate (
-          .clk, .weights({h_weights, x_weights}), .operands({h_operands, x_operands}),
-          .second(late_second), .first_pass(ONE_PASS || summing_first), .bias, .z
-      );
-
       if (IS_GRU) begin : g_gru
         brds_gru_function #(
             .BITS(BITS), .NEAREST(NEAREST), .WRAP(WRAP), .LOAD_BITS(LOAD_BITS), .FOLDER(FOLDER),
             .RESET_BEFORE(TWO_SWEEPS), .UNITS(UNITS), .UNIT(UNIT),
-            .FRAC_Z(FRAC_Z), .FRAC_GATE(FRAC_GATE), .FRAC_G(FRAC_G), .FRAC_H(FRAC_H),
+            .FRAC_Z(FRAC_Z), .FRAC_GATE(FRAC_GATE), .FRAC_G(FRAC_G), .FRAC_H(brds_accelerator_pkg::frac_h(LAYER)),
             .SIGMOID_SEGMENTS(SIGMOID_SEGMENTS), .SIGMOID_SHIFT(SIGMOID_SHIFT),
             .TANH_Z_SEGMENTS(TANH_Z_SEGMENTS), .TANH_Z_SHIFT(TANH_Z_SHIFT)
         ) pointwise (
-            .clk, .load_select(select), .load_address, .load_data, .second(late_second),
+            .clk, .load_select, .load_address, .load_data, .second(late_second),
             .unit_2(c_read_unit), .is_unit_3(at_gates), .z, .h_before_4(c_before), .result_13(c)
         );
-        assign h_results[q*BITS+:BITS] = c;
+        assign result = c;
       end else begin : g_lstm
         logic [BITS-1:0] m, projected;
         brds_function #(
             .BITS(BITS), .NEAREST(NEAREST), .WRAP(WRAP), .LOAD_BITS(LOAD_BITS), .FOLDER(FOLDER),
-            .FRAC_Z(FRAC_Z), .FRAC_GATE(FRAC_GATE), .FRAC_G(FRAC_G), .FRAC_A(FRAC_A),
-            .FRAC_C(FRAC_C), .FRAC_H(FRAC_M), .C_LIMIT(C_LIMIT),
+            .FRAC_Z(FRAC_Z), .FRAC_GATE(FRAC_GATE), .FRAC_G(FRAC_G), .FRAC_A(brds_accelerator_pkg::frac_a(LAYER)),
+            .FRAC_C(brds_accelerator_pkg::frac_c(LAYER)), .FRAC_H(brds_accelerator_pkg::frac_m(LAYER)),
+            .C_LIMIT(brds_accelerator_pkg::c_limit(LAYER)),
             .SIGMOID_SEGMENTS(SIGMOID_SEGMENTS), .SIGMOID_SHIFT(SIGMOID_SHIFT),
             .TANH_Z_SEGMENTS(TANH_Z_SEGMENTS), .TANH_Z_SHIFT(TANH_Z_SHIFT),
-            .TANH_C_SEGMENTS(TANH_C_SEGMENTS), .TANH_C_SHIFT(TANH_C_SHIFT)
-        ) pointwise (.clk, .load_select(select), .load_address, .load_data, .z, .c_before, .c, .h(m));
+            .TANH_C_SEGMENTS(brds_accelerator_pkg::tanh_c_segments(LAYER)),
+            .TANH_C_SHIFT(brds_accelerator_pkg::tanh_c_shift(LAYER))
+        ) pointwise (.clk, .load_select, .load_address, .load_data, .z, .c_before, .c, .h(m));
 
         if (TWO_SWEEPS) begin : g_projection
           logic [BITS-1:0] total;
           /* verilator lint_off PINCONNECTEMPTY */
           brds_piece_adder #(.BITS(BITS), .WRAP(WRAP)) pieces (.clk, .z, .pair(), .total);
           /* verilator lint_on PINCONNECTEMPTY */
-          brds_delay #(.WIDTH(BITS), .CYCLES(AT_H - AT_Z - 2)) to_h (
+          brds_delay #(.WIDTH(BITS), .CYCLES(AT_RESULT - AT_Z - 2)) to_h (
               .clk, .clear(1'b0), .early(total), .late(projected)
           );
         end else begin : g_direct
           assign projected = m;
         end
-        assign h_results[q*BITS+:BITS] = late_second ? projected : m;
+        assign result = late_second ? projected : m;
+      end
+
+      if (EXACT) begin : g_narrowed
+        brds_narrower #(
+            .BITS(BITS), .NARROW(OPERAND), .SHIFT(brds_accelerator_pkg::narrowing_m(LAYER)),
+            .SECOND_SHIFT(brds_accelerator_pkg::narrowing_h(LAYER))
+        ) narrower (.clk, .second(late_second), .wide(result), .narrow(h_results[q*OPERAND+:OPERAND]));
+      end else begin : g_whole
+        assign h_results[q*OPERAND+:OPERAND] = result;
       end
     end
 
@@ -323,7 +314,7 @@ module brds_layer #(
       /* verilator lint_off CMPCONST */
       always_ff @(posedge clk)
         if (setting && state_place <= H_PLACE'(w))
-          restored_words[w*BITS+:BITS] <= set_state[0+:BITS];
+          restored_words[w*OPERAND+:OPERAND] <= set_state[0+:OPERAND];
       /* verilator lint_on CMPCONST */
     end
   endgenerate
@@ -343,16 +334,16 @@ module brds_layer #(
   brds_selector #(.BITS(BITS), .WORDS(ENGINES), .PLACE(ENGINE)) saved_c (
       .clk, .clear(1'b0), .words(c_stored), .place(read_engine), .word(state_out[BITS+:BITS])
   );
-  brds_delay #(.WIDTH(BITS), .CYCLES((H_WORDS & (H_WORDS - 1)) == 0 ? 1 : 0)) saved_h (
-      .clk, .clear(1'b0), .early(g_engine[0].h_operands[0+:BITS]), .late(h_read)
+  brds_delay #(.WIDTH(OPERAND), .CYCLES((H_WORDS & (H_WORDS - 1)) == 0 ? 1 : 0)) saved_h (
+      .clk, .clear(1'b0), .early(peeked), .late(h_read)
   );
   brds_delay #(.WIDTH(1), .CYCLES(3)) to_h_choice (
       .clk, .clear(1'b0), .early(32'(state_column) < OUTPUT_SIZE), .late(is_output)
   );
-  assign state_out[0+:BITS] = OUTPUT_SIZE == HIDDEN_SIZE || is_output ? h_read : '0;
+  assign state_out[0+:BITS] = OUTPUT_SIZE == HIDDEN_SIZE || is_output ? BITS'($signed(h_read)) : '0;
 
   brds_collector #(
-      .BITS(BITS), .SIZE(HIDDEN_SIZE), .ENGINES(ENGINES), .WORDS(H_WORDS), .BEAT(H_BEAT),
+      .BITS(OPERAND), .SIZE(HIDDEN_SIZE), .ENGINES(ENGINES), .WORDS(H_WORDS), .BEAT(H_BEAT),
       .SECOND(OUTPUT_SIZE), .LEAD(OVERLAP)
   ) collector (
       .clk, .rst, .coming(h_coming), .results(h_results), .write(h_write), .beat(h_beat),
@@ -377,7 +368,7 @@ module brds_layer #(
 
   logic h_push;
   assign h_push = h_write && late_second == TWO_SWEEPS;
-  brds_queue #(.WIDTH(H_WORDS * BITS + 2), .DEPTH(QUEUE_DEPTH)) queue (
+  brds_queue #(.WIDTH(H_WORDS * OPERAND + 2), .DEPTH(QUEUE_DEPTH)) queue (
       .clk, .rst, .push(h_push), .pushed({stored_ends & {2{h_last_beat}}, h_words}),
       .valid(h_valid), .ready(h_ready), .data({h_ends, h_data})
   );

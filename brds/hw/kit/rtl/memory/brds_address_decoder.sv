@@ -5,7 +5,8 @@ module brds_address_decoder #(
     parameter int LANES    = 1,
     parameter int GAP      = 1,
     parameter int COLUMN   = 1,
-    parameter bit ONE_PASS = 0
+    parameter bit ONE_PASS = 0,
+    parameter bit IN_TURNS = 1   // Four rows take turns. Otherwise a row's passes come together.
 ) (
     input  logic                    clk,
     // A gap may be stored wider than any column.
@@ -17,12 +18,13 @@ module brds_address_decoder #(
 );
   localparam int LEVELS = $clog2(LANES);
 
-  // The four gates take turns, so a row's previous pass was four cycles ago.
-  logic [COLUMN-1:0] previous, start;
-  brds_delay #(.WIDTH(COLUMN), .CYCLES(2)) row_so_far (
-      .clk, .clear(1'b0), .early(columns[(LANES-1)*COLUMN+:COLUMN]), .late(previous)
-  );
-  always_ff @(posedge clk) start <= ONE_PASS || first_pass ? '1 : previous;
+  // A row's previous pass was four cycles ago, or one.
+  logic restarts;
+  logic [COLUMN-1:0] last, previous, in_turn, start;
+  assign last = columns[(LANES-1)*COLUMN+:COLUMN];
+  brds_delay #(.WIDTH(COLUMN), .CYCLES(2)) row_so_far (.clk, .clear(1'b0), .early(last), .late(previous));
+  always_ff @(posedge clk) {restarts, in_turn} <= {first_pass, first_pass ? {COLUMN{1'b1}} : previous};
+  assign start = IN_TURNS ? in_turn : restarts ? '1 : last;
 
   // After level l, a lane holds its column counted from the start of its group of 2^l lanes.
   // a - ~b is a + b + 1 in one carry chain.

@@ -14,11 +14,12 @@ module brds_embedded_memory #(
     parameter int LATENCY     = 6,
     parameter int SIDE        = 0,  // 0 for x and 1 for h.
     parameter int LOAD_BITS   = 32,
-    parameter     WEIGHT_FILE = "",
-    parameter     GAP_FILE    = ""
+    parameter int ENGINE      = 0,
+    parameter     FOLDER      = "."
 ) (
     input  logic                     clk,
     input  logic [              8:0] load_select,
+    input  logic [             15:0] load_engine,
     input  logic [             31:0] load_address,
     input  logic [    LOAD_BITS-1:0] load_data,
     input  logic                     write,
@@ -35,6 +36,7 @@ module brds_embedded_memory #(
     output logic [   LANES*BITS-1:0] operands
 );
   localparam int ADDRESS = $clog2(DEPTH);
+  localparam logic [7:0] LETTER = SIDE == 0 ? "x" : "h";
   localparam int AT_COLUMNS = LATENCY - ((WORDS & (WORDS - 1)) == 0 ? 2 : 3);
   localparam int AT_GAP_ADDRESS = AT_COLUMNS - $clog2(LANES) - 3;
 
@@ -54,15 +56,17 @@ module brds_embedded_memory #(
       .clk, .clear(1'b0), .early(first_pass), .late(decoding_first)
   );
 
-  brds_parameter_memory #(
-      .WIDTH(LANES * BITS), .DEPTH(DEPTH), .NUMBER(SIDE), .LOAD_BITS(LOAD_BITS), .FILE(WEIGHT_FILE)
+  brds_engine_memory #(
+      .WIDTH(LANES * BITS), .DEPTH(DEPTH), .NUMBER(SIDE), .ENGINE(ENGINE), .LOAD_BITS(LOAD_BITS),
+      .STEM({FOLDER, "/w", LETTER})
   ) weight_memory (
-      .clk, .load_select, .load_address, .load_data, .address(weight_address), .data(weights)
+      .clk, .load_select, .load_engine, .load_address, .load_data, .address(weight_address), .data(weights)
   );
 
-  brds_parameter_memory #(
-      .WIDTH(LANES * GAP), .DEPTH(DEPTH), .NUMBER(2 + SIDE), .LOAD_BITS(LOAD_BITS), .FILE(GAP_FILE)
-  ) gap_memory (.clk, .load_select, .load_address, .load_data, .address(gap_address), .data(gaps));
+  brds_engine_memory #(
+      .WIDTH(LANES * GAP), .DEPTH(DEPTH), .NUMBER(2 + SIDE), .ENGINE(ENGINE), .LOAD_BITS(LOAD_BITS),
+      .STEM({FOLDER, "/ad", LETTER})
+  ) gap_memory (.clk, .load_select, .load_engine, .load_address, .load_data, .address(gap_address), .data(gaps));
 
   brds_address_decoder #(.LANES(LANES), .GAP(GAP), .COLUMN(COLUMN), .ONE_PASS(ONE_PASS)) decoder (
       .clk, .gaps, .first_pass(decoding_first), .columns(decoded)

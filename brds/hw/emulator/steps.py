@@ -9,20 +9,22 @@ from jax import lax
 from jaxtyping import Array, Bool, Int32
 
 from brds.hw.arithmetic.activations import look_up
-from brds.hw.arithmetic.fixed_point import Arithmetic, Fitted
-from brds.hw.design.accelerator import Layer
+from brds.hw.arithmetic.datapath import Datapath
+from brds.hw.arithmetic.fixed_point import Fitted
+from brds.hw.design import narrowing
 from brds.hw.design.geometry import ceil_div
-from brds.hw.design.signal_graph import SLOTS, SWEEP_PREFIXES, graph_of
+from brds.hw.design.layer import Layer
+from brds.hw.design.signal_graph import SLOTS, SWEEP_PREFIXES
 from brds.hw.emulator.decoding import Decoded
 from brds.hw.emulator.lanes import Signals, plain
+from brds.hw.emulator.products import STEPS_AHEAD
 from brds.nn.weights import LayerState
 from brds.support.xla import materialised
 
 # The signals that it leaves unused are compiled away.
 Observer = Callable[[Signals, Bool[Array, "batch"]], Any]
 
-_MUCH_USED = "c", "h"  # XLA would compute them again for each use, as it would z.
-_BLOCK = 80  # Steps whose products with x stay in cache.
+_MUCH_USED = "c", "h", "wide_h"  # XLA would compute them again for each use, as it would z.
 
 
 class _Value(NamedTuple):
@@ -33,9 +35,9 @@ class _Value(NamedTuple):
 class _Words:
     """`kinds.Ops` for one step: the Gate module for its sums, and the Function module."""
 
-    def __init__(self, arithmetic: Arithmetic, decoded: Decoded, x: list[Any]) -> None:
-        self._arithmetic, self._decoded, self._x = arithmetic, decoded, x
-        self._layer, self._graph = decoded.layer, graph_of(decoded.layer.cell)
+    def __init__(self, datapath: Datapath, decoded: Decoded, x: list[Any]) -> None:
+        self._datapath, self._arithmetic, self._decoded = datapath, datapath.cell, decoded
+        self._layer, self._graph, self._x = decoded.layer, decoded.layer.geometry.graph, x
         self.signals: Signals = {}
 
     def _signal(self, name: str, result: Fitted, format: str) -> _Value:
@@ -51,9 +53,10 @@ class _Words:
         self.signals |= {SWEEP_PREFIXES[sweep] + name: signal for name, signal in found.items()}
         z = materialised(found["z"].word)
         self.signals[f"{SWEEP_PREFIXES[sweep]}z"] = found["z"]._replace(word=z)
-        parts = [_Value(slot, format) for slot in jnp.split(z, SLOTS)]
-        names = [part.name for part in layer.cell.definition.sweeps[sweep].sums]
-        if len(names) == SLOTS:
+        names = [self._graph.widened(s.name) for s in layer.cell.definition.sweeps[sweep].sums]
+        count = len(names) if self._datapath.is_exact else SLOTS
+        parts = [_Value(slot, format) for slot in jnp.split(z, count)]
+        if len(names) == count:
             return [
                 self._signal(n, plain(p.word), format) for n, p in zip(names, parts, strict=True)
             ]
@@ -83,6 +86,13 @@ class _Words:
         more_than_one = jnp.full_like(gate.word, (jnp.int32(1) << self._layer.frac.gate) + 1)
         return self._signal(name, self._arithmetic.add(more_than_one, ~gate.word), gate.format)
 
+    def narrow(self, name: str, value: _Value) -> _Value:
+        """Rounds a wide h or m to the nearest word of the activations, and saturates it."""
+        narrow, shift = self._datapath.activations, self._layer.frac.narrowing(value.format)
+        last_dropped = (value.word >> (shift - 1)) & jnp.minimum(shift, 1)
+        result = narrow.fit((value.word >> shift) + last_dropped)
+        return self._signal(name, result, narrowing.NARROW[value.format])
+
     def carried(self, c: _Value) -> _Value:
         """Returns the last step's c, clipped if the cell has a limit."""
         if self._layer.cell.cell_clip is None:
@@ -96,9 +106,10 @@ class _Words:
 def _step(ops: _Words, layer: Layer, old: LayerState) -> Signals:
     """Returns one step's signals, and as "sums" a word for each of the float layer's biases."""
     kind = layer.cell.definition
-    kind.step(ops, _Value(old.h, "h"), _Value(old.c, "c"))
+    state = _Value(old.h, "h"), _Value(old.c, "c")
+    _, c = narrowing.step(kind, ops, *state) if layer.geometry.is_exact else kind.step(ops, *state)
     sums = jnp.concatenate([ops.signals[part.name].word for part in kind.biased])
-    return {"c": ops.signals["h"], "sums": plain(sums)} | ops.signals
+    return {"c": plain(c.word), "sums": plain(sums)} | ops.signals
 
 
 def in_stretches(steps: Array, count: int) -> Array:
@@ -114,13 +125,13 @@ def _in_blocks(
     valid: Array,
 ) -> tuple[LayerState, Any]:
     """Runs the steps in equal blocks, so that what a gate computes ahead stays in cache."""
-    steps, count = len(x), max(1, ceil_div(len(x), _BLOCK))
+    steps, count = len(x), max(1, ceil_div(len(x), STEPS_AHEAD))
     last, seen = lax.scan(run, first, (in_stretches(x, count), in_stretches(valid, count)))
     return last, jax.tree.map(lambda part: lax.collapse(part, 0, 2)[:steps], seen)
 
 
 def run_layer(
-    arithmetic: Arithmetic,
+    datapath: Datapath,
     decoded: Decoded,
     x: Int32[Array, "time batch X"],
     state: LayerState,
@@ -137,7 +148,7 @@ def run_layer(
         x = materialised(x.T)  # XLA takes several times as long to transpose all steps at once.
         ahead = [x if early is None else early for early in ahead]
         signals = {"x": plain(x), "h_before": plain(old.h), "c_before": plain(old.c)}
-        signals |= _step(_Words(arithmetic, decoded, ahead), decoded.layer, old)
+        signals |= _step(_Words(datapath, decoded, ahead), decoded.layer, old)
         new = LayerState(
             jnp.where(live[None], signals["h"].word, old.h),
             jnp.where(live[None], signals["c"].word, old.c),
@@ -146,7 +157,7 @@ def run_layer(
 
     def run(old: LayerState, inputs: tuple[Array, Array]) -> tuple[LayerState, Any]:
         x, live = inputs
-        ahead = [gate.ahead and gate.ahead(arithmetic, x) for gate in decoded.gates]
+        ahead = [gate.ahead and gate.ahead(datapath.cell, x) for gate in decoded.gates]
         return lax.scan(step, old, (x, ahead, live))
 
     first = LayerState(state.h.T, state.c.T)
