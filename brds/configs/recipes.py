@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from brds.configs.schema import Plain, Recovery, Search, Train
+from brds.configs.schema import Hardware, Plain, Recovery, Search, Train
 
 
 def is_the_papers(search: Search) -> bool:
@@ -36,6 +36,11 @@ def settled(search: Search) -> Search:
         plain=dataclasses.replace(search.plain, steps=None),
         recovery=dataclasses.replace(search.recovery, steps=None),
     )
+
+
+def finetuning_rate(search: Search, train: Train, hw: Hardware) -> float:
+    """Returns fine-tuning's first rate. A high one would undo the rounding of narrow weights."""
+    return hw.finetune_learning_rate or retraining_rate(search, train) / (40 if hw.is_exact else 2)
 
 
 def retraining_rate(search: Search, train: Train) -> float:

@@ -12,6 +12,7 @@ _WHOLE = "[0, 1e9]"
 _POSITIVE = "(0, inf)"
 _FRACTION = "[0, 1)"
 _SHARE = "[0, 1]"
+USUAL_ACTIVATION_BITS = 12
 OF_THE_EXACT_DATAPATH = "weight_bits", "activation_bits", "cell_bits", "addresses"
 BOTH_DATAPATHS = (
     "--bits is the one width of the paper's datapath; give it alone, or give only --weight_bits, "
@@ -248,11 +249,11 @@ class Hardware:
         None, "Width of a weight on the exact datapath; unset, 8.", "[2, 16]"
     )
     activation_bits: int | None = option(
-        None, "Width of x and h on the exact datapath; unset, 12.", "[4, 16]"
+        None, "Width of x and h on the exact datapath; unset, 12.", "[4, 20]"
     )
     cell_bits: int | None = option(
         None,
-        "Width of z, the gates, c and a head there; unset, 16, or 24 for activations over 12.",
+        "Width of all else there; unset, 16, or 10 more than activations that have over 12.",
         "[8, 32]",
     )
     addresses: str | None = option(
@@ -273,7 +274,7 @@ class Hardware:
     finetune_steps: int = option(0, "Steps of training through the datapath.", _WHOLE)
     finetune_learning_rate: float | None = option(
         None,
-        "Fine-tuning falls linearly from this; unset, half the plain recipe's rate.",
+        "Fine-tuning's first rate; unset, 1/2 of the plain recipe's, or 1/40 if exact.",
         _POSITIVE,
     )
     widths: tuple[int, ...] = option((8, 10, 12, 16), "Other word widths to score.", "[4, 32]")
@@ -329,8 +330,8 @@ class Hardware:
     @property
     def exact_widths(self) -> tuple[int, int]:
         """The bits of the activations and of the cell, on the exact datapath."""
-        activations = self.activation_bits or 12
-        return activations, self.cell_bits or (16 if activations <= 12 else 24)
+        narrow = self.activation_bits or USUAL_ACTIVATION_BITS
+        return narrow, self.cell_bits or (16 if narrow <= USUAL_ACTIVATION_BITS else narrow + 10)
 
     @property
     def width(self) -> int:

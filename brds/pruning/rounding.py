@@ -16,7 +16,7 @@ from brds.nn.weights import LayerMask, LayerWeights, matrices, units_of, with_ma
 from brds.pruning.refit import Group, Moments, groups
 
 _DAMPING = 0.01  # Of each input's variance.
-_LEAST_VARIANCE = 1e-3  # Of a vector's mean one. An input that was still in the sample may move.
+_LEAST_VARIANCE = 1e-4  # Of a vector's mean one. An input that was still in the sample may move.
 _REACHES = np.linspace(1, 0.3, 29)  # Of a row's largest weight, which its integers may cover.
 _WIDENINGS = 1, 1.1, 1.25  # Of a scale, since the errors that are fed on need range too.
 _MOST_NUMBERS = 2**24  # In the factors that are held at once.

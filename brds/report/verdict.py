@@ -120,8 +120,10 @@ def _for_the_words(results: Searched, judged: Judgement) -> str | None:
     allowed = results.search.tolerance
     if judged.error <= max(2 * written, allowed or _NOTICEABLE_ERROR):
         return None
-    if results.fixed_point.activation_bits:
-        return "more --weight_bits or --activation_bits"
+    if results.fixed_point.activation_bits:  # Narrow weights are meant to take some of the loss.
+        return (
+            "more --weight_bits or --activation_bits" if judged.error > _LARGE_ERROR / 2 else None
+        )
     is_floor = results.hardware.settings["rounding"] == "floor"
     return "--config.hw.rounding=nearest, or " * is_floor + "more --config.hw.bits"
 

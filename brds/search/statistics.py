@@ -62,11 +62,13 @@ def moments(
     return found
 
 
-def input_moments(evaluator: Evaluator, model: Model, size: int) -> list[list[refit.Moments]]:
+def input_moments(
+    evaluator: Evaluator, model: Model, size: int, settled: bool = False
+) -> list[list[refit.Moments]]:
     """Returns those of each layer's groups, from `size` time steps of training data."""
     owners = [n for n, layer in enumerate(model.lstm) for _ in refit.groups(layer.cell.definition)]
     count, sums, squares = 0, [np.zeros(()) for _ in owners], [np.zeros(()) for _ in owners]
-    for x, valid, start in evaluator.inputs(model.outer, "train", size):
+    for x, valid, start in evaluator.inputs(model.outer, "train", size, settled=settled):
         steps = int(valid.sum())
         count += steps
         for n, (mean, scatter) in enumerate(moments(model.lstm, x, valid, start)):

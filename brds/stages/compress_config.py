@@ -5,8 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from brds.configs import loading, overriding
-from brds.configs.schema import Config, Model
+from brds.configs.schema import USUAL_ACTIVATION_BITS, Config, Model
 from brds.stages.workdir import Workdir
+
+# With wide activations, the slopes of a coarser table are what sets a model ringing.
+_FINE_SEGMENTS = 128
 
 
 def _head_in_the_graph(model: Model) -> tuple[str, ...]:
@@ -30,7 +33,12 @@ def resolve(folder: Workdir, overrides: Mapping[str, Any], source: str | None = 
 
     def with_fields(fields: Mapping[str, Any]) -> Config:
         preset = loading.read(source or loading.compress_preset(fields))
-        return loading.resolve(overriding.for_compress(preset, fields, saved))
+        values = overriding.for_compress(preset, fields, saved)
+        config = loading.resolve(values)
+        is_fine = config.hw.is_exact and config.hw.exact_widths[0] > USUAL_ACTIVATION_BITS
+        if is_fine and not (saved or source or "hw.segments" in fields):
+            return loading.resolve(values | {"hw.segments": _FINE_SEGMENTS})
+        return config
 
     config = with_fields(overrides)
     names_a_head = config.model.head or "model.head" in overrides

@@ -67,6 +67,10 @@ class BaseTask(Task):
         """
         return None
 
+    def settled_batch(self, step: int) -> Batch:
+        """Returns training inputs on which the state is as in real use. Its targets are unread."""
+        return self.train_batch(step)
+
     def read(self, activity: Activity) -> Any:
         """Returns what `loss`, `predict` and `logits` are given as h. Traced by JAX.
 

@@ -138,20 +138,22 @@ class Evaluator:
             yield jax.device_get(predict(model.outer, activity, batch)), batch
 
     def inputs(
-        self, outer: Params, split: str, size: int, sparing: bool = False
+        self, outer: Params, split: str, size: int, sparing: bool = False, settled: bool = False
     ) -> Iterator[Inputs]:
         """Yields the LSTM's inputs over `size` real steps of a split, or all if that is less.
 
         Args:
           sparing: take only a few sequences of each batch. A small sample is then still long
             enough, or varied enough, to show how far the cell state grows.
+          settled: take training data from the task's `settled_batch`.
 
         Yields:
           Whole sequences: batches that continue each other are joined.
         """
         task, outer = self.task, jax.device_put(outer)
         if split == "train":
-            batches: Iterable[Batch] = map(task.train_batch, range(task.steps_per_epoch))
+            batch_of = task.settled_batch if settled else task.train_batch
+            batches: Iterable[Batch] = map(batch_of, range(task.steps_per_epoch))
         else:
             batches = task.eval_batches(split)
         few = _FEW_STREAMS if task.train_batch(1).continues else _FEW_SEQUENCES

@@ -27,10 +27,10 @@ _EXACT = [
     (16, 8, 11),
     (24, 16, 11),
     (8, 4, 20),
-    (16, 12, 40),
-    (32, 7, 11),
+    (16, 12, 11),
+    (32, 20, 11),
     (12, 12, 11),
-    (16, 8, 70),
+    (16, 8, 40),
 ]
 SEEDS = range(len(_ARITHMETICS))
 EXACT_SEEDS = range(len(SEEDS), len(SEEDS) + 2 * len(_EXACT))

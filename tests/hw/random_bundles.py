@@ -200,7 +200,7 @@ class _RandomExactBundle(_RandomBundle):
             own = {"weight_bits": bits, "addresses": kind, "keep": keep, "sum_bits": 1}
             widest = max(columns, layer["hidden_size"])
             own |= {"gap_bits": widest.bit_length() * (kind == "gaps")}
-            own |= {"lanes": rng.randint(1, min(keep + 1, 12))}
+            own |= {"lanes": rng.randint(1, min(keep + 1, 12 if kind == "none" else 4))}
             layer |= {f"{key}_{side}": value for key, value in own.items()}
             frac[f"w{side}"] = self.shift_for(bits) + frac["z"] - frac[side]
         if "wp" in frac:

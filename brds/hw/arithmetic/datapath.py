@@ -10,7 +10,7 @@ from brds.support.errors import BrdsError
 
 PAPER, EXACT = "paper", "exact"
 SCALE_BITS = 12  # Of the signed word that a side of a row is multiplied by.
-MIN_WEIGHT_BITS, MAX_WEIGHT_BITS, MAX_ACTIVATION_BITS = 2, 16, 16
+MIN_WEIGHT_BITS, MAX_WEIGHT_BITS, MAX_ACTIVATION_BITS = 2, 16, 20
 MOST_KEPT = 2**15  # Weights on one side of a row. Their scaled sum then fits 64 bits.
 WEIGHT_FORMATS = "wx", "wh", "wp"  # In the order of a layer's matrices.
 _ACTIVATION_FORMATS = "x", "h", "m"
@@ -48,13 +48,14 @@ class Datapath:
     cell: Arithmetic
     activations: Arithmetic
     is_exact: bool = dataclasses.field(metadata={"static": True})
-    has_byte_activations: bool = dataclasses.field(metadata={"static": True})
+    # The bytes that hold an activation, on which alone the exact datapath's compilation depends.
+    activation_bytes: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def paper(cls, bits: int, rounding: str = "floor", overflow: str = "saturate") -> "Datapath":
         """Returns the paper's datapath, in which every word has `bits`."""
         words = Arithmetic.of(bits, rounding, overflow)
-        return cls(words, words, is_exact=False, has_byte_activations=False)
+        return cls(words, words, is_exact=False, activation_bytes=0)
 
     @classmethod
     def exact(
@@ -72,7 +73,7 @@ class Datapath:
             )
         cell = Arithmetic.of(cell_bits, rounding, overflow)
         activations = Arithmetic.of(activation_bits, "nearest", "saturate")
-        return cls(cell, activations, is_exact=True, has_byte_activations=activation_bits <= 8)
+        return cls(cell, activations, is_exact=True, activation_bytes=-(-activation_bits // 8))
 
     @property
     def name(self) -> str:

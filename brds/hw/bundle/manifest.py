@@ -23,7 +23,7 @@ T = TypeVar("T")
 _Frac = Annotated[int, range(-MAX_FRAC, MAX_FRAC + 1)]
 _GapBits = Annotated[int, range(32)]
 _WeightBits = Annotated[int, range(MIN_WEIGHT_BITS, MAX_WEIGHT_BITS + 1)]
-_SumBits = Annotated[int, range(1, 49)]
+_SumBits = Annotated[int, range(1, 53)]
 _Checksums = dict[str, str] | None  # By file name. A user who edits memories removes them.
 
 

@@ -63,6 +63,6 @@ class BiasCorrector:
         """Returns the plan for `choice`, with its biases corrected unless that is turned off."""
         plan = self._planner.plan(choice)
         tried = self._kept(plan, *trials.measure(self._trial_of(plan)))
-        if not self._planner.settings.bias_correction:
+        if not self._planner.measures_biases:
             return tried
         return self._fitted_to_outputs(self._without_mean_error(tried, choice))

@@ -136,6 +136,11 @@ class Planner:
         """Whether the biases make up for products that are rounded down."""
         return self.settings.bias_correction and self.datapath.cell.rounding == "floor"
 
+    @property
+    def measures_biases(self) -> bool:
+        """Whether the biases are corrected on the sample. Rounding has seen more than that."""
+        return self.settings.bias_correction and not self.datapath.is_exact
+
     def plan(self, choice: Choice) -> Plan:
         """Returns the plan for a choice: its formats, fitted tables and offsets of the biases."""
         frac = choices.formats_of(choice, self.cell, self.datapath)

@@ -29,8 +29,8 @@ def _calibrate_layer(
     planner: Planner, trial_of: trials.Maker, pins: Mapping[str, int], whole_cell: bool
 ) -> tuple[Plan, np.ndarray]:
     """Returns a layer's plan, and the values of the h that it gives on the sample."""
-    is_narrow = min(planner.design.widths) < _MANY_BITS
-    fits_outputs = planner.settings.bias_correction and is_narrow and not whole_cell
+    is_narrow = planner.datapath.cell.bits < _MANY_BITS
+    fits_outputs = planner.measures_biases and is_narrow and not whole_cell
     # Every plan has the same shapes, so other cores compile while this one reads the signals.
     blank = trial_of(planner.blank_plan(pins))
     compile_meanwhile(trials.error, blank, math.inf, 1.0)

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Int32
 
 from brds.hw.arithmetic import wide
-from brds.hw.arithmetic.datapath import MAX_ACTIVATION_BITS, SCALE_BITS, Datapath
+from brds.hw.arithmetic.datapath import SCALE_BITS, Datapath
 from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.design import rows
 from brds.hw.design.geometry import SumGroupShape, index_bits
@@ -37,7 +37,7 @@ class _Side:
     scales: Int32[Array, "row 1"]
     shift: int
     blocks: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
-    piece_bits: int = dataclasses.field(metadata={"static": True})  # Of an operand, at a time.
+    places: range = dataclasses.field(metadata={"static": True})  # Where an operand's pieces start.
     is_short: bool = dataclasses.field(metadata={"static": True})  # Its terms fit 32 bits.
 
     def _for_each_sum(self, words: Array) -> Array:
@@ -49,11 +49,11 @@ class _Side:
 
     def sums(self, vector: Int32[Array, "width batch"]) -> wide.Wide:
         """Returns each row's exact sum, taking the operands in pieces if it may pass 32 bits."""
-        top, *lower = reversed(range(0, MAX_ACTIVATION_BITS, self.piece_bits))
+        top, *lower = reversed(self.places)
         total = wide.extend(self._for_each_sum(self.multiply(vector >> top)))
         for place in lower:
-            piece = (vector >> place) & ((1 << self.piece_bits) - 1)
-            shifted = wide.times(total, jnp.int32(1 << self.piece_bits))
+            piece = (vector >> place) & ((1 << self.places.step) - 1)
+            shifted = wide.times(total, jnp.int32(1 << self.places.step))
             total = wide.add(shifted, self._for_each_sum(self.multiply(piece)))
         return total
 
@@ -123,18 +123,19 @@ def _side(datapath: Datapath, layer: Layer, number: int, name: str, batch: int) 
     (weights, columns), shift = layer.rows(number, name), layer.product_shift(number, name)
     scales = layer.biases_and_scales(number)[..., 1 + "xh".index(name)]
     weight_bits = layer.least["xh".index(name)].weight_bits
-    piece_bits = min(MAX_ACTIVATION_BITS, 32 - weight_bits - index_bits(sweep.keep[name]))
-    if datapath.has_byte_activations and piece_bits >= 8:
-        piece_bits = MAX_ACTIVATION_BITS
-    is_whole = piece_bits == MAX_ACTIVATION_BITS
+    operand_bits, room = (
+        8 * datapath.activation_bytes,
+        32 - weight_bits - index_bits(sweep.keep[name]),
+    )
+    is_whole = operand_bits <= room
     of_each_sum = rows.for_each_sum(sweep, name, weights)
-    in_bytes = datapath.has_byte_activations and weight_bits <= 8
+    in_bytes = max(operand_bits, weight_bits) <= 8 and is_whole
     return _Side(
         products.multiplier(weights, columns, sweep.widths[name], batch, in_bytes),
         scales.reshape(-1, 1),
         shift,
         tuple(sweep.blocks(name)),
-        piece_bits,
+        range(0, operand_bits, min(operand_bits, room)),
         is_short=is_whole and _is_short(of_each_sum, scales, shift, datapath.activations.bits),
     )
 

@@ -15,6 +15,7 @@ NAMES = ("icarus", "verilator")
 # Icarus's time grows as lanes times cycles. Verilator's is nearly all its build, in the same unit.
 _BUILD, _BUILD_A_LANE = 500_000, 1500
 _ENGINE_AS_LANES, _STAGE_AS_LANES = 8, 2
+_MASK_AS_LANES = 8
 _WAYS_OUT = (
     "install Icarus Verilog 11 or Verilator 5 (apt install iverilog, or brew install verilator), "
     f"or {installing('rtl')}, for a Verilator that needs make and a C++20 compiler"
@@ -45,6 +46,7 @@ def favours_verilator(accelerator: Accelerator, cycles: float) -> bool:
     """Returns whether Verilator would build this design sooner than Icarus runs so many cycles."""
     geometries = accelerator.geometries
     lanes = sum(g.engines * (g.lanes_x + g.lanes_h + _ENGINE_AS_LANES) for g in geometries)
+    lanes += sum(g.engines * g.lanes(s) * _MASK_AS_LANES for g in geometries for s in g.masked)
     if head := accelerator.head:
         lanes += sum(stage.shape.lanes + _STAGE_AS_LANES for stage in head.stages)
     return lanes * cycles > _BUILD + _BUILD_A_LANE * lanes

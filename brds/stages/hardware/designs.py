@@ -16,7 +16,7 @@ from brds.hw.design.block import BlockDesign
 from brds.hw.design.building import Plan, build, stored_weights
 from brds.hw.design.head import Head
 from brds.nn import recurrence, wiring
-from brds.nn.weights import LayerSignals
+from brds.nn.weights import LayerSignals, matrices
 from brds.pruning import refit, rounding
 from brds.results.hardware import WidthScore
 from brds.results.run import Dense
@@ -34,6 +34,8 @@ from brds.training.model import Model, Pruned
 from brds.training.scoring import Inputs, side_by_side
 
 _USUAL_BITS = Hardware.bits
+_ROOMY_BITS = 12  # Of activations.
+_PRODUCTS, _MOST_STEPS = 2**31, 2**19  # For the inputs' moments, so a small model sees more steps.
 
 
 class Designs:
@@ -62,8 +64,9 @@ class Designs:
         self._sent = sizing.host_reads(run.task, model.lstm, self._sample.valid)
         self._moments: list[list[refit.Moments]] = []
         if self._hw.is_exact:
-            size = run.config.search.calibration_size
-            self._moments = statistics.input_moments(run.evaluator, model, size)
+            weights = sum(matrix.size for layer in model.lstm for matrix in matrices(layer))
+            size = max(run.config.search.calibration_size, min(_MOST_STEPS, _PRODUCTS // weights))
+            self._moments = statistics.input_moments(run.evaluator, model, size, settled=True)
 
     def candidates_of(self, model: Model, journal: Checkpoints) -> Candidates:
         """Returns the measurements of `model`: the pruned one, or one fine-tuned from it."""
@@ -128,7 +131,7 @@ class Designs:
         if bits not in self._calibrated:
             settings = self._to_pass_the_checks(self._settings(bits), bits)
             model, masks = self.ready(bits)
-            sample, signals = self._calibration(LOUD in self._to_mend(bits))
+            sample, signals = self._calibration(self._needs_loud_inputs(bits))
             self._calibrated[bits] = calibration.calibrate(
                 settings, model.lstm, masks, signals, *sample[1:], self._task.reads_cell
             )
@@ -139,6 +142,12 @@ class Designs:
         if not self._tolerance or bits <= _USUAL_BITS:
             return set()
         return {check.name for check in self.candidates.checks(_USUAL_BITS) if not check.passed}
+
+    def _needs_loud_inputs(self, bits: int) -> bool:
+        """Returns whether to calibrate on them too, where x has the bits to spare for them."""
+        if self._hw.is_exact and isinstance(self._task, ImitationTask):
+            return LOUD in self._task.stress.names and self._hw.exact_widths[0] >= _ROOMY_BITS
+        return LOUD in self._to_mend(bits)
 
     def _record(self, with_loud: bool) -> tuple[Inputs, tuple[LayerSignals, ...]]:
         """Returns the inputs to calibrate on, and the pruned model's signals for them."""
@@ -158,7 +167,7 @@ class Designs:
         self, settings: calibration.Settings, bits: int
     ) -> calibration.Settings:
         """Gives x the range of the checks, and spends any extra bits on those that failed."""
-        if not (self._tolerance and isinstance(self._task, ImitationTask)):
+        if not ((self._tolerance or self._hw.is_exact) and isinstance(self._task, ImitationTask)):
             return settings
         failed = self._to_mend(bits)
         if LONG in failed:  # The cell state takes half of the extra bits as range.
@@ -193,10 +202,10 @@ class Designs:
         if shape is None or (floats := self._task.chip_head(model.outer)) is None:
             return None
         is_tuned = model is not self.pruned.model
-        if is_tuned and not self._to_mend(bits):
+        if is_tuned and not self._needs_loud_inputs(bits):
             x, valid, start = self._evaluator.sample(model.outer, "train", hw.calibration_size)
         else:
-            x, valid, start = self._calibration(LOUD in self._to_mend(bits))[0]
+            x, valid, start = self._calibration(self._needs_loud_inputs(bits))[0]
         layers = self.in_floats(model, bits).lstm
         first = recurrence.first_state(layers, x.shape[1], start)
         h = recurrence.run_compiled(layers, x, first, valid).outputs[-1]

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from brds.configs.recipes import retraining_rate
+from brds.configs.recipes import finetuning_rate
 from brds.configs.schema import Hardware
 from brds.hw import bundle, emulator
 from brds.hw.arithmetic.fixed_point import MAX_BITS
@@ -99,7 +99,7 @@ class Emulation:
             designs.plans(bits),
             designs.checkpoints,
             steps,
-            self._hw.finetune_learning_rate or retraining_rate(config.search, config.train) / 2,
+            finetuning_rate(config.search, config.train, self._hw),
             offset=dense_steps(run.task, config.train) + self._searched.best.steps,
             unvaried=bool(recovery and recovery.variation_harmed),
         )

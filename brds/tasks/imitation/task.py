@@ -151,6 +151,10 @@ class ImitationTask(BaseTask):
         """Returns a step's inputs, with the dense LSTM's activity as the targets."""
         return self._windows.batch(step)
 
+    def settled_batch(self, step: int) -> Batch:
+        """Returns long runs of inputs, since each window of `train_batch` starts from rest."""
+        return self._windows.long_batch(step)
+
     def eval_batches(self, split: str) -> Iterator[Batch]:
         """Returns the batches of a held-out split."""
         return self._held_out.batches(split)

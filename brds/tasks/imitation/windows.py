@@ -17,6 +17,7 @@ from brds.tasks.imitation.sources import Clips
 from brds.tasks.protocol import Batch
 
 _WINDOW = 1024  # The most steps that are run from one initial state.
+_LONG_WINDOW = 2**14
 _LONGEST_UNROLL = 256
 _CHEAP_STEP = 2**24  # Products, under which a step's time is mostly overhead.
 _PERTURBATION, _MILD_PERTURBATION = 0.3, 0.1
@@ -101,8 +102,8 @@ class Windows:
         self.steps_per_epoch = self._pieces * -(-int(self._lengths.sum()) // window)
         self._taught = functools.lru_cache(maxsize=1)(self._teach)
 
-    def _draw(self, rng: np.random.Generator) -> _Window:
-        size, length, runs = self._size, self._pieces * self.unroll, []
+    def _draw(self, rng: np.random.Generator, length: int) -> _Window:
+        size, runs = self._size, []
         chosen = rng.choice(len(self._lengths), size, p=self._lengths / self._lengths.sum())
         clips = [self._stretches[number].clip for number in chosen.tolist()]
         for clip, steps in zip(clips, self._lengths[chosen].tolist(), strict=True):
@@ -116,11 +117,17 @@ class Windows:
 
     def _teach(self, number: int, spread: float | None) -> tuple[_Window, Activity]:
         rng = np.random.default_rng([self._seed, number])
-        window = self._draw(rng)
+        window = self._draw(rng, self._pieces * self.unroll)
         # Refit and calibration see the first epoch, which so stays as it was given.
         if spread and number * self._pieces >= self.steps_per_epoch:
             window = _perturbed(window, spread, rng)
         return window, jax.device_get(_states(self._teacher, *window))
+
+    def long_batch(self, number: int) -> Batch:
+        """Returns inputs with no targets, in windows so long that their first steps hardly count."""
+        length = min(int(self._lengths.max()), _LONG_WINDOW)
+        x, valid, start = self._draw(np.random.default_rng([self._seed, number]), length)
+        return Batch((x, start), None, valid)
 
     def batch(self, step: int, varied: bool = True) -> Batch:
         """Returns a step's batch, whose targets are the teacher's `Activity`."""
