@@ -37,7 +37,7 @@ EXACT_SEEDS = range(len(SEEDS), len(SEEDS) + 2 * len(_EXACT))
 WITH_HEADS = [seed for seed in SEEDS if _HEADS[seed % len(_HEADS)][0]]
 
 
-def design(folder, seed, name="brds", golden_steps=8):
+def design(folder, seed, name="brds", golden_steps=8, raw_only=False):
     """An exported bundle, the specification's model of it, and sequences of input words."""
     head, gives = _HEADS[seed % len(_HEADS)]
     kinds = () if "skip" in head else [KINDS[(seed + n) % 4] for n in range(1 + seed // 4 % 2)]
@@ -47,6 +47,8 @@ def design(folder, seed, name="brds", golden_steps=8):
     if seed not in SEEDS:
         bits, options["narrow"], options["widest"] = _EXACT[seed // 2 % len(_EXACT)]
     x = np.array(write_random_bundle(raw, seed, bits, *modes, most_engines=7, **options))
+    if raw_only:
+        return raw
     golden = x.reshape(-1, x.shape[2])[:golden_steps]
     bundle.save(brds.hw.load(raw), golden, folder / "hw", name)
     return folder / "hw", reference_of(raw), [x[: 6 - 2 * n, n] for n in range(2)] + [x[:1, 2]]

@@ -10,8 +10,10 @@ from brds.hw import bundle
 from brds.hw.arithmetic.activations import Table
 from brds.hw.arithmetic.datapath import Datapath
 from brds.hw.design import memories
-from brds.hw.design.accelerator import Formats, Plan, build
+from brds.hw.design.block import Side
+from brds.hw.design.building import Plan, build
 from brds.hw.design.geometry import Geometry
+from brds.hw.design.layer import Formats
 from brds.hw.design.signal_graph import TABLES
 from tests.helpers import FIXTURES
 from tests.hw.reference import Reference
@@ -29,6 +31,7 @@ def test_memory_layout_of_the_papers_figure_8(tmp_path):
         dict.fromkeys(TABLES, Table(np.array([1, -1]), np.array([2, 3]), shift=0)),
         columns=[np.zeros((16, 1), np.int32), memories.stored_columns(kept)],
         bias_offset=np.zeros(16),
+        least=(Side(12, 1), Side(12, 1)),
     )
     weights = brds.LayerWeights(np.ones((16, 1)), w_h, bias=np.arange(16.0))
     bundle.save(
@@ -127,7 +130,7 @@ def test_a_damaged_memory_is_refused_by_name(folder, name, damage, cause):
         (lambda m: m.update(layers=[3], format=1), r"in layers\[0\]"),
         (lambda m: m.update(layers=3, format=1), "in layers, it has the wrong type"),
         (lambda m: m["layers"][1].update(keep_x=2.5), r"layers\[1\].keep_x"),
-        (lambda m: m["layers"][0].update(gap_bits_h=32), "gap_bits_h, 32 is not 1 to 31"),
+        (lambda m: m["layers"][0].update(gap_bits_h=32), "gap_bits_h, 32 is not 0 to 31"),
         (lambda m: m["layers"][0].update(cell=None), "cell, it has the wrong type"),
         (lambda m: m["layers"][0]["frac"].pop("gate"), "frac, gate is missing"),
         (lambda m: m["layers"][0]["tables"].pop("tanh_c"), "tanh_c.segments, it is missing"),

@@ -12,12 +12,14 @@ import brds
 from brds.hw import bundle, calibration, emulator
 from brds.hw.arithmetic.datapath import Datapath
 from brds.hw.calibration import biases, descent, diagnostics, formats, stack, trials
-from brds.hw.design.accelerator import build
+from brds.hw.design.building import build
 from brds.hw.emulator import saturation
 from brds.hw.emulator.decoding import decode_layer
 from brds.nn import recurrence
 from brds.nn.weights import apply_masks, full_masks
+from brds.pruning import refit, rounding
 from brds.training import finetuning
+from tests.helpers import mostly_slow
 from tests.hw.reference import Reference
 
 X = np.random.default_rng(0).normal(0.3, 1, (300, 8, 24)).astype(np.float32)
@@ -32,14 +34,14 @@ def model():
 
 
 def calibrated(model, bits, *modes, x=X, valid=VALID, **settings):
-    arithmetic, signals = (
+    datapath, signals = (
         Datapath.paper(bits, *modes),
         recurrence.record_signals(model[0], x, valid),
     )
     plans = calibration.calibrate(
-        calibration.Settings(arithmetic, **settings), *model, signals, valid
+        calibration.Settings(datapath, **settings), *model, signals, valid
     )
-    return build(arithmetic, plans, model[0]), plans
+    return build(datapath, plans, model[0]), plans
 
 
 def error(model, accelerator):
@@ -115,7 +117,9 @@ def test_a_trial_stops_early_only_once_it_has_lost(model):
     h = accelerator.to_floats(brds.hw.run(accelerator, words, valid=valid).h)
     so_far = np.asarray((h - signals.h) ** 2).sum((1, 2)).cumsum() / h.size
     wanted = trials.reference_of(layer.cell, signals, valid, None)
-    trial = trials.Trial(accelerator.datapath, decode_layer(layer, 8), words, wanted)
+    trial = trials.Trial(
+        accelerator.datapath, decode_layer(accelerator.datapath, layer, 8), words, wanted
+    )
     whole = float(so_far[-1])
     assert trials.error(trial, 1.01 * whole, 1.0) == pytest.approx(whole, rel=1e-4)
     assert trials.error(trial, np.inf, 0.5) == pytest.approx(so_far[150], rel=0.02)
@@ -187,8 +191,25 @@ def test_a_tables_worst_error_is_over_every_word(model, tmp_path):
     assert report.activations[2].max_error == pytest.approx(max(errors))
 
 
-def test_fine_tuning_sees_the_hardwares_words_and_floating_points_gradients(model):
-    accelerator, (plan,) = calibrated(model, 16)
+def narrowed(model):
+    """The exact datapath's accelerator and plans, and the model whose weights they round."""
+    (layer,), (mask,), datapath = *model, Datapath.exact(12, 16)
+    signals = recurrence.record_signals(model[0], X, VALID)
+    u = np.concatenate([X[1:], signals[0].h[:-1]], -1).reshape(-1, 40)
+    rounded = rounding.round_layer(layer, mask, [refit.Moments(u.mean(0), np.cov(u.T))], [8, 8], 12)
+    settings = calibration.Settings(
+        datapath,
+        pins=(dict(zip(("wx", "wh"), rounded.fracs, strict=True)),),
+        fixed=(calibration.Fixed(scales=rounded.scales),),
+        weight_bits=8,
+    )
+    plans = calibration.calibrate(settings, (rounded.weights,), (mask,), signals, VALID)
+    return build(datapath, plans, (rounded.weights,)), plans, ((rounded.weights,), (mask,))
+
+
+@pytest.mark.parametrize("is_exact", mostly_slow([False, True], 1))
+def test_fine_tuning_sees_the_hardwares_words_and_floating_points_gradients(model, is_exact):
+    accelerator, (plan,), model = narrowed(model) if is_exact else (*calibrated(model, 16), model)
     (weights,), (state,) = model[0], recurrence.first_state(model[0], 8)
     inputs = jnp.asarray(X[:20]), state, jnp.asarray(VALID[:20])
 

@@ -7,6 +7,7 @@ import pytest
 from brds.hw import cost
 from brds.hw.cost import devices, storage
 from brds.hw.design import timing
+from brds.hw.design.geometry import Parallelism
 from experiments import logic
 from experiments.random_layers import Words
 from tests.helpers import results
@@ -39,7 +40,7 @@ def test_port_width_sets_the_block_rams_of_a_shallow_memory():
 
 @pytest.mark.parametrize(("bits", "each"), [(8, 1), (18, 1), (19, 2), (27, 2), (28, 4), (32, 4)])
 def test_wide_words_take_several_dsps(bits, each):
-    shape = Words().design((8, 8, 2, 2, 2, 2, 1), 32)
+    shape = Words(bits).design((8, 8, 2, 2, 2, 2, 1), 32)
     assert cost.estimate([shape], devices.find_device("xcku9p"), 200).dsps == 10 * each
 
 
@@ -55,7 +56,7 @@ def test_the_advised_design_is_as_fast_as_any_that_fits(budget):
     device = devices.find_device("mine", *budget)
 
     def estimate(*design):
-        return cost.estimate([cost.with_parallelism(shape, *design)], device, 200)
+        return cost.estimate([shape.at(Parallelism(*design))], device, 200)
 
     every = itertools.starmap(estimate, itertools.product(range(1, 7), range(1, 13), range(1, 51)))
     advised = estimate(*cost.fastest([shape], device))
@@ -74,7 +75,7 @@ def test_the_smallest_design_is_as_small_as_any_that_keeps_up(cycles):
         return found.luts / device.luts + found.dsps / device.dsps + found.brams / device.brams
 
     counts = itertools.product(range(1, 7), range(1, 13), range(1, 31))
-    every = [[cost.with_parallelism(shape, *design)] for design in counts]
+    every = [[shape.at(Parallelism(*design))] for design in counts]
     quick = [d for d in every if cost.estimate(d, device, 200).cycles_per_step <= cycles]
     assert size(cost.smallest([shape], device, cycles)) == pytest.approx(min(map(size, quick)))
 
@@ -114,12 +115,12 @@ def test_the_model_is_within_a_fifth_of_yosys_on_designs_that_it_was_not_fitted_
         assert float(counted["brams"]) <= modelled.brams <= most, (design, family)
 
 
-def brams_in_yosys(shapes, bits, family):
+def brams_in_yosys(shapes, family):
     links = timing.words_a_beat([shape.geometry for shape in shapes])
     return sum(
         memory.brams_in_yosys(family)
         for shape, x_words in zip(shapes, links, strict=True)
-        for memory in storage.memories(shape, bits, x_words).values()
+        for memory in storage.memories(shape, x_words).values()
     )
 
 
@@ -127,7 +128,7 @@ def test_the_models_copy_of_yosyss_tiling_gives_its_very_block_rams():
     with logic.TABLE.open(encoding="utf-8") as file:
         counted = {(row["design"], row["family"]): row["brams"] for row in csv.DictReader(file)}
     for design, family in itertools.product(logic.FITTED + logic.HELD_OUT, logic.PARTS):
-        tiled = brams_in_yosys(design.shapes, design.bits, family)
+        tiled = brams_in_yosys(design.shapes, family)
         assert float(counted[design.name, family]) == tiled <= design.modelled(family).brams
 
 

@@ -24,7 +24,7 @@ def test_a_decision_takes_nearly_the_modelled_cycles_and_no_more(tmp_path, seed)
 
 def test_the_report_gives_the_latency_of_all_the_steps_of_a_decision():
     shape = Words().design((6, 20, 6, 20, 6, 20, 4), 32)
-    found = sizing.cost_of([shape], 16, Hardware(), decision_steps=20)
+    found = sizing.cost_of([shape], Hardware(), decision_steps=20)
     assert 20 <= found.decision.cycles / found.cycles_per_step < 21
     wanted = f"{found.decision.cycles / 200:.2f} us for one decision on 20 steps"
     assert wanted in hardware.cost_rows(found)["Latency"]

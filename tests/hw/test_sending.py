@@ -15,12 +15,13 @@ from brds.hw.design.circuit import circuit_of
 from brds.hw.tools import verification
 from experiments.random_layers import save_random_stack
 from tests.helpers import mostly_slow
+from tests.hw.exact_reference import reference_of
 from tests.hw.random_bundles import write_random_bundle
-from tests.hw.reference import KINDS, Reference
+from tests.hw.reference import KINDS
 from tests.hw.test_c_model import STRICT, check
 from tests.hw.test_rtl import assert_lint_is_clean, needs_simulator, needs_verilator
 
-SEEDS = 0, 1, 2
+SEEDS = 0, 1, 2, 4  # The last is of the exact datapath.
 # Beats of 2 words and of 3. The lower h takes more beats than the last, and neither fills its last.
 LAYERS = [(3, 11, 1, 1, 1, 1, 6), (11, 4, 1, 2, 1, 2, 9)]
 
@@ -28,7 +29,8 @@ LAYERS = [(3, 11, 1, 1, 1, 1, 6), (11, 4, 1, 2, 1, 2, 9)]
 def design(folder, seed):
     """A bundle of two or three layers in any directions, which sends every h and most c."""
     kinds = [KINDS[(seed + n) % 4] for n in range(2 + seed % 2)]
-    x = np.array(write_random_bundle(folder / "raw", seed, 13, most_engines=7, kinds=kinds))
+    options = {"most_engines": 7, "kinds": kinds, "narrow": 7 if seed == SEEDS[-1] else None}
+    x = np.array(write_random_bundle(folder / "raw", seed, 13, **options))
     plain = brds.hw.load(folder / "raw")
     wanted = [(n, name) for n in range(len(plain.layers)) for name in "hc"[: 1 + (n + seed) % 3]]
     bundle.save(plain.sending(wanted), x.reshape(-1, x.shape[2])[:8], folder / "hw")
@@ -46,7 +48,7 @@ def two_layers(tmp_path_factory):
 
 def specified(folder, x):
     """Each step's outputs, from the specification's own h and c of every layer."""
-    reference, given, own = Reference(folder), {}, {}
+    reference, given, own = reference_of(folder), {}, {}
     for n, layer in enumerate(reference.manifest["layers"]):
         cell = {"direction": "forward", "paired": False} | layer.get("cell", {})
         h, own[n], _ = reference.run_layer(layer, x[:: 1 if cell["direction"] == "forward" else -1])

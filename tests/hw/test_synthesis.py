@@ -66,19 +66,25 @@ def test_for_a_xilinx_part_it_counts_and_says_that_it_placed_nothing(brds, tmp_p
     shapes = accelerator.designs
     modelled = cost.estimate(shapes, devices.find_device("xcku9p"), 200)
     # The model takes the larger of two tools' counts, and Vivado rounds a depth of 2,400 up.
-    assert_modelled(
-        report(tmp_path), vars(modelled) | {"brams": brams_in_yosys(shapes, 16, "xcup")}
-    )
+    assert_modelled(report(tmp_path), vars(modelled) | {"brams": brams_in_yosys(shapes, "xcup")})
     assert report(tmp_path)["brams"] < modelled.brams
     assert "Latch inferred" not in (tmp_path / "synth/yosys.log").read_text()
 
 
 @pytest.mark.skipif(not shutil.which("iverilog"), reason="no Icarus Verilog")
 @pytest.mark.slow
-def test_the_synthesised_netlist_gives_the_golden_words_and_takes_a_load(tmp_path):
+@pytest.mark.parametrize(
+    ("layer", "words"),
+    [
+        ((70, 18, 2, 4, 1, 2, 1), (12,)),
+        ((12, 18, 12, 9, 3, 2, 1), (12, "floor", "saturate", (3, 6))),
+    ],
+    ids=["paper", "exact"],
+)
+def test_the_synthesised_netlist_gives_the_golden_words_and_takes_a_load(tmp_path, layer, words):
     folder, retrained = tmp_path / "hw", tmp_path / "retrained"
     for seed, path in enumerate((folder, retrained)):
-        save_random_stack(path, [(70, 18, 2, 4, 1, 2, 1)], 12, seed=seed, any_gap=True)
+        save_random_stack(path, [layer], *words, seed=seed, any_gap=True)
     yowasp.prepare(yowasp.YOSYS)
     cells = yosys.synthesise(folder, "ecp5", then="splitnets; write_verilog -noattr netlist.v")
     assert cells["DP16KD"] and cells["MULT18X18D"] and cells["TRELLIS_DPR16X4"]

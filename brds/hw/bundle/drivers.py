@@ -8,7 +8,7 @@ from brds.hw.design.streams import Streams, streams_of
 from brds.support import files
 
 FOLDER = "driver"
-_FORMAT = 3  # Of streams.json.
+_FORMAT = 2  # Of streams.json.
 
 
 def _load_source(beats: list[str]) -> str:

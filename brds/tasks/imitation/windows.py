@@ -124,7 +124,7 @@ class Windows:
         return window, jax.device_get(_states(self._teacher, *window))
 
     def long_batch(self, number: int) -> Batch:
-        """Returns inputs with no targets, in windows so long that their first steps hardly count."""
+        """Returns inputs with no targets, in windows so long that their starts hardly count."""
         length = min(int(self._lengths.max()), _LONG_WINDOW)
         x, valid, start = self._draw(np.random.default_rng([self._seed, number]), length)
         return Batch((x, start), None, valid)

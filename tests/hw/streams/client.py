@@ -11,18 +11,22 @@ from cocotb.clock import Clock
 from cocotb.triggers import ClockCycles, RisingEdge
 from cocotbext.axi import AxiStreamBus, AxiStreamFrame, AxiStreamSink, AxiStreamSource
 
-from tests.hw.reference import Reference
+from tests.hw.exact_reference import reference_of
 
 SLOT = 16
 
 
-class Model(Reference):
+class Model:
     """One of the bundles in the folder that the test made."""
 
     def __init__(self, name):
-        super().__init__(Path(os.environ["BRDS_BUNDLES"], name))
-        self.beats = [int(line, 16) for line in (self.folder / "rtl/load.mem").read_text().split()]
+        folder = Path(os.environ["BRDS_BUNDLES"], name)
+        self.beats = [int(line, 16) for line in (folder / "rtl/load.mem").read_text().split()]
+        self._reference = reference_of(folder)
         self.layers = self.manifest["layers"]
+
+    def __getattr__(self, name):
+        return getattr(self._reference, name)
 
     def records(self):
         start = 0
@@ -95,7 +99,8 @@ class Client:
             port.set_pause_generator(_pauses(random.Random(self.rng.random())))
 
     def steps(self, count):
-        width, half = self.first.layers[0]["input_size"], 2 ** (self.first.bits - 3)
+        bits = self.first.manifest.get("activation_bits", self.first.bits)
+        width, half = self.first.layers[0]["input_size"], 2 ** (bits - 3)
         return [[self.rng.randrange(-half, half) for _ in range(width)] for _ in range(count)]
 
     def send(self, steps, ends_sequence=True, beats_short=0):

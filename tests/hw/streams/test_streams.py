@@ -16,6 +16,7 @@ from tests.hw.random_bundles import write_random_bundle
 
 pytestmark = pytest.mark.skipif(not shutil.which("iverilog"), reason="no Icarus Verilog")
 SCENARIOS = {"top": 10, "core": 13}
+TWO_SWEEPS = ["projected_lstm", "gru_reset_before"]
 # X, H, X_SP, H_SP, R_x, R_h and Q of each layer.
 STACKS = {
     "one engine": [(5, 6, 2, 3, 1, 1, 1)],
@@ -63,25 +64,32 @@ def has_states(first, second):
     )
 
 
+def is_dense(geometries):
+    return geometries[0].addresses("h") == "none" and geometries[0].lanes_h > 1
+
+
 def has_buffers(first, *others):
     return first.cell.paired and first.max_steps < 10 and len(others) == 1
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("module", "kinds", "suits"),
+    ("module", "kinds", "suits", "narrow"),
     [
+        ("on_stored_state", TWO_SWEEPS, lambda g: len(g) == 2 and has_states(*g), None),
         (
             "on_stored_state",
-            ["projected_lstm", "gru_reset_before"],
-            lambda g: len(g) == 2 and has_states(*g),
+            TWO_SWEEPS,
+            lambda g: len(g) == 2 and has_states(*g) and is_dense(g),
+            11,
         ),
-        ("on_buffers", ["gru"], lambda g: has_buffers(*g)),
+        ("on_buffers", ["gru"], lambda g: has_buffers(*g), None),
     ],
 )
-def test_the_scenarios_of_other_cells(tmp_path, monkeypatch, module, kinds, suits):
+def test_the_scenarios_of_other_cells(tmp_path, monkeypatch, module, kinds, suits, narrow):
     for seed in itertools.count():
-        x = write_random_bundle(raw := tmp_path / str(seed), seed, 13, loud=False, kinds=kinds)
+        raw = tmp_path / str(seed)
+        x = write_random_bundle(raw, seed, 13, loud=False, kinds=kinds, narrow=narrow)
         if suits([layer.geometry for layer in bundle.load(raw).layers]):
             break
     for name in ("first", "second"):

@@ -21,18 +21,21 @@ module brds_banked_vector #(
   localparam int BANKS = LANES / WORDS, BANK = BANKS > 1 ? $clog2(BANKS) : 1;
   localparam int WIDTH = WORDS * BITS, ADDRESS = $clog2(2 * ROWS);
 
-  logic writing, half;
+  logic writing, half, was_odd;
   logic [ROW-1:0] row;
   logic [BANK-1:0] bank;
   logic [WIDTH-1:0] words;
   logic [LANES*BITS-1:0] stored;
 
-  brds_divider #(.COLUMN(BEAT), .WORDS(BANKS), .ROW(ROW), .PLACE(BANK)) divider (
-      .clk, .column(write_beat), .row, .place(bank)
-  );
-  brds_delay #(.WIDTH(WIDTH + 2), .CYCLES((BANKS & (BANKS - 1)) == 0 ? 0 : 1)) beside_divider (
-      .clk, .clear(1'b0), .early({write, write_half, write_data}), .late({writing, half, words})
-  );
+  // A vector's beats come in order from 0, though one may come again. So counting finds its place.
+  always_ff @(posedge clk) begin
+    {writing, half, words} <= {write, write_half, write_data};
+    if (write) begin
+      was_odd <= write_beat[0];
+      if (write_beat[0] != was_odd) {row, bank} <= bank == BANK'(BANKS - 1) ? {row + 1'b1, BANK'(0)} : {row, bank + 1'b1};
+      if (write_beat == '0) {row, bank} <= '0;
+    end
+  end
 
   genvar n;
   generate
