@@ -14,7 +14,7 @@ from absl import app, flags
 
 from experiments.benchmarks.harness import race, show
 
-_BUNDLES = flags.DEFINE_list("bundles", None, "Bundles of one LSTM layer each.")
+_BUNDLES = flags.DEFINE_list("bundles", None, "Bundles of LSTM layers.")
 
 _MODEL = "brds_model.c", "brds_weights.c"
 _DENSE = Path(__file__).with_name("dense_lstm.c")
@@ -58,20 +58,24 @@ def c_model(
 
 
 def _dense(
-    inputs: int, hidden: int, steps: int, options: Sequence[str]
+    layers: Sequence[tuple[int, int]], steps: int, options: Sequence[str]
 ) -> Callable[[], np.ndarray]:
-    library, rng = (
-        _built([_DENSE], [*options, f"-DX={inputs}", f"-DH={hidden}"]),
-        np.random.default_rng(0),
-    )
-    weights = rng.normal(0, (inputs + hidden) ** -0.5, (inputs + hidden + 1, 4 * hidden)).astype(
-        "f4"
-    )
-    x, y = rng.normal(size=(steps, inputs)).astype("f4"), np.zeros((steps, hidden), "f4")
+    """A stack with each layer's inputs and units, compiled for those sizes."""
+    rng, calls = np.random.default_rng(0), []
+    x = rng.normal(size=(steps, layers[0][0])).astype("f4")
+    for inputs, hidden in layers:
+        library = _built([_DENSE], [*options, f"-DX={inputs}", f"-DH={hidden}"])
+        shape, y = (inputs + hidden + 1, 4 * hidden), np.zeros((steps, hidden), "f4")
+        weights = rng.normal(0, (inputs + hidden) ** -0.5, shape).astype("f4")
+        calls.append(
+            functools.partial(library.dense_run, weights.ctypes, x.ctypes, steps, y.ctypes)
+        )
+        x = y
 
     def work() -> np.ndarray:
-        library.dense_run(weights.ctypes, x.ctypes, steps, y.ctypes)
-        return y
+        for call in calls:
+            call()
+        return x
 
     return work
 
@@ -91,15 +95,13 @@ def _compare(bundle: Path) -> None:
     from brds.hw.design.streams import slot_bits
 
     accelerator, golden = brds.hw.load(bundle), golden_inputs(bundle)
-    g, slot = accelerator.layers[0].geometry, slot_bits(accelerator.bits)
-    x = np.tile(golden, (16, 1)).astype(f"int{slot}")[:, None]
+    layers = [(g.input_size, g.hidden_size) for g in accelerator.geometries]
+    x = np.tile(golden, (16, 1)).astype(f"int{slot_bits(accelerator.bits)}")[:, None]
     for name, options in _BUILDS.items():
         timings = race(
             {
                 "brds": functools.partial(c_model, bundle, x, options),
-                "dense floats": functools.partial(
-                    _dense, g.input_size, g.hidden_size, len(x), options
-                ),
+                "dense floats": functools.partial(_dense, layers, len(x), options),
             }
         )
         ours, dense = (len(x) / timing.seconds for timing in timings.values())
@@ -110,10 +112,8 @@ def _compare(bundle: Path) -> None:
         )
     if shutil.which("arm-none-eabi-gcc"):
         code, constants = _sizes_on_a_microcontroller([bundle / "c" / name for name in _MODEL])
-        (theirs,) = _sizes_on_a_microcontroller(
-            [_DENSE], f"-DX={g.input_size}", f"-DH={g.hidden_size}"
-        )
-        floats = 16 * g.hidden_size * (g.input_size + g.hidden_size + 1)
+        (theirs,) = _sizes_on_a_microcontroller([_DENSE], *map("-D{}={}".format, "XH", layers[0]))
+        floats = sum(16 * hidden * (inputs + hidden + 1) for inputs, hidden in layers)
         print(
             f"Cortex-M4: code {code:,} and {theirs:,} B; constants {constants:,} and {floats:,}\n"
         )

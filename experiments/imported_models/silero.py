@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 import scipy.signal
+import scipy.special
 import soundfile
 import torch
 from torch.nn import functional
@@ -76,5 +77,7 @@ def study(trial: Trial) -> Figures:
             _logits(dense, _dense_h(dense, x)),
         )
         figures[f"error on {name}"] = relative_error(ours, wanted)
+        chances = map(scipy.special.expit, (ours, wanted))
+        figures[f"error of the probability on {name}"] = relative_error(*chances)
         kept[f"kept on {name}"] = float(np.mean((ours > 0) == (wanted > 0)))
     return figures | kept | {"kept on average": float(np.mean(list(kept.values())))}

@@ -28,6 +28,8 @@ class Trial(NamedTuple):
         reported = {
             "sparsity": done.results["sparsity"],
             "bits": done.results["fixed_point"]["bits"],
+            "bytes": done.results["size"]["bytes"],
+            "times smaller": done.results["size"]["float_bytes"] / done.results["size"]["bytes"],
             "reported error": verdict["emulated"]["error"],
             "reported error of the copy": verdict["written"]["error"],
             "reported decisions kept": verdict["emulated"].get("decisions_kept"),

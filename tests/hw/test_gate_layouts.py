@@ -35,20 +35,20 @@ def signals(arithmetic, layer, batch, every_word=False):
 
 
 def overflowing(shape, overflow):
-    (arithmetic, (layer,)), *_ = random_layer(shape)
+    (datapath, (layer,)), *_ = random_layer(shape)
     louder = layer._replace(frac=layer.frac._replace(z=14))
-    return dataclasses.replace(arithmetic, overflow=overflow), louder
+    return dataclasses.replace(datapath.cell, overflow=overflow), louder
 
 
 @pytest.mark.parametrize("seed", mostly_slow(range(len(CASES)), quick=1))
 @pytest.mark.parametrize("layout", ["few streams", "across rows", "across streams"])
 def test_every_layout_gives_the_same_z(tmp_path, monkeypatch, seed, layout):
     write_random_bundle(tmp_path, seed, *CASES[seed])
-    (arithmetic, (layer, *_)), batch = brds.hw.load(tmp_path), 2 + 2 * (layout == "across streams")
+    (datapath, (layer, *_)), batch = brds.hw.load(tmp_path), 2 + 2 * (layout == "across streams")
     if layout == "across rows":
         monkeypatch.setattr(gate, "_MOST_WEIGHTS", 0)
     assert gate.is_small(layer, batch) == (layout == "few streams")
-    quick, shown = (signals(arithmetic, layer, batch, every)["z"] for every in (False, True))
+    quick, shown = (signals(datapath.cell, layer, batch, every)["z"] for every in (False, True))
     jax.tree.map(np.testing.assert_array_equal, quick, shown)
 
 
@@ -105,8 +105,8 @@ def test_no_steps_leave_the_state_as_it_was():
 
 @pytest.mark.parametrize("rounding", ["floor", "nearest"])
 def test_a_clamp_is_skipped_only_where_no_operand_overflows(rounding):
-    (arithmetic, (layer,)), *_ = random_layer(Shape(3, 4, 2, 2, batch=1, steps=1))
-    arithmetic = dataclasses.replace(arithmetic, rounding=rounding)
+    (datapath, (layer,)), *_ = random_layer(Shape(3, 4, 2, 2, batch=1, steps=1))
+    arithmetic = dataclasses.replace(datapath.cell, rounding=rounding)
     extremes, skipped = np.array([arithmetic.lowest, arithmetic.highest], "i4"), []
     for shift, distance, sign in itertools.product([1, 9, 14], [-1, 0, 1], [-1, 1]):
         weight = sign * (2**shift + distance)

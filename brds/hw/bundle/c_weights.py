@@ -57,7 +57,10 @@ def _in_rows(layer: Layer, number: int, side: str) -> tuple[Any, Any, dict[str, 
         for block in sweep.blocks(side)
         for piece in range(sweep.pieces)
     ]
-    return weights.swapaxes(0, 1), addresses, {"counts": counts, "total": sweep.sums(side)}
+    weights = weights.swapaxes(0, 1)
+    if columns is None and (sweep.sums(side), layer.least["xh".index(side)].weight_bits) == (4, 4):
+        weights = weights.reshape(sweep.units, 2, 2, -1).swapaxes(2, 3)  # Two rows share each byte.
+    return weights, addresses, {"counts": counts, "total": sweep.sums(side)}
 
 
 class _Constants:
@@ -112,6 +115,7 @@ class _Constants:
         return fields | {
             "weights": self.array(f"{name}_w{side}", weights, [bits]),
             "weight_bits": bits,
+            "keep": geometry.sweeps[number].keep[side],
             "kind": ADDRESSES.index(kind),
             "address_bits": gap_bits if kind == GAPS else width,
             "lanes": geometry.lanes(side),

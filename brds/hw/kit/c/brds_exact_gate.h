@@ -1,65 +1,92 @@
 /* The exact datapath's Gate module. Only brds_model.c includes this. */
 #define ROW_BITS (BRDS_BITS + 2 * BRDS_SCALE_BITS) /* A bias, x's scale and h's scale. */
 
-/* Whole bytes and nibbles have loops of their own, in multiples that a compiler can vectorise. */
-static inline brds_sum dense_sum(const brds_side *side, size_t first, int count, const brds_word *vector) {
-    const int bits = side->weight_bits;
-    const signed char *bytes = (const signed char *)side->weights + first * (size_t)bits / 8;
-    brds_sum total = 0;
-    int n = 0;
-    if (bits == 8)
-        for (; n < (count & -16); n++) total += (brds_sum)bytes[n] * vector[n];
-    if (bits == 4 && first % 2 == 0) {
-        for (int pair = 0; pair < (count / 2 & -16); pair++)
-            total += (brds_sum)(signed char)(((bytes[pair] & 15) ^ 8) - 8) * vector[2 * pair] +
-                     (brds_sum)(signed char)(bytes[pair] >> 4) * vector[2 * pair + 1];
-        n = count & -32;
-    }
-    for (; n < count; n++)
-        total += (brds_sum)signed_at(side->weights, (first + (size_t)n) * (size_t)bits, bits) * vector[n];
-    return total;
+static inline brds_sum product(int16_t weight, brds_word operand) { return (brds_sum)weight * operand; }
+
+static inline int16_t weight_at(const brds_side *side, size_t n) {
+    return (int16_t)signed_at(side->weights, n * (size_t)side->weight_bits, side->weight_bits);
 }
 
-static inline brds_sum sum(const brds_side *side, size_t row, int count, const brds_word *vector) {
-    const size_t first = row * (size_t)count, bits = (size_t)side->weight_bits;
-    const size_t address_bits = (size_t)side->address_bits;
-    size_t at = first;
+static brds_sum row_sum(const brds_side *side, size_t row, const brds_word *vector) {
+    const size_t address_bits = (size_t)side->address_bits, end = (row + 1) * side->keep;
+    size_t at = row * side->keep;
     brds_sum total = 0;
-    if (side->kind == BRDS_NONE) return dense_sum(side, first, count, vector);
-    if (side->kind == BRDS_GAPS)
-        for (; at < first + (size_t)count; at++) {
+    if (side->kind == BRDS_NONE)
+        for (; at < end; at++) total += product(weight_at(side, at), *vector++);
+    else if (side->kind == BRDS_GAPS)
+        for (; at < end; at++) {
             vector += unsigned_at(side->addresses, at * address_bits, side->address_bits);
-            total += (brds_sum)signed_at(side->weights, at * bits, side->weight_bits) * *vector++;
+            total += product(weight_at(side, at), *vector++);
         }
-    else /* A weight is read for every column and multiplied by its bit, which spares a branch. */
-        for (size_t bit = row * address_bits; at < first + (size_t)count; bit++) {
+    else /* A weight is read for every column, and counts if its bit is set. That spares a branch. */
+        for (size_t bit = row * address_bits; at < end; bit++) {
             const int is_kept = side->addresses[bit / 8] >> bit % 8 & 1;
-            total += (brds_sum)(signed_at(side->weights, at * bits, side->weight_bits) & -is_kept) * *vector++;
+            total += product((int16_t)(weight_at(side, at) & -is_kept), *vector++);
             at += (size_t)is_kept;
         }
     return total;
 }
 
+/* A unit's four dense rows at once, in the types and the multiples that compilers vectorise. */
+static inline void sums_of_bytes(const signed char *rows, size_t keep, const brds_word *vector, brds_sum sums[4]) {
+    brds_sum first = 0, second = 0, third = 0, fourth = 0;
+    for (size_t n = 0; n < keep / 16 * 16; n++) {
+        first += product(rows[n], vector[n]);
+        second += product(rows[keep + n], vector[n]);
+        third += product(rows[2 * keep + n], vector[n]);
+        fourth += product(rows[3 * keep + n], vector[n]);
+    }
+    sums[0] = first, sums[1] = second, sums[2] = third, sums[3] = fourth;
+    for (size_t n = keep / 16 * 16; n < keep; n++)
+        for (size_t row = 0; row < 4; row++) sums[row] += product(rows[row * keep + n], vector[n]);
+}
+
+static inline int16_t low(signed char pair) { return (int16_t)(((pair & 15) ^ 8) - 8); }
+static inline int16_t high(signed char pair) { return (int16_t)(pair >> 4); }
+
+/* The same for 4-bit weights, where two rows share each run of bytes. */
+static inline void sums_of_nibbles(const signed char *rows, size_t keep, const brds_word *vector, brds_sum sums[4]) {
+    brds_sum first = 0, second = 0, third = 0, fourth = 0;
+    for (size_t n = 0; n < keep / 16 * 16; n++) {
+        first += product(low(rows[n]), vector[n]);
+        second += product(high(rows[n]), vector[n]);
+        third += product(low(rows[keep + n]), vector[n]);
+        fourth += product(high(rows[keep + n]), vector[n]);
+    }
+    sums[0] = first, sums[1] = second, sums[2] = third, sums[3] = fourth;
+    for (size_t n = keep / 16 * 16; n < keep; n++)
+        for (size_t row = 0; row < 4; row++)
+            sums[row] += product((row % 2 ? high : low)(rows[row / 2 * keep + n]), vector[n]);
+}
+
+static inline void sums_of_unit(const brds_side *side, size_t unit, const brds_word *vector, brds_sum sums[4]) {
+    const signed char *bytes = (const signed char *)side->weights;
+    const int in_fours = side->kind == BRDS_NONE && side->total == 4;
+    if (in_fours && side->weight_bits == 8) sums_of_bytes(bytes + 4 * unit * side->keep, side->keep, vector, sums);
+    else if (in_fours && side->weight_bits == 4) sums_of_nibbles(bytes + 2 * unit * side->keep, side->keep, vector, sums);
+    else
+        for (size_t n = 0, row = unit * side->total; n < 4; n++)
+            sums[n] = side->counts[n] ? row_sum(side, row++, vector) : 0;
+}
+
+static inline int64_t scaled(int64_t sum, const uint8_t *biases, size_t at, int shift) {
+    return (sum * signed_at(biases, at, BRDS_SCALE_BITS) + ((int64_t)1 << shift >> 1)) >> shift;
+}
+
 /* A sum that has several slots comes in the last of them, and the others are 0. */
 static void slots(brds_state *state, const brds_sweep *sweep, int unit, const brds_word *x,
                   const brds_word *h, brds_exact z[4]) {
-    size_t rows[2] = {(size_t)unit * sweep->x.total, (size_t)unit * sweep->h.total};
+    const int pieces = sweep->sums == 4 ? 1 : sweep->sums == 2 ? 2 : 4;
     size_t at = (size_t)unit * (size_t)sweep->sums * ROW_BITS;
+    brds_sum of_x[4], of_h[4];
     (void)state;
-    for (int slot = 0; slot < 4; slot++) {
-        int64_t total;
-        z[slot] = 0;
-        if (!sweep->x.counts[slot] && !sweep->h.counts[slot]) continue;
-        total = signed_at(sweep->biases, at, BRDS_BITS);
-        at += BRDS_BITS;
-        for (int n = 0; n < 2; n++, at += BRDS_SCALE_BITS) {
-            const brds_side *side = n ? &sweep->h : &sweep->x;
-            if (side->counts[slot]) {
-                const int64_t exact = sum(side, rows[n]++, (int)side->counts[slot], n ? h : x);
-                const int64_t half = (int64_t)1 << side->shift >> 1;
-                total += (exact * signed_at(sweep->biases, at, BRDS_SCALE_BITS) + half) >> side->shift;
-            }
-        }
+    sums_of_unit(&sweep->x, (size_t)unit, x, of_x);
+    sums_of_unit(&sweep->h, (size_t)unit, h, of_h);
+    z[0] = z[1] = z[2] = 0;
+    for (int slot = pieces - 1; slot < 4; slot += pieces, at += ROW_BITS) {
+        const int64_t total = signed_at(sweep->biases, at, BRDS_BITS) +
+                              scaled(of_x[slot], sweep->biases, at + BRDS_BITS, sweep->x.shift) +
+                              scaled(of_h[slot], sweep->biases, at + BRDS_BITS + BRDS_SCALE_BITS, sweep->h.shift);
         z[slot] = (brds_exact)(total < LOWEST ? LOWEST : total > HIGHEST ? HIGHEST : total);
     }
 }

@@ -20,7 +20,7 @@ typedef struct {
 typedef struct {
     const uint8_t *weights, *addresses;
     int weight_bits, kind, address_bits; /* Of a gap, or of a row's mask. */
-    brds_count counts[4];
+    brds_count keep, counts[4];
     brds_count total; /* A unit's weights, or on the exact datapath its rows. */
     int lanes, shift;
 } brds_side;
