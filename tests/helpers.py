@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pytest
 
 from brds.configs import loading
+from brds.nn.weights import Size
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests/fixtures"
@@ -37,6 +38,10 @@ def mostly_slow(cases, quick=2):
         pytest.param(case, marks=[pytest.mark.slow] * (number >= quick))
         for number, case in enumerate(cases)
     ]
+
+
+def lstm_size(inputs, units):
+    return Size(inputs, units, 4 * units, 4 * units)
 
 
 def flags(fields):

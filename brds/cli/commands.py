@@ -78,7 +78,7 @@ def _run_stages(
     num_processes: int | None = None,
     process_id: int | None = None,
 ) -> None:
-    resuming.check(folder, resolved)
+    resuming.check(folder, resuming.continued(resolved, folder, source))
     if folder.has_reached(Searched):
         process.let_threads_allocate_apart()
     if distributed or (coordinator, num_processes, process_id) != (None, None, None):

@@ -148,11 +148,6 @@ class Size(NamedTuple):
     cost_x: int
     cost_h: int
 
-    @classmethod
-    def of_lstm(cls, x: int, h: int) -> "Size":
-        """Returns the size of the paper's LSTM with x inputs and h units."""
-        return cls(x, h, 4 * h, 4 * h)
-
 
 def sizes(layers: Layers) -> tuple[Size, ...]:
     """Returns the `Size` of each entry."""

@@ -87,7 +87,7 @@ def _findings(
             f"Your metric {metric.name} goes from {_figure(judged.dense_metric)} to "
             f"{_figure(judged.metric)} ({better} {'seems' if metric.inferred else 'is'} better)."
         )
-    if share(written.error) != share(judged.error):
+    if results.search.achieved_sparsity and share(written.error) != share(judged.error):
         yield f"For the pruned copy, in floating point, the change is {share(written.error)}."
 
 

@@ -110,15 +110,15 @@ def _torch_in_a_file(model: Any, given: _Given) -> tuple[Path, Callable[[Workdir
 def _run(folder: Workdir, values: Mapping[str, Any], given: _Given, in_memory: InMemory) -> None:
     # Weights from memory have no graph, and no file until the config is known to be good.
     no_head = {"model.head": ()} if values["model.path"] in given.contents else {}
-    config = compress_config.resolve(folder, no_head | dict(values))
-    resuming.check(folder, config)
+    run = Run(folder, compress_config.resolve(folder, no_head | dict(values)), in_memory=in_memory)
+    resuming.check(folder, run.config)
     new = {path: content for path, content in given.contents.items() if not path.exists()}
     for path, content in new.items():
         files.write_bytes(path, content)
     try:
-        pipeline.run_stages(Run(folder, config, in_memory=in_memory), STAGES)
+        pipeline.run_stages(run, STAGES)
     except BaseException:
-        was_refused = folder.saved_config() != resuming.continued(config, folder)
+        was_refused = folder.saved_config() != run.config
         for path in new if was_refused else ():
             path.unlink()
         raise

@@ -21,8 +21,7 @@ def run_stages(run: Run, stages: Sequence[str]) -> None:
 
     All that can be checked is checked first, and only then is the workdir locked and changed.
     """
-    workdir = run.workdir
-    run.config = config = resuming.continued(run.config, workdir, run.lender)
+    workdir, config = run.workdir, run.config
     resuming.check(workdir, config)
     preflight.check_order(run, stages[0])
     if reason := search.why_no_hardware(config.search):

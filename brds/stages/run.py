@@ -6,7 +6,7 @@ from functools import cached_property
 from brds.configs.schema import Config
 from brds.interop.torch import state_dicts
 from brds.stages import assembly
-from brds.stages.workdir import Workdir
+from brds.stages.workdir import Workdir, resuming
 from brds.stages.workdir.clock import Clock
 from brds.support import hosts
 from brds.tasks.base import BaseTask
@@ -23,6 +23,7 @@ class Run:
     """A workdir with its config. The task and its data are loaded only when a stage needs them.
 
     Attributes:
+      config: is given what it leaves unset and the workdir remembers.
       lender: another workdir, whose dense model this run starts from.
       in_memory: the module and the metric that were passed from Python.
     """
@@ -33,6 +34,7 @@ class Run:
     in_memory: InMemory | None = None
 
     def __post_init__(self) -> None:
+        self.config = resuming.continued(self.config, self.workdir, self.lender)
         self.clock = Clock(self.workdir)
         self.checkpoints = Checkpoints(self.workdir.checkpoints, self.clock.save)
         self.curves = Curves(self.workdir.path if hosts.is_leader() else None)

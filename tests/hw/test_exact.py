@@ -88,7 +88,7 @@ def test_dense_sides_take_beats_of_two_words(tmp_path, lanes):
     mostly_slow(
         [
             (keep, batch, narrow)
-            for keep in (64, 6)
+            for keep in (64, 50, 20)
             for batch, narrow in [(5, (4, 8)), (1, (8, 16)), (5, (16, 20))]
         ],
         1,
@@ -105,6 +105,20 @@ def test_each_quick_layout_gives_the_specifications_words(tmp_path, case):
     assert set(re.findall(r":([a-z]+\d*)\[", program)) <= {"i32", "u32", "i8", "u8", "bool"}
     if (keep, batch, narrow) == (64, 5, (4, 8)):
         assert program.count("dot_general") == 2  # One for each side.
+
+
+@pytest.mark.slow
+def test_one_stream_gathers_from_an_h_too_long_for_bytes(tmp_path):
+    built = save_random_stack(tmp_path / "hw", [(3, 260, 1, 9, 1, 3, 1)], *NARROW)
+    assert_equals_reference(tmp_path / "hw", built.to_words(np.full((3, 1, 3), 2.0)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bits", [4, 8])
+def test_the_c_models_loops_for_bytes_and_nibbles_take_rows_of_any_length(tmp_path, bits):
+    save_random_stack(tmp_path / "hw", [(37, 16, 37, 16, 4, 4, 1)], *NARROW[:3], (bits, 8))
+    checked = check(tmp_path / "hw", f"CFLAGS={STRICT}")
+    assert checked.returncode == 0 and "PASS" in checked.stdout, checked.stderr
 
 
 @pytest.mark.slow

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import brds
-from brds.nn.weights import Size
 from brds.pruning import budget, refit
+from tests.helpers import lstm_size
 
 
 def plain_row_mask(weights, keep):
@@ -108,7 +108,7 @@ def test_a_ratio_in_place_of_a_count_is_refused():
 def test_every_pair_fills_the_budget_as_far_as_a_row_allows(seed):
     rng = np.random.default_rng(seed)
     sizes = rng.integers(1, 300, rng.integers(2, 5)).tolist()
-    widths, sparsity = list(map(Size.of_lstm, sizes, sizes[1:])), rng.choice([0, 0.3, 0.875, 0.99])
+    widths, sparsity = list(map(lstm_size, sizes, sizes[1:])), rng.choice([0, 0.3, 0.875, 0.99])
     uniform, *others = pairs = budget.spread_pairs(widths, sparsity, 7)
     assert uniform.spar_x == uniform.spar_h == sparsity
     assert len({pair[2:] for pair in pairs}) == len(pairs) <= 7
@@ -121,9 +121,9 @@ def test_every_pair_fills_the_budget_as_far_as_a_row_allows(seed):
 
 
 def test_pairs_are_spread_over_the_whole_budget():
-    pairs = budget.spread_pairs([Size.of_lstm(200, 200)] * 2, 0.875, 7)
+    pairs = budget.spread_pairs([lstm_size(200, 200)] * 2, 0.875, 7)
     assert sorted(pair.keep_x[0] for pair in pairs) == [7, 13, 19, 25, 31, 37, 43]
-    assert all(pair == budget.pair_at([Size.of_lstm(200, 200)] * 2, *pair[:2]) for pair in pairs)
+    assert all(pair == budget.pair_at([lstm_size(200, 200)] * 2, *pair[:2]) for pair in pairs)
 
 
 @pytest.fixture(scope="module")

@@ -4,17 +4,17 @@ import math
 import numpy as np
 import pytest
 
-from brds.nn.weights import Size
 from brds.pruning import budget
 from brds.search.masks import keep_array
 from brds.search.recovery.allocation import allocate
+from tests.helpers import lstm_size
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_any_proportions_fill_the_budget_and_fit_their_rows(seed):
     rng = np.random.default_rng(seed)
     widths = rng.integers(1, 40, rng.integers(2, 5)).tolist()
-    shapes = list(map(Size.of_lstm, widths, widths[1:]))
+    shapes = list(map(lstm_size, widths, widths[1:]))
     allowed = budget.weight_count(shapes, budget.pair_at(shapes, *[rng.uniform(0, 0.95)] * 2))
     pair = budget.spend(shapes, np.exp(rng.normal(size=(len(shapes), 2))).tolist(), allowed)
     keep, full = keep_array(pair), np.array(shapes)[:, :2]
@@ -23,7 +23,7 @@ def test_any_proportions_fill_the_budget_and_fit_their_rows(seed):
     assert spare >= 0 and ((keep == full) | (4 * full[:, 1:] > spare)).all()
 
 
-SHAPES = [Size.of_lstm(60, 40), Size.of_lstm(40, 40)]
+SHAPES = [lstm_size(60, 40), lstm_size(40, 40)]
 UNIFORM = budget.pair_at(SHAPES, 0.8, 0.8)
 ALLOWED = budget.weight_count(SHAPES, UNIFORM)
 

@@ -6,13 +6,12 @@ import safetensors.numpy
 
 from brds import LayerMask, LayerWeights, row_mask
 from brds.configs.schema import Search
-from brds.nn.weights import Size
 from brds.search import sequential
 from brds.search.cost import search_cost
 from brds.training.model import Model, Pruned
-from tests.helpers import SEQUENTIAL, results
+from tests.helpers import SEQUENTIAL, lstm_size, results
 
-SQUARE = [Size.of_lstm(200, 200)]
+SQUARE = [lstm_size(200, 200)]
 
 
 def test_the_rounds_are_those_of_figure_5_and_equations_3_to_5():
@@ -35,7 +34,7 @@ def test_rising_lands_on_the_sparsity_asked_for():
 
 
 def test_without_delta_h_the_walk_keeps_the_budget():
-    pairs = sequential.walking_pairs([Size.of_lstm(153, 1024)], Search(delta_x=0.1), -1)
+    pairs = sequential.walking_pairs([lstm_size(153, 1024)], Search(delta_x=0.1), -1)
     assert len(pairs) == 8 and {pair.keep_x[0] + pair.keep_h[0] for pair in pairs} == {148}
 
 

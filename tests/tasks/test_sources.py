@@ -78,7 +78,7 @@ def test_a_workdir_from_before_the_questions_reads_its_data_as_it_did(config, tm
     saved = json.loads(folder.config_file.read_text())
     del saved["data"]["assume"], saved["data"]["columns"]
     folder.config_file.write_text(json.dumps(saved | {"format": 2}))
-    check(folder, new)
+    check(folder, continued(new, folder))
     assert np.array_equal(steps(continued(new, folder)), X)
     assert np.array_equal(steps(continued(config({"x": 0 * X}), folder)), 0 * X)
 

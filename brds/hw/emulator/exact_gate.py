@@ -25,7 +25,6 @@ from brds.support.xla import is_traced, materialised
 
 _SHORT_SHIFT = 31 - SCALE_BITS  # The bits below it, times a scale, fit 32 bits.
 _SHORT_TERM = 2**29  # Two such terms and a narrow bias fit 32 bits.
-_FEW_STREAMS = 4
 
 
 @jax.tree_util.register_dataclass
@@ -147,7 +146,7 @@ def gate_of(datapath: Datapath, layer: Layer, sweep: int, batch: int, every_word
     """
     bias = layer.biases_and_scales(sweep)[..., 0].reshape(-1, 1)
     names = [name for name in "xh" if layer.geometry.sweeps[sweep].sums(name)]
-    if batch < _FEW_STREAMS and "x" in names and not every_word:
+    if batch < products.FEW_STREAMS and "x" in names and not every_word:
         of_x = _side(datapath, layer, sweep, "x", batch * products.STEPS_AHEAD)
         of_h = _side(datapath, layer, sweep, "h", batch)
         return Gate(Partial(_after_x, of_h, bias), Partial(_ahead, of_x))

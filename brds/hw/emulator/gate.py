@@ -25,9 +25,9 @@ from brds.hw.emulator.lanes import (
     stored,
     tree,
 )
+from brds.hw.emulator.products import FEW_STREAMS
 from brds.support.xla import materialised, namespace
 
-_FEW_STREAMS = 4  # Fewer than these do not fill a vector register.
 _MOST_WEIGHTS = 2**16  # Of a small layer.
 _BRANCH = 27  # Lanes under one adder of the tree's third level.
 
@@ -125,7 +125,7 @@ def _across_rows(
 def is_small(layer: Layer, batch: int) -> bool:
     """Returns whether a layer and its batch are small enough for the `few_streams` layout."""
     return (
-        batch < _FEW_STREAMS
+        batch < FEW_STREAMS
         and all(sweep.widths["h"] <= few_streams.WIDEST_H for sweep in layer.geometry.sweeps)
         and layer.wx.size + layer.wh.size <= _MOST_WEIGHTS
     )
@@ -142,7 +142,7 @@ def gate_of(layer: Layer, sweep: int, batch: int, every_word: bool, fitting: str
         return Gate(Partial(_showing_every_word, DecodedSumGroup(x, h, decoded.bias)))
     if is_small(layer, batch):
         return few_streams.gate(decoded)
-    if batch < _FEW_STREAMS:
+    if batch < FEW_STREAMS:
         inputs = _adder_inputs(decoded, layer.geometry.input_size)
         return Gate(Partial(_across_rows, inputs, decoded.bias))
     return Gate(Partial(_across_streams, decoded))

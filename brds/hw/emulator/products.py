@@ -13,20 +13,21 @@ from brds.hw.emulator.lanes import fetch, stored
 from brds.support.xla import materialised, namespace
 
 STEPS_AHEAD = 80  # Steps whose products with x stay in cache.
-_FEW_STREAMS = 4  # Fewer than these do not fill a vector register.
-_UNROLLED = 32  # Products of a row in one fused loop.
-# A row that keeps under these shares of its columns is gathered. Others have their zeros put in.
-_GATHERED_SHARE, _GATHERED_SHARE_OF_BYTES = 0.4, 0.15
+FEW_STREAMS = 4  # Fewer than these do not fill a vector register.
+# Products of a row in one fused loop. A few streams' gathers from a long vector evict each other.
+_UNROLLED, _UNROLLED_FOR_FEW = 16, 4
+# A matrix that keeps more than these shares of its columns is quicker with its zeros put in.
+_DENSE_FOR_FEW, _DENSE_IN_BYTES = 0.5, 0.7
 
 
 def _dense(matrix: Array, vector: Int32[Array, "width batch"]) -> Int32[Array, "row batch"]:
     return lax.dot(matrix, vector.astype(matrix.dtype), preferred_element_type=jnp.int32)
 
 
-def _in_groups(part: Any) -> Any:
+def _in_groups(part: Any, unrolled: int = _UNROLLED) -> Any:
     """Lays (row, keep) out as (group, lane, row), with zeros after the last weight."""
     xp, keep = namespace(part), part.shape[1]
-    groups = -(-keep // _UNROLLED)
+    groups = -(-keep // unrolled)
     padded = xp.pad(part, [(0, 0), (0, -keep % groups)])
     return stored(padded.T.reshape(groups, -1, len(part)))
 
@@ -69,14 +70,15 @@ def multiplier(weights: Any, columns: Any, width: int, batch: int, in_bytes: boo
       weights: (..., keep), as are `columns`, unless they are None for a dense matrix.
       in_bytes: both the weights and the operands fit 8 bits.
     """
-    keep, is_few = weights.shape[-1], batch < _FEW_STREAMS
+    keep, is_few = weights.shape[-1], batch < FEW_STREAMS
     weights, in_bytes = weights.reshape(-1, keep), in_bytes and not is_few
     if columns is not None:
         columns = columns.reshape(-1, keep)
-        if keep < width * (_GATHERED_SHARE_OF_BYTES if in_bytes else _GATHERED_SHARE):
+        if keep < width * (_DENSE_FOR_FEW if is_few else _DENSE_IN_BYTES if in_bytes else 1):
             if is_few and width <= WIDEST_H:
                 by_byte = _in_groups(columns.astype(np.uint8))
                 return Partial(_gathered_by_byte, _in_groups(weights), by_byte)
-            return Partial(_gathered, _in_groups(weights), _in_groups(columns))
+            unrolled = _UNROLLED_FOR_FEW if is_few else _UNROLLED
+            return Partial(_gathered, _in_groups(weights, unrolled), _in_groups(columns, unrolled))
         weights = _with_zeros(weights, columns, width)
     return Partial(_dense, stored(weights.astype(np.int8 if in_bytes else np.int32)))

@@ -71,7 +71,7 @@ def flags_to_match(old: Config, new: Config, prefixes: tuple[str, ...]) -> str:
 
 
 def check(workdir: Workdir, config: Config, data_hash: str | None = None) -> None:
-    """Refuses a run that would mix its work with another's. Changes nothing."""
+    """Refuses a run that would mix its work with another's. `config` is from `continued`."""
     path = workdir.path
     if path.exists() and not path.is_dir():
         raise BrdsError(f"{path} is a file; give a folder as --workdir")
@@ -82,7 +82,6 @@ def check(workdir: Workdir, config: Config, data_hash: str | None = None) -> Non
             if found.exists():
                 raise BrdsError(f"{found} is not from a brds run here; use a new --workdir")
         return
-    config = continued(config, workdir)
     if conflict := differences(saved, config, ("seed", "precision", *DENSE_FIELDS)):
         raise BrdsError(
             f"{path} was made with {conflict}; use a new --workdir, or leave out "
