@@ -33,7 +33,7 @@ _EXACT = [
     (16, 8, 40),
 ]
 SEEDS = range(len(_ARITHMETICS))
-EXACT_SEEDS = range(len(SEEDS), len(SEEDS) + 2 * len(_EXACT))
+EXACT_SEEDS = [*range(len(SEEDS), len(SEEDS) + 2 * len(_EXACT)), 51]
 WITH_HEADS = [seed for seed in SEEDS if _HEADS[seed % len(_HEADS)][0]]
 
 

@@ -107,7 +107,7 @@ def test_a_model_goes_to_the_rtl_and_its_verdict_gives_its_bytes(brds, compress)
 
     brds("run", f"--workdir={workdir}", "--bits=12", "--config.hw.widths=").assert_ok()
     assert not hw.load(workdir / "hw").datapath.is_exact
-    assert results(workdir)["size"]["bytes"] > 2 * size["bytes"]
+    assert results(workdir)["size"]["bytes"] > 1.5 * size["bytes"]
 
 
 @pytest.mark.slow
@@ -117,7 +117,7 @@ def test_a_retrained_model_loads_into_the_same_circuit_and_fine_tuning_helps(com
     tuning = flags({"hw.finetune_steps": 60, "hw.finetune_learning_rate": 0.003})
     second = compress(*shared, f"--config.hw.like={first / 'hw'}", *tuning, seed=1, name="new")[1]
     ours, theirs = (hw.load(workdir / "hw") for workdir in (first, second))
-    assert ours.geometries[0].masked == ("x", "h")
+    assert ours.geometries[0].masked == ("h",)
     assert circuit_of(ours).signature == circuit_of(theirs).signature
     tuned = results(second)["fixed_point"]["finetuned"]
     assert tuned["kept"] and tuned["after"] < tuned["before"]

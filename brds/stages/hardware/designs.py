@@ -1,14 +1,14 @@
 """One pruned model's accelerator at each width, calibrated when it is first needed."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from brds.configs.schema import Hardware
 from brds.hw import bundle, calibration, emulator
-from brds.hw.arithmetic.datapath import SCALE_BITS, WEIGHT_FORMATS, Datapath
+from brds.hw.arithmetic.datapath import Datapath
 from brds.hw.calibration.head import Sample, calibrate_head
 from brds.hw.design import block, head_timing
 from brds.hw.design.accelerator import Accelerator
@@ -16,15 +16,14 @@ from brds.hw.design.block import BlockDesign
 from brds.hw.design.building import Plan, build, stored_weights
 from brds.hw.design.head import Head
 from brds.nn import recurrence, wiring
-from brds.nn.weights import LayerSignals, matrices
-from brds.pruning import refit, rounding
+from brds.nn.weights import LayerSignals
 from brds.results.hardware import WidthScore
 from brds.results.run import Dense
-from brds.search import statistics
 from brds.stages import sizing
 from brds.stages.hardware import designing
 from brds.stages.hardware.behaviour import RINGING
 from brds.stages.hardware.holding import Candidates
+from brds.stages.hardware.narrow_weights import NarrowWeights
 from brds.stages.hardware.runner import EmulatedRunner
 from brds.stages.run import Run
 from brds.tasks.imitation import ImitationTask
@@ -35,7 +34,6 @@ from brds.training.scoring import Inputs, side_by_side
 
 _USUAL_BITS = Hardware.bits
 _ROOMY_BITS = 12  # Of activations.
-_PRODUCTS, _MOST_STEPS = 2**31, 2**19  # For the inputs' moments, so a small model sees more steps.
 
 
 class Designs:
@@ -50,7 +48,6 @@ class Designs:
         self._evaluator, self._task = run.evaluator, run.task
         self._hw = self._given_hw = run.config.hw
         self._tolerance = run.config.search.tolerance
-        self._rounded = functools.cache(self._round)
         self._calibrated: dict[int, tuple[Plan, ...]] = {}
         self._built: dict[int, Accelerator] = {}
         model = pruned.model
@@ -62,11 +59,9 @@ class Designs:
             self._hw = designing.with_buffers(self._hw, run.task, sampled)
         self._head_shape = designing.head_shape(self._hw, run.task, model)
         self._sent = sizing.host_reads(run.task, model.lstm, self._sample.valid)
-        self._moments: list[list[refit.Moments]] = []
+        self._narrow = None
         if self._hw.is_exact:
-            weights = sum(matrix.size for layer in model.lstm for matrix in matrices(layer))
-            size = max(run.config.search.calibration_size, min(_MOST_STEPS, _PRODUCTS // weights))
-            self._moments = statistics.input_moments(run.evaluator, model, size, settled=True)
+            self._narrow = NarrowWeights(run.evaluator, pruned, run.config.search.calibration_size)
 
     def candidates_of(self, model: Model, journal: Checkpoints) -> Candidates:
         """Returns the measurements of `model`: the pruned one, or one fine-tuned from it."""
@@ -95,36 +90,19 @@ class Designs:
         designs = designing.layer_designs(self._asked(bits), self.pruned, self._head_shape)
         return block.with_sent(designs, self._sent)
 
-    def _round(self, bits: int) -> list[rounding.Rounded]:
-        model, masks = jax.device_get(self.pruned)
-        pins, rounded = self._asked(bits).pins, []
-        for n, (layer, mask) in enumerate(zip(model.lstm, masks, strict=True)):
-            fracs = [pins[n].get(name) if pins else None for name in WEIGHT_FORMATS]
-            solved = rounding.round_layer(
-                layer, mask, self._moments[n], [bits] * 2, SCALE_BITS, fracs
-            )
-            rounded.append(solved)
-        return rounded
-
     def ready(self, bits: int) -> Pruned:
         """Returns the pruned model with the weights that are to be rounded at this width."""
-        if not self._hw.is_exact:
+        if self._narrow is None:
             return self.pruned
-        layers = tuple(rounded.weights for rounded in self._rounded(bits))
+        layers = self._narrow.layers(self._asked(bits))
         return self.pruned._replace(model=self.pruned.model._replace(lstm=layers))
 
     def _settings(self, bits: int) -> calibration.Settings:
         """Returns calibration's settings, with the lanes for any rate and the rows' scales."""
-        settings, count = self._asked(bits), len(self.pruned.masks)
-        pins: Sequence[Mapping[str, int]] = settings.pins or [{}] * count
-        fixed = settings.fixed or [calibration.Fixed()] * count
+        settings = self._asked(bits)
         if sized := sizing.at_the_rate(self.shapes(bits), self._hw):
-            fixed = [calibration.Fixed(design) for design in sized]
-        if self._hw.is_exact:
-            pairs = zip(pins, rounded := self._rounded(bits), strict=True)
-            pins = [{**own, **dict(zip(WEIGHT_FORMATS, r.fracs, strict=False))} for own, r in pairs]
-            fixed = [own._replace(scales=r.scales) for own, r in zip(fixed, rounded, strict=True)]
-        return settings._replace(pins=tuple(pins), fixed=tuple(fixed))
+            settings = settings._replace(fixed=tuple(map(calibration.Fixed, sized)))
+        return self._narrow.with_scales(settings) if self._narrow else settings
 
     def plans(self, bits: int) -> tuple[Plan, ...]:
         """Returns each layer's formats and tables at this width."""
