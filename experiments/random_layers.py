@@ -81,7 +81,7 @@ def _planned(design: Any, frac_x: int, any_gap: bool, rng: np.random.Generator) 
     sides = (design if any_gap else block.fitted_to(design, LayerMask(*masks))).sides
     columns = list(map(memories.stored_columns, masks))
     plan = building.Plan(geometry, frac, tables, columns, np.zeros(rows), sides, scales)
-    return plan, LayerWeights(*matrices, np.zeros(rows))
+    return plan, LayerWeights(matrices[0], matrices[1], np.zeros(rows))
 
 
 def random_layer(

@@ -34,7 +34,7 @@ def test_the_golden_vectors_go_through_a_simulated_board(brds, tmp_path):
 
 @needs_simulator
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, 2, 28])  # The last is of the exact datapath.
 def test_a_users_sequences_give_the_specifications_words(brds, tmp_path, seed):
     folder, reference, sequences = design(tmp_path, seed, "voice")
     np.savez(tmp_path / "x.npz", *sequences)

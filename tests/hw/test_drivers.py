@@ -11,6 +11,7 @@ import pytest
 
 import brds
 from experiments.random_layers import save_random_stack
+from tests.helpers import mostly_slow
 
 # Their beats have 4 and 3 words, which divide neither x nor h.
 LAYERS = [(19, 11, 1, 1, 1, 1, 6), (11, 10, 1, 2, 1, 2, 9)]
@@ -52,15 +53,13 @@ def by_hand(rows, words_a_beat, size):
 
 
 @pytest.fixture(
-    scope="module", params=[(5, 1), (13, 2), pytest.param((32, 4), marks=pytest.mark.slow)]
+    scope="module",
+    params=mostly_slow([(5, 1, None), (13, 2, None), (32, 4, None), (16, 2, (4, 6))]),
 )
 def case(request, tmp_path_factory):
-    (bits, size), folder, rng = (
-        request.param,
-        tmp_path_factory.mktemp("hw"),
-        np.random.default_rng(0),
-    )
-    accelerator = save_random_stack(folder, LAYERS, bits)
+    bits, size, narrow = request.param
+    folder, rng = tmp_path_factory.mktemp("hw"), np.random.default_rng(0)
+    accelerator = save_random_stack(folder, LAYERS, bits, "floor", "saturate", narrow)
     x = rng.normal(0, 6, (2, 19))
     x[0, :6] = np.array([0.5, 1.5, 2.5, -0.5, -1.5, -2.5]) / 2 ** accelerator.layers[0].frac.x
     y = rng.integers(-(2 ** (bits - 1)), 2 ** (bits - 1), (2, 10))
@@ -89,7 +88,7 @@ def test_python(case):
             driver.run(wrong)
     with pytest.raises(ValueError, match="another circuit"):
         driver.load(beats[1:])
-    assert driver.to_words([[math.inf]]) == [[brds.hw.load(folder).datapath.cell.highest]]
+    assert driver.to_words([[math.inf]]) == [[brds.hw.load(folder).datapath.activations.highest]]
     assert json.loads((folder / "driver/streams.json").read_text())["format"] == 2
 
 

@@ -8,6 +8,8 @@ import pytest
 
 from brds import hw
 from brds.hw.tools import simulators
+from brds.stages.hardware.size import size_of
+from brds.stages.workdir import Workdir
 from tests.helpers import FIXTURES, results
 from tests.hw.reference import Reference
 
@@ -39,6 +41,13 @@ def test_a_bundle_of_format_1_verifies_with_its_own_rtl_and_with_todays(brds, ol
     brds("export", f"--workdir={old}").assert_ok()
     assert (old / "hw/rtl/brds_core.sv").exists()
     brds("verify", f"--workdir={old}").assert_ok()
+
+
+def test_results_of_every_format_get_the_size_of_their_memory_images(old, format_2):
+    for workdir in (old, format_2 / "cell", format_2 / "head"):
+        size, wanted = Workdir(workdir).results().size, size_of(hw.load(workdir / "hw"), 0)
+        assert (size.bytes, size.address_bytes) == (wanted.bytes, wanted.address_bytes)
+        assert size.float_bytes == pytest.approx(wanted.float_bytes, rel=0.01)
 
 
 def test_the_advice_of_format_1_is_worked_out_again(brds, old):

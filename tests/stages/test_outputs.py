@@ -171,7 +171,14 @@ def test_silero_keeps_its_decisions_on_another_recording(real_data, tmp_path, op
     pytest.importorskip("torch")
     from experiments.imported_models import silero, trial
 
+    def study(name, fields):
+        return silero.study(
+            trial.Trial(real_data / "models", real_data / "zoo", tmp_path / name, fields)
+        )
+
     # Other widths are scored for the report alone.
-    only_the_bundle = {"search.sparsity": 0.875, "hw.widths": ""}
-    given = trial.Trial(real_data / "models", real_data / "zoo", tmp_path, only_the_bundle)
-    assert silero.study(given)["kept on average"] >= 0.975
+    short_search = {"search.candidates": 1, "search.steps": 400, "hw.widths": ""}
+    assert study("pruned", short_search | {"search.sparsity": 0.875})["kept on average"] >= 0.975
+    narrow = study("narrow", {"hw.weight_bits": 4, "hw.activation_bits": 8, "hw.weight_widths": ""})
+    assert narrow["error of the probability on Silero's test recording"] < 0.025
+    assert narrow["times smaller"] > 7.5

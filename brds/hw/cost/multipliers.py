@@ -1,6 +1,7 @@
 """Which products take DSP blocks, and how many."""
 
 from brds.hw.arithmetic.datapath import SCALE_BITS
+from brds.hw.cost.devices import ECP5
 from brds.hw.design.block import BlockDesign
 from brds.hw.design.geometry import Parallelism, ceil_div
 from brds.results.cost import Device
@@ -11,10 +12,12 @@ _MOST_IN_LUTS = 48  # The product of a weight's and an operand's bits, as in brd
 def tiles(a_bits: int, b_bits: int, device: Device) -> int:
     """Returns the DSP blocks that one product of two words takes.
 
-    A product wider than a DSP is tiled, and only one tile of each operand carries the sign.
+    A product wider than a DSP is tiled. On a Xilinx part every tile spends a bit on a sign; on an
+    ECP5 none does, and one bit left over goes to LUTs.
     """
+    sign = device.family != ECP5
     pairs = zip(sorted((a_bits, b_bits), reverse=True), device.dsp_ports, strict=True)
-    first, second = (ceil_div(bits - 1, port - 1) for bits, port in pairs)
+    first, second = (ceil_div(bits - 1, port - sign) for bits, port in pairs)
     return first * second
 
 
