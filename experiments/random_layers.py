@@ -30,8 +30,9 @@ class Words(NamedTuple):
     rounding: str = "floor"
     overflow: str = "saturate"
     narrow: tuple[int, int] | None = None
+    addresses: str | None = None
 
-    def design(self, sizes: Sequence[Any], segments: int, addresses: str | None = None) -> Any:
+    def design(self, sizes: Sequence[Any], segments: int) -> Any:
         """A layer that holds any weights. `sizes` are X, H, X_SP, H_SP, R_x, R_h and Q."""
         from brds.hw.arithmetic.datapath import Datapath
         from brds.hw.design.block import BlockDesign
@@ -42,7 +43,7 @@ class Words(NamedTuple):
         geometry = Geometry(*sizes, is_exact=True)  # type: ignore[misc]
         datapath = Datapath.exact(self.narrow[1], *self[:3])
         design = BlockDesign.worst_case(datapath, geometry, segments, self.narrow[0])
-        return design.with_addresses(addresses)
+        return design.with_addresses(self.addresses)
 
 
 def _planned(design: Any, frac_x: int, any_gap: bool, rng: np.random.Generator) -> tuple[Any, Any]:
@@ -92,6 +93,7 @@ def random_layer(
     rounding: str = "floor",
     clamped: bool = False,
     narrow: tuple[int, int] | None = None,
+    addresses: str | None = None,
 ) -> tuple[Any, Any, Any, np.ndarray]:
     """A random layer with a 16-bit cell as an accelerator, a plan and floats, and input words.
 
@@ -101,7 +103,9 @@ def random_layer(
     from brds.hw.design.geometry import choose_lanes
 
     rng, sizes = np.random.default_rng(0), (*shape[:4], *choose_lanes(*shape[2:4], multipliers))
-    design = Words(16, rounding, narrow=narrow).design((*sizes, engines), segments)
+    design = Words(16, rounding, narrow=narrow, addresses=addresses).design(
+        (*sizes, engines), segments
+    )
     plan, weights = _planned(design, design.widths.activations - 4, False, rng)
     if clamped:
         plan = plan._replace(frac=plan.frac._replace(z=14))

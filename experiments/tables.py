@@ -19,7 +19,7 @@ from brds.configs.schema import Hardware
 from brds.hw import bundle, cost
 from brds.hw.cost import devices
 from brds.hw.design.block import BlockDesign
-from brds.hw.design.geometry import choose_lanes
+from brds.hw.design.geometry import GAPS, choose_lanes
 from brds.hw.tools import verification
 from brds.launch.gather import Row
 from brds.launch.plan import Job
@@ -60,7 +60,7 @@ def _designs() -> dict[str, BlockDesign]:
         designs[_FASTEST] = first.at(fastest)
     for name, narrow in _NARROW.items():
         like_the_first = *layer, *first.geometry.parallelism
-        designs[name] = Words(narrow=narrow).design(like_the_first, _HW.segments)
+        designs[name] = Words(narrow=narrow, addresses=GAPS).design(like_the_first, _HW.segments)
     return designs
 
 
@@ -72,7 +72,9 @@ def _simulated_cycles(design: BlockDesign) -> int:
     if not saved.exists():
         progress.note(f"Simulating {geometry.engines} engines of {lanes} lanes.")
         shape = Shape(*layer, batch=1, steps=8)
-        accelerator, *_, x = random_layer(shape, lanes, geometry.engines, narrow=narrow)
+        accelerator, *_, x = random_layer(
+            shape, lanes, geometry.engines, narrow=narrow, addresses=GAPS
+        )
         assert accelerator.layers[0].geometry == geometry
         with tempfile.TemporaryDirectory() as scratch:
             bundle.save(accelerator, x[:, 0], folder := Path(scratch, "hw"))
