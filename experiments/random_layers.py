@@ -42,7 +42,7 @@ class Words(NamedTuple):
             return BlockDesign.worst_case(Datapath.paper(*self[:3]), Geometry(*sizes), segments)
         geometry = Geometry(*sizes, is_exact=True)  # type: ignore[misc]
         datapath = Datapath.exact(self.narrow[1], *self[:3])
-        design = BlockDesign.worst_case(datapath, geometry, segments, self.narrow[0])
+        design = BlockDesign.worst_case(datapath, geometry, segments, (self.narrow[0],) * 2)
         return design.with_addresses(self.addresses)
 
 
@@ -82,7 +82,8 @@ def _planned(design: Any, frac_x: int, any_gap: bool, rng: np.random.Generator) 
     sides = (design if any_gap else block.fitted_to(design, LayerMask(*masks))).sides
     columns = list(map(memories.stored_columns, masks))
     plan = building.Plan(geometry, frac, tables, columns, np.zeros(rows), sides, scales)
-    return plan, LayerWeights(matrices[0], matrices[1], np.zeros(rows))
+    bias: Any = np.zeros(rows)
+    return plan, LayerWeights(matrices[0], matrices[1], bias)
 
 
 def random_layer(

@@ -21,7 +21,7 @@ _STAGE = ("workdir", "config")
 _INPUTS = ("inputs", "columns", "assume")
 _HOSTS = ("distributed", "coordinator", "num_processes", "process_id")
 _WIDTHS = ("bits", "weight_bits", "activation_bits")
-_GOALS = {"sparsity": "search.sparsity", "tolerance": "search.tolerance"}
+_GOALS = {name: f"search.{name}" for name in ("sparsity", "tolerance", "minimise")}
 _GOALS |= {name: f"hw.{name}" for name in (*_WIDTHS, "device", "mhz", "steps_per_second")}
 _JUDGING = {name: f"model.{name}" for name in ("scope", "head", "metric")} | {
     name: f"data.{name}" for name in ("labels", "columns", "assume")

@@ -60,12 +60,13 @@ def resolve(values: Mapping[str, Any]) -> Config:
     if config.search.recipe == "full" and recipes.is_the_papers(config.search):
         raise BrdsError("the full recipe needs a sweep by refit; give --config.search.recipe=auto")
     model, data, search = config.model, config.data, config.search
-    searches = search.tolerance or search.spar_x or search.recovery.per_layer
+    searches = search.spar_x or search.recovery.per_layer
     if (search.keep_x or search.keep_h) and (searches or search.method != "sweep"):
         raise BrdsError(
-            "config.search.keep_x settles the counts; give no tolerance, spar_x, per_layer or "
-            "method with it"
+            "config.search.keep_x settles the counts; give no spar_x, per_layer or method with it"
         )
+    if search.minimise != "bytes" and not search.tolerance:
+        raise BrdsError("--minimise is for the search under a loss; give --tolerance with it")
     if model.head and model.scope == "model":
         raise BrdsError("--scope=model runs the model's own head; give only one of it and --head")
     if data.labels and not model.metric:

@@ -4,7 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from brds.configs import parsing
-from brds.configs.schema import BOTH_DATAPATHS, OF_THE_EXACT_DATAPATH, Config, Hardware
+from brds.configs.schema import (
+    BOTH_DATAPATHS,
+    OF_THE_EXACT_DATAPATH,
+    WEIGHT_WIDTHS,
+    Config,
+    Hardware,
+)
 from brds.support.errors import BrdsError
 
 ECP5_MHZ = 90.0
@@ -12,12 +18,24 @@ _BY_HAND = ("hw.lanes_x", "hw.lanes_h", "hw.multipliers", "hw.engines")
 _RATE, _LIKE = "hw.steps_per_second", "hw.like"
 _TOLERANCE, _RULE = "search.tolerance", "hw.bits_rule"
 _USUAL_TOLERANCE, _METRIC_TOLERANCE = 0.05, 0.01
+_KEEPS, _MINIMISE = "search.keeps_sparsity", "search.minimise"
 # Any of these, or a pinned format, says how small a design is to be.
-_SPARSITIES = ("search.sparsity", "search.spar_x", "search.keep_x", "search.keep_h", _LIKE)
-_WIDTHS = ("hw.bits", "hw.weight_bits")
+_COUNTS = ("search.spar_x", "search.keep_x", "search.keep_h")
+_SPARSITIES = ("search.sparsity", *_COUNTS, _LIKE)
+_NARROW = tuple(f"hw.{name}" for name in WEIGHT_WIDTHS)
+_WIDTHS = ("hw.bits", *_NARROW)
 _SIZES = (*_SPARSITIES, *_WIDTHS)
 _EXACT = tuple(f"hw.{name}" for name in OF_THE_EXACT_DATAPATH)
-_GOALS = ("search.sparsity", _TOLERANCE, "hw.datapath", "hw.bits", *_EXACT, _RULE)
+_GOALS = (
+    "search.sparsity",
+    _TOLERANCE,
+    _KEEPS,
+    _MINIMISE,
+    "hw.datapath",
+    "hw.bits",
+    *_EXACT,
+    _RULE,
+)
 _ARITHMETIC = ("hw.rounding", "hw.segments")  # Hardware that has them may be in use.
 _DEFAULTS = {name: option.default for name, option in parsing.options(Config)}
 
@@ -45,8 +63,8 @@ def _is_set(value: Any) -> bool:
     return str(value).lower() not in ("none", "auto", "", "()", "[]")
 
 
-def _has_no_width(values: Mapping[str, Any]) -> bool:
-    return values["hw.bits"] == Hardware.bits and values.get("hw.weight_bits") is None
+def _defaults(*names: str) -> dict[str, Any]:
+    return {name: _DEFAULTS[name] for name in names}
 
 
 def _of_another_datapath(overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -58,7 +76,7 @@ def _of_another_datapath(overrides: Mapping[str, Any]) -> dict[str, Any]:
     if is_exact:
         return {"hw.datapath": None, "hw.bits": Hardware.bits}
     is_papers = named == "paper" or "hw.bits" in overrides
-    return dict.fromkeys(("hw.datapath", *_EXACT)) if is_papers else {}
+    return _defaults("hw.datapath", *_EXACT) if is_papers else {}
 
 
 def with_goals(overrides: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,16 +87,15 @@ def with_goals(overrides: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[s
     """
     implied: dict[str, Any] = {}
     has_tolerance, had_tolerance = (_is_set(one.get(_TOLERANCE)) for one in (overrides, saved))
-    if "search.sparsity" in overrides:
-        if has_tolerance:
-            raise BrdsError("a tolerance chooses the sparsity; give only one of the two")
-        implied = {_TOLERANCE: None, _RULE: "at_most"}
+    if has_tolerance and (not had_tolerance or saved[_RULE] == "exactly"):
+        # The sizes of the earlier run are now the tolerance's to choose.
+        implied = _defaults(_RULE, *(*_COUNTS, *_NARROW, "hw.activation_bits") * bool(saved))
     elif overrides.keys() & _WIDTHS:
         implied[_RULE] = "exactly" if had_tolerance and not has_tolerance else "at_most"
-    elif has_tolerance and saved.get(_RULE) == "exactly":
-        implied[_RULE] = "at_most"
-    elif has_tolerance and not had_tolerance and saved.get("task") == "imitation":
-        implied[_RULE] = "any" if _has_no_width(saved) else "at_most"
+    if "search.sparsity" in overrides:
+        implied |= (
+            {_KEEPS: True} if has_tolerance else _defaults(_TOLERANCE, _KEEPS, _MINIMISE, _RULE)
+        )
     return implied | dict(overrides)
 
 
@@ -98,9 +115,7 @@ def for_compress(
     goals = {name: saved[name] for name in _GOALS if saved}
     if not saved and not any(name in _SIZES or name.startswith("hw.frac.") for name in asked):
         goals[_TOLERANCE] = _METRIC_TOLERANCE if "model.metric" in asked else _USUAL_TOLERANCE
-    if not saved and _TOLERANCE in goals | asked and not asked.keys() & _WIDTHS:
-        goals[_RULE] = "any"
-    if not saved and "hw.weight_bits" in asked and not asked.keys() & {*_SPARSITIES, _TOLERANCE}:
+    if not saved and asked.keys() & _NARROW and not asked.keys() & {*_SPARSITIES, _TOLERANCE}:
         goals["search.sparsity"] = 0.0
     kept = {name: value for name, value in goals.items() if name not in own}
     kept |= {name: saved[name] for name in _ARITHMETIC if saved}
@@ -114,6 +129,10 @@ def overlaid(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[st
     follows the device.
     """
     values = dict(values) | _of_another_datapath(overrides)
+    if "hw.bits" in overrides and _is_set((values | dict(overrides)).get(_TOLERANCE)):
+        values["hw.datapath"] = "paper"  # The usual 16 bits would not show that they were given.
+    if "hw.weight_bits" in overrides:
+        values |= _defaults(*_NARROW)
     if sizes_by_hand(overrides) or overrides.keys() & {_RATE, _LIKE}:
         values |= {_RATE: None, _LIKE: None}
     usual = _usual_mhz(values.get("hw.device"))

@@ -1,7 +1,7 @@
 """Every config field. Past the command line, code sees these dataclasses and no ConfigDict."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from brds.configs.parsing import build, flatten, option
@@ -13,7 +13,8 @@ _POSITIVE = "(0, inf)"
 _FRACTION = "[0, 1)"
 _SHARE = "[0, 1]"
 USUAL_ACTIVATION_BITS = 12
-OF_THE_EXACT_DATAPATH = "weight_bits", "activation_bits", "cell_bits", "addresses"
+WEIGHT_WIDTHS = "weight_bits", "weight_bits_x", "weight_bits_h"
+OF_THE_EXACT_DATAPATH = *WEIGHT_WIDTHS, "activation_bits", "cell_bits", "addresses"
 BOTH_DATAPATHS = (
     "--bits is the one width of the paper's datapath; give it alone, or give only --weight_bits, "
     "--activation_bits and --config.hw.cell_bits"
@@ -169,8 +170,12 @@ class Recovery:
 class Search:
     sparsity: float = option(0.875, "Overall sparsity, which sets the weight budget.", _FRACTION)
     tolerance: float | None = option(
-        None, "A tolerated loss, which chooses the sparsity and the bits.", "(0, 1)"
+        None, "A tolerated loss, for which the smallest design is found.", "(0, 1)"
     )
+    minimise: str = option(
+        "bytes", "What is smallest in the design for a tolerance.", choices=("bytes", "cycles")
+    )
+    keeps_sparsity: bool = option(False, "A tolerance leaves search.sparsity as it is.")
     method: str = option(
         "sweep", "How pairs of ratios are explored.", choices=("sweep", "sequential")
     )
@@ -241,13 +246,15 @@ class Pins:
 class Hardware:
     datapath: str | None = option(
         None,
-        "The arithmetic; unset, exact if one of its widths is given, or else the paper's.",
+        "The arithmetic; unset, exact for a tolerance or any of its widths, or else the paper's.",
         choices=("paper", "exact"),
     )
     bits: int = option(16, "Width of every word of the paper's datapath.", "[4, 32]")
     weight_bits: int | None = option(
         None, "Width of a weight on the exact datapath; unset, 8.", "[2, 16]"
     )
+    weight_bits_x: tuple[int, ...] = option((), "Each layer's own width for W_x.", "[2, 16]")
+    weight_bits_h: tuple[int, ...] = option((), "The same for W_h, and any W_p.", "[2, 16]")
     activation_bits: int | None = option(
         None, "Width of x and h on the exact datapath; unset, 12.", "[4, 20]"
     )
@@ -305,12 +312,12 @@ class Hardware:
     )
     bits_rule: str = option(
         "at_most",
-        "Whether a tolerance chooses at most hw.bits, any width, or exactly those bits.",
-        choices=("at_most", "any", "exactly"),
+        "Whether a tolerance chooses the open widths, with at most hw.bits, or chooses none.",
+        choices=("at_most", "exactly"),
     )
 
     def __post_init__(self) -> None:
-        given = [name for name in OF_THE_EXACT_DATAPATH if getattr(self, name) is not None]
+        given = [name for name in OF_THE_EXACT_DATAPATH if getattr(self, name)]
         if self.datapath == "paper" and given:
             raise BrdsError(f"{given[0]} is for the exact datapath; leave out it or datapath=paper")
         if self.is_exact and self.bits != Hardware.bits:
@@ -324,7 +331,7 @@ class Hardware:
     @property
     def is_exact(self) -> bool:
         """Whether the datapath is the exact one."""
-        given = any(getattr(self, name) is not None for name in OF_THE_EXACT_DATAPATH)
+        given = any(getattr(self, name) for name in OF_THE_EXACT_DATAPATH)
         return given or self.datapath == "exact"
 
     @property
@@ -333,10 +340,29 @@ class Hardware:
         narrow = self.activation_bits or USUAL_ACTIVATION_BITS
         return narrow, self.cell_bits or (16 if narrow <= USUAL_ACTIVATION_BITS else narrow + 10)
 
+    def matrix_bits(self, layers: int) -> tuple[tuple[int, int], ...]:
+        """Returns the widths of W_x's and of W_h's weights, for each layer."""
+        usual = (self.weight_bits or 8 if self.is_exact else self.bits,) * layers
+        x, h = self.weight_bits_x or usual, self.weight_bits_h or usual
+        if not len(x) == len(h) == layers:
+            raise BrdsError(
+                f"config.hw.weight_bits_x and weight_bits_h need {layers} values, one for each "
+                "layer and direction"
+            )
+        return tuple(zip(x, h, strict=True))
+
     @property
     def width(self) -> int:
-        """The bits of a weight, which on the paper's datapath are those of every word."""
-        return self.weight_bits or 8 if self.is_exact else self.bits
+        """The bits of the widest weight, which on the paper's datapath are those of every word."""
+        layers = len(self.weight_bits_x or self.weight_bits_h) or 1
+        return max(map(max, self.matrix_bits(layers)))
+
+    def at_width(self, bits: int) -> "Hardware":
+        """Returns a copy with another `width`, and so with no pins and no circuit to match."""
+        if bits == self.width:
+            return self
+        widths: dict[str, Any] = {"weight_bits" if self.is_exact else "bits": bits}
+        return replace(self, **widths, weight_bits_x=(), weight_bits_h=(), frac=Pins(), like=None)
 
     @property
     def other_widths(self) -> tuple[int, ...]:

@@ -33,6 +33,17 @@ class Rounded(NamedTuple):
     scales: tuple[Int32[np.ndarray, "rows"], ...]
     fracs: tuple[int, ...]  # F, for each matrix.
 
+    @property
+    def values(self) -> LayerWeights:
+        """The layer with the numbers that its integers stand for."""
+        steps = (
+            np.ldexp(own[:, None], -frac) for own, frac in zip(self.scales, self.fracs, strict=True)
+        )
+        pairs = zip(matrices(self.weights), steps, strict=True)
+        return with_matrices(
+            self.weights, [np.float32(np.rint(w / step) * step) for w, step in pairs]
+        )
+
 
 class _Part(NamedTuple):
     """A group's rows of one matrix."""

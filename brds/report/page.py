@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jinja2
 
-from brds.report import hardware, plots, summary, verdict
+from brds.report import figures, hardware, plots, summary, verdict
 from brds.results.run import Trained
 from brds.results.synthesis import Synthesis
 from brds.support import files, progress
@@ -27,7 +27,7 @@ def render(results: Trained, synthesis: Synthesis | None = None) -> str:
     environment.filters |= {
         "number": summary.number,
         "percent": summary.percent,
-        "in_bytes": verdict.in_bytes,
+        "in_bytes": figures.in_bytes,
         "stored": verdict.stored,
         "counts": summary.counts,
         "duration": progress.duration,

@@ -4,6 +4,8 @@ import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from brds.report import frontier
+from brds.report.figures import in_bytes, share
 from brds.results.hardware import StoredSize
 from brds.results.run import Emulated, Searched, Trained
 from brds.results.verdict import Basis, Check, Judgement, Verdict
@@ -11,7 +13,7 @@ from brds.results.verdict import Basis, Check, Judgement, Verdict
 # A loss past these is called large.
 _LARGE_ERROR, _FEW_DECISIONS_KEPT, _LARGE_METRIC_LOSS = 0.1, 0.97, 0.02
 _NOTICEABLE_ERROR = 0.02
-_MOST_BITS = 32
+DOES_NOT_FIT = "it does not fit"
 _FEW_STEPS, _FEW_SAMPLES = 1000, 50
 _SUBJECTS = {"h": "the LSTM's output h changes", "head": "the head's outputs change"}
 _SUBJECTS |= {"model": "the model's outputs change"}
@@ -24,28 +26,17 @@ _CHECKS = {
 }
 
 
-def share(value: float | None) -> str:
-    """Returns a fraction as a percentage, with two decimals if it is small."""
-    if value is None:
-        return "NaN"
-    return f"{value:.2%}" if 0 < abs(value) < 0.01 else f"{value:.1%}"
-
-
-def in_bytes(count: int) -> str:
-    """Returns a count of bytes in B, kB or MB."""
-    if count < 1e3:
-        return f"{count} B"
-    return f"{count / 1e3:.1f} kB" if count < 1e6 else f"{count / 1e6:.2f} MB"
+def _times_smaller(size: StoredSize) -> str:
+    ratio = size.float_bytes / size.bytes
+    return f"{ratio:.1f} times smaller than" if ratio >= 1 else "more than"
 
 
 def stored(size: StoredSize) -> str:
     """Returns a sentence on what the chip and the host store."""
-    ratio = size.float_bytes / size.bytes
-    change = f"{ratio:.1f} times smaller than" if ratio >= 1 else "more than"
     host = f"; {in_bytes(size.host_bytes)} of weights stay on the host" if size.host_bytes else ""
     return (
-        f"The chip stores {in_bytes(size.bytes)}, {change} the {in_bytes(size.float_bytes)} of "
-        f"those layers in float32{host}."
+        f"The chip stores {in_bytes(size.bytes)}, {_times_smaller(size)} the "
+        f"{in_bytes(size.float_bytes)} of those layers in float32{host}."
     )
 
 
@@ -70,12 +61,17 @@ def _findings(
     results: Searched, basis: Basis, judged: Judgement, written: Judgement
 ) -> Iterator[str]:
     design = f"{results.search.achieved_sparsity:.1%} sparsity"
-    design += f" and {results.fixed_point.widths}" if isinstance(results, Emulated) else ""
     low, high = map(share, judged.interval)
-    yield (
-        f"Verdict: at {design}, {_SUBJECTS[basis.judged]} by {share(judged.error)} "
-        f"(90% interval: {low} to {high}), on {_amount(basis)}."
+    change = (
+        f"{_SUBJECTS[basis.judged]} by {share(judged.error)} (90% interval: {low} to {high}), "
+        f"on {_amount(basis)}."
     )
+    if isinstance(results, Emulated):
+        size = results.size
+        yield f"Verdict: {in_bytes(size.bytes)}, {_times_smaller(size)} float32; {change}"
+        yield f"The design has {design} and {results.fixed_point.widths}. {stored(size)}"
+    else:
+        yield f"Verdict: at {design}, {change}"
     if judged.decisions_kept is not None:
         lead = (
             "The classifier keeps" if basis.certain_classifier else "Read as a classifier, it keeps"
@@ -163,15 +159,23 @@ def refusal(results: Emulated, workdir: Path) -> str | None:
     fixed, allowed = results.fixed_point, results.search.tolerance
     if not fixed.missed:
         return None
-    losses = [fixed.loss, *(tried.loss for tried in results.search.tried)]
+    losses = [fixed.loss, *(point.loss for point in results.frontier if point.emulated)]
     best = min((loss for loss in losses if loss is not None), default=None)
-    wider = "--activation_bits" if fixed.activation_bits else "--bits"
-    more = "a higher --tolerance" + f" or more {wider}" * (fixed.bits < _MOST_BITS)
+    flags = (
+        flag for point in results.frontier if point.chosen for flag in frontier.width_flags(point)
+    )
+    as_it_is = shlex.join(["brds", "run", f"--workdir={workdir}", *flags])
+    design = f"at {results.sparsity:.0%} sparsity and {fixed.widths}"
+    if fixed.missed.startswith(DOES_NOT_FIT):
+        return (
+            f"no design that fits holds the tolerance of {share(allowed)}: the smallest that holds "
+            f"stores {in_bytes(results.size.bytes)} {design}, and {fixed.missed}; give a higher "
+            f"--tolerance or a larger --device, or export this design as it is with {as_it_is}"
+        )
     return (
         f"no design holds the tolerance of {share(allowed)}: the least loss on validation data was "
-        f"{share(best)}, and at {results.sparsity:.0%} sparsity and {fixed.widths} "
-        f"{fixed.missed}; give {more} in a new workdir, or export this design as it is with "
-        + shlex.join(["brds", "run", f"--workdir={workdir}", f"{fixed.flag}={fixed.bits}"])
+        f"{share(best)}, and {design} {fixed.missed}; give a higher --tolerance or fix fewer "
+        f"sizes, or export this design as it is with {as_it_is}"
     )
 
 
@@ -180,7 +184,7 @@ def _for_a_check(results: Searched) -> str:
         return "try more --weight_bits, --activation_bits or --config.hw.cell_bits"
     if results.search.tolerance:
         return "try more --bits"
-    return "under a --tolerance, brds finds words that pass"
+    return "under a --tolerance, brds finds widths that pass"
 
 
 def _warnings(results: Searched, verdict: Verdict, workdir: Path) -> Iterator[str]:
@@ -231,7 +235,6 @@ def lines(results: Trained, workdir: Path) -> list[str]:
     if isinstance(results, Searched) and (verdict := results.verdict):
         judged = verdict.emulated or verdict.written
         found += _findings(results, verdict.basis, judged, verdict.written)
-        found += [stored(results.size)] if isinstance(results, Emulated) else []
         if isinstance(results, Emulated) and results.search.tolerance and verdict.checks:
             found.append(_which_data_chose(results))
         found += [*_beyond_the_samples(verdict.checks), *_limits(verdict.basis)]

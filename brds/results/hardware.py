@@ -6,6 +6,15 @@ from brds.results.cost import AdvisedCost
 from brds.results.records import Score, record
 
 
+def widths_in_words(least: int, most: int, activations: int | None) -> str:
+    """Returns the widths of a design's weights, and of its activations if they have their own."""
+    if activations is None:
+        return f"{most} bits"
+    return (
+        f"{least}- to " * (least < most) + f"{most}-bit weights with {activations}-bit activations"
+    )
+
+
 @record
 class Finetuned:
     steps: int
@@ -16,7 +25,7 @@ class Finetuned:
 
 @record
 class FixedPoint:
-    bits: int  # Of every word, or on the exact datapath of a weight.
+    bits: int  # Of every word, or on the exact datapath of the widest weights.
     valid: Score
     test: Score
     loss: Score
@@ -25,18 +34,12 @@ class FixedPoint:
     rejected_on_test: int = 0  # Smaller designs that held it on all but the test data.
     activation_bits: int | None = None  # These two are the exact datapath's.
     cell_bits: int | None = None
+    least_bits: int | None = None  # Of the narrowest weights, where the matrices differ.
 
     @property
     def widths(self) -> str:
         """Its widths, in words."""
-        if self.activation_bits is None:
-            return f"{self.bits} bits"
-        return f"{self.bits}-bit weights with {self.activation_bits}-bit activations"
-
-    @property
-    def flag(self) -> str:
-        """The flag that sets `bits`."""
-        return "--bits" if self.activation_bits is None else "--weight_bits"
+        return widths_in_words(self.least_bits or self.bits, self.bits, self.activation_bits)
 
 
 @record

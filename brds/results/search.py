@@ -49,11 +49,34 @@ class PaperSteps:
 
 @record
 class TriedSparsity:
+    """A model that was retrained for a tolerance, in floating point."""
+
     sparsity: float
     valid: Score
     loss: Score
     missed: str | None = None  # Why it does not hold the tolerance.
     rejected_on_test: bool = False  # It held on all but the test data.
+
+
+@record
+class FrontierPoint:
+    """A design that was tried for a tolerance."""
+
+    sparsity: float
+    weight_bits: float  # The mean over the kept weights.
+    activation_bits: int
+    bytes: int
+    cycles: int  # Of a step.
+    loss: Score  # What the tolerance holds, on validation data.
+    keep_x: tuple[int, ...]  # These four are by layer.
+    keep_h: tuple[int, ...]
+    weight_bits_x: tuple[int, ...]
+    weight_bits_h: tuple[int, ...]
+    segments: int
+    datapath: str
+    emulated: bool  # Otherwise only its weights were rounded, and it ran in floating point.
+    missed: str | None  # Why it does not hold the tolerance.
+    chosen: bool = False
 
 
 @record
@@ -85,6 +108,7 @@ class SearchFacts:
     uniform_baseline: bool = True
     recovery: RecoveryFacts | None = None
     tolerance: float | None = None
+    minimise: str = "bytes"
     tried: tuple[TriedSparsity, ...] = ()
 
 
@@ -100,3 +124,4 @@ class Standings:
 class SearchResults(Standings):
     sparsity: float
     search: SearchFacts
+    frontier: tuple[FrontierPoint, ...] = ()

@@ -55,10 +55,16 @@ class Check:
     limit: Score
 
     @property
+    def share_of_limit(self) -> float:
+        """What was found, over the limit. There is none where floating point itself diverges."""
+        if self.found is None or math.isnan(self.found):
+            return math.inf
+        return 0 if self.limit is None or math.isnan(self.limit) else self.found / self.limit
+
+    @property
     def passed(self) -> bool:
-        """Whether it is within its limit. There is none where floating point itself diverges."""
-        limit = math.inf if self.limit is None or math.isnan(self.limit) else self.limit
-        return self.found is not None and self.found <= limit
+        """Whether it is within its limit."""
+        return self.share_of_limit <= 1
 
 
 @record

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 from brds.report import data
 from brds.results.run import Emulated, Trained
-from brds.stages import preflight, search, train
-from brds.stages.hardware import export
+from brds.stages import export, preflight, retraining, search, train
 from brds.stages.run import Run
+from brds.stages.smallest.choosing import Chooser
 from brds.stages.workdir import resuming
 from brds.support import hosts, progress, xla
 from brds.support.errors import BrdsError
@@ -23,8 +23,8 @@ def run_stages(run: Run, stages: Sequence[str]) -> None:
     """
     workdir, config = run.workdir, run.config
     resuming.check(workdir, config)
-    preflight.check_order(run, stages[0])
-    if reason := search.why_no_hardware(config.search):
+    preflight.check_order(run, stages)
+    if reason := retraining.why_no_hardware(config.search):
         if stages[0] in _HARDWARE_STAGES:
             raise BrdsError(f"{reason}; search with --config.search.pattern=row")
         stages = [stage for stage in stages if stage not in _HARDWARE_STAGES]
@@ -36,6 +36,7 @@ def run_stages(run: Run, stages: Sequence[str]) -> None:
             preflight.check_new_work(run, stages)
         with workdir.locked(), contextlib.closing(run.curves):
             resuming.check(workdir, config, data_hash)
+            search.forget_another_goal(run)
             saved = workdir.saved_config()
             # Finished hardware keeps its settings on file until new hardware replaces it.
             hw = saved.hw if saved and workdir.has_reached(Emulated) else config.hw
@@ -48,14 +49,15 @@ def run_stages(run: Run, stages: Sequence[str]) -> None:
 def _in_order(run: Run, stages: Sequence[str]) -> None:
     workdir, wanted = run.workdir, set(stages)
     train.run_stage(run)
+    chooser = Chooser(run)
     if "search" in wanted:
-        search.run_stage(run)
+        search.run_stage(run, chooser)
     has_hardware = bool(wanted & set(_HARDWARE_STAGES))
     if has_hardware and not export.is_emulated(run):
         # New hardware deletes these, so those that the user had are made again.
         outputs = {"export": workdir.bundle, "report": workdir.report_file}
         wanted |= {stage for stage, path in outputs.items() if hosts.exists(path)}
-        export.emulate(run)
+        export.emulate(run, chooser)
     refusal = export.refusal(run) if has_hardware else None
     if "export" in wanted and not refusal:
         export.export(run)

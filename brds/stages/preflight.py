@@ -13,7 +13,7 @@ from brds.search.sweep import candidate_pairs
 from brds.stages.hardware import designing
 from brds.stages.run import Run
 from brds.stages.workdir import Workdir
-from brds.stages.workdir.resuming import DENSE_FIELDS, differences, flags_to_match
+from brds.stages.workdir.resuming import DENSE_FIELDS, asks_anew, differences, flags_to_match
 from brds.support import hosts, xla
 from brds.support.errors import BrdsError
 from brds.training import maps, parallel
@@ -22,11 +22,13 @@ from brds.training.checkpoints import is_plain
 _SPARE_BYTES = 2_000_000  # The report, the results and the bundle's small files.
 
 
-def check_order(run: Run, first: str) -> None:
+def check_order(run: Run, stages: Sequence[str]) -> None:
     """Refuses to begin at a stage whose input has not been made."""
-    workdir = run.workdir
+    workdir, first = run.workdir, stages[0]
     if first == "search" and not workdir.has_reached(Trained) and not run.lender:
         raise BrdsError(f"{workdir.path} has no dense model; use brds train first, or --dense_from")
+    if "search" not in stages and asks_anew(workdir.results(), run.config.search):
+        raise BrdsError(f"{workdir.path} was searched for another tolerance; use brds run")
     if first in ("emulate", "export") and not workdir.has_reached(Searched):
         raise BrdsError(f"{workdir.path} has no pruned model; use brds search first, or brds run")
 

@@ -27,11 +27,11 @@ _MAX_INPUT_SIZE = 65_536
 _USUAL_STEPS = 128  # Of a sequence, for a shape whose data is unknown.
 
 
-def datapath_of(hw: Hardware, width: int | None = None) -> Datapath:
-    """Returns the datapath that the settings name, with another `hw.width` if one is given."""
+def datapath_of(hw: Hardware) -> Datapath:
+    """Returns the datapath that the settings name."""
     if hw.is_exact:
         return Datapath.exact(*hw.exact_widths, hw.rounding, hw.overflow)
-    return Datapath.paper(width or hw.bits, hw.rounding, hw.overflow)
+    return Datapath.paper(hw.bits, hw.rounding, hw.overflow)
 
 
 def device_of(hw: Hardware) -> Device:
@@ -107,13 +107,14 @@ def estimate(
             raise BrdsError(f"--{name} is {value}; give 1 to {_MAX_INPUT_SIZE}")
     model, shapes = config.model, []
     stack = model.layers, model.cell, model.bidirectional, model.projection
-    for cell, width, _, outputs in layouts.entries(first, hidden, *stack):
+    entries = list(layouts.entries(first, hidden, *stack))
+    for (cell, width, _, outputs), bits in zip(entries, hw.matrix_bits(len(entries)), strict=True):
         keep = keep_x or keep_count(width, sparsity), keep_h or keep_count(outputs, sparsity)
         steps = None if cell.streams else hw.max_steps or _USUAL_STEPS
         sizes = width, hidden, *keep, 1, 1, 1
         geometry = Geometry(*sizes, cell, model.projection, steps, is_exact=hw.is_exact)
         geometry = geometry.with_lanes(hw.multipliers, hw.lanes_x, hw.lanes_h, hw.engines)
-        design = BlockDesign.worst_case(datapath_of(hw), geometry, hw.segments, hw.width)
+        design = BlockDesign.worst_case(datapath_of(hw), geometry, hw.segments, bits)
         shapes.append(design.with_addresses(hw.addresses))
     if not is_sized:
         shapes = at_the_rate(shapes, hw) or shapes

@@ -10,11 +10,12 @@ from brds.results.verdict import CurvePoint, Judgement, Verdict
 from brds.search import statistics
 from brds.search.masks import keep_array, pattern_of
 from brds.search.stack_refit import StackRefit
-from brds.stages import tolerance
 from brds.tasks.imitation import ImitationTask
 from brds.training import parallel
 from brds.training.model import Model
 from brds.training.scoring import Evaluator, Runner
+
+_SPARSITIES = (0.25, 0.5, 0.625, 0.75, 0.8125, 0.875, 0.90625, 0.9375, 0.96875)
 
 
 def judge(
@@ -40,7 +41,7 @@ def as_written(evaluator: Evaluator, model: Model) -> Model:
 def _refit_curve(evaluator: Evaluator, dense: Model, search: Search) -> tuple[CurvePoint, ...]:
     problems = statistics.refit_problems(evaluator, dense, search.calibration_size)
     refit, points = StackRefit(dense.lstm, jax.device_get(problems), pattern_of(search)), []
-    for sparsity in tolerance.SPARSITIES[1:]:
+    for sparsity in _SPARSITIES:
         keep = keep_array(budget.pair_at(sizes(dense.lstm), sparsity, sparsity))
         (layers,) = parallel.gather(refit([keep], 1)[0], 1)
         judgement = judge(evaluator, dense._replace(lstm=layers), "valid")

@@ -200,8 +200,7 @@ def narrowed(model):
     settings = calibration.Settings(
         datapath,
         pins=(dict(zip(("wx", "wh"), rounded.fracs, strict=True)),),
-        fixed=(calibration.Fixed(scales=rounded.scales),),
-        weight_bits=8,
+        fixed=(calibration.Fixed(scales=rounded.scales, weight_bits=(8, 8)),),
     )
     plans = calibration.calibrate(settings, (rounded.weights,), (mask,), signals, VALID)
     return build(datapath, plans, (rounded.weights,)), plans, ((rounded.weights,), (mask,))

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import safetensors.numpy
+from brds.stages.hardware.holding import Candidates
 
 import brds as library
 from brds.configs.schema import Hardware
 from brds.datasets.splits import hold_out
 from brds.results.run import Dense
 from brds.stages.hardware import behaviour
-from brds.stages.hardware.holding import Candidates
 from brds.tasks.protocol import Metric
 from brds.training.checkpoints import Checkpoints
 from tests.helpers import flags, results

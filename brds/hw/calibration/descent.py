@@ -70,14 +70,6 @@ def descend(errors: Errors, best: Choice, moves: Sequence[Move]) -> Choice:
     return best
 
 
-def with_finest(errors: Errors, best: Choice, name: str) -> Choice:
-    """Returns `best` with as many fraction bits in one format as cost next to nothing."""
-    allowed = errors.of(best) / _WORTHWHILE
-    while errors.of(_moved(best, {name: 1}), allowed) <= allowed:
-        best = _moved(best, {name: 1})
-    return best
-
-
 def with_spare_range(errors: Errors, best: Choice, roomiest: Choice) -> Choice:
     """Returns `best` with more range where that costs next to nothing, for unseen data.
 

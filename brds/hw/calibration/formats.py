@@ -56,6 +56,4 @@ class FormatSearch:
             moves += descent.TRADES
         moves = [move for move in moves if fixed.isdisjoint(move)]
         ends = (descent.descend(errors, start, moves) for start in leaders)
-        best = min((descent.with_spare_range(errors, end, roomiest) for end in ends), key=errors.of)
-        is_fine = planner.settings.fine_sums and "z" not in fixed
-        return descent.with_finest(errors, best, "z") if is_fine else best
+        return min((descent.with_spare_range(errors, end, roomiest) for end in ends), key=errors.of)

@@ -38,7 +38,7 @@ class Planner:
         self.weights, self.fixed, self._signals, self._valid = weights, fixed, signals, valid
         self.columns = [memories.stored_columns(np.asarray(part)) for part in matrices(mask)]
         self.cell, self.graph = weights.cell, graph_of(weights.cell)
-        self.design = settings.design_of(weights, mask, fixed.design)
+        self.design = settings.design_of(weights, mask, fixed)
         self.geometry = self.design.geometry
         self._cached_table = functools.cache(self._table)
         self._cached_share = functools.cache(self._nonzero_share)

@@ -18,6 +18,7 @@ class Fixed(NamedTuple):
     design: BlockDesign | None = None  # Its lanes and engines, and its least widths.
     table_shifts: Mapping[str, int] = {}
     scales: Sequence[np.ndarray] = ()  # Of each matrix's rows, which the exact datapath needs.
+    weight_bits: tuple[int, int] | None = None  # Of W_x and of W_h, on the exact datapath.
 
 
 class Settings(NamedTuple):
@@ -34,24 +35,19 @@ class Settings(NamedTuple):
     fixed: tuple[Fixed, ...] = ()  # For each layer.
     any_gap: bool = False
     max_steps: int | None = None
-    fine_sums: bool = False  # z takes no spare range, so that its rounding is the least.
     x_peak: float = 0.0  # The first layer's x is given this range, where that costs little.
-    weight_bits: int | None = None  # These two are the exact datapath's.
-    addresses: str | None = None
+    addresses: str | None = None  # On the exact datapath.
 
-    def design_of(
-        self, weights: LayerWeights, mask: LayerMask, like: BlockDesign | None = None
-    ) -> BlockDesign:
+    def design_of(self, weights: LayerWeights, mask: LayerMask, fixed: Fixed) -> BlockDesign:
         """Returns a pruned layer's design, with the lanes and engines that are asked for.
 
-        Args:
-          like: a design whose lanes, engines, kinds of address and widths to keep.
+        It keeps the lanes, engines, kinds of address and widths of any design in `fixed`.
         """
         geometry = block.unsized_geometry(self.datapath, weights, mask, self.max_steps)
-        if like:
+        if like := fixed.design:
             sized = geometry.at(like.geometry.parallelism)
             return like._replace(geometry=dataclasses.replace(sized, masked=like.geometry.masked))
         geometry = geometry.with_lanes(self.multipliers, self.lanes_x, self.lanes_h, self.engines)
-        design = BlockDesign.worst_case(self.datapath, geometry, self.segments, self.weight_bits)
+        design = BlockDesign.worst_case(self.datapath, geometry, self.segments, fixed.weight_bits)
         design = design if self.any_gap else block.fitted_to(design, mask)
         return design.with_addresses(self.addresses)

@@ -57,12 +57,21 @@ class BlockDesign(NamedTuple):
 
     @classmethod
     def worst_case(
-        cls, datapath: Datapath, geometry: Geometry, segments: int, weight_bits: int | None = None
+        cls,
+        datapath: Datapath,
+        geometry: Geometry,
+        segments: int,
+        weight_bits: tuple[int, int] | None = None,
     ) -> "BlockDesign":
-        """Returns a design that holds any weights: its gaps and its sums may be of any size."""
+        """Returns a design that holds any weights: its gaps and its sums may be of any size.
+
+        Args:
+          weight_bits: of W_x and of W_h, if not the cell's.
+        """
+        widths = weight_bits or (datapath.cell.bits,) * 2
         x, h = (
-            Side(weight_bits or datapath.cell.bits, gap_bits * (geometry.addresses(name) == GAPS))
-            for name, gap_bits in zip("xh", geometry.widest_gap_bits, strict=True)
+            Side(bits, gap_bits * (geometry.addresses(name) == GAPS))
+            for name, bits, gap_bits in zip("xh", widths, geometry.widest_gap_bits, strict=True)
         )
         design = cls(datapath, geometry, (x, h), segments)
         if datapath.is_exact:
@@ -89,6 +98,11 @@ class BlockDesign(NamedTuple):
         """Returns a copy with other lanes and engines."""
         return self._replace(geometry=self.geometry.at(parallelism))
 
+    def with_weight_bits(self, x_bits: int, h_bits: int) -> "BlockDesign":
+        """Returns a copy for any weights of these widths."""
+        x, h = self.sides
+        return self._replace(sides=(Side(x_bits, x.gap_bits), Side(h_bits, h.gap_bits)))
+
     def images(self) -> dict[str, Image]:
         """Returns the memories that each engine has, by the start of their files' names."""
         g, bits = self.geometry, int(self.datapath.cell.bits)
@@ -102,6 +116,14 @@ class BlockDesign(NamedTuple):
                 addresses[f"ad{name}"] = Image(g.local_rows(name), (1,) * g.widest(name), False)
         of_a_row = (bits, SCALE_BITS, SCALE_BITS) if g.is_exact else (bits,)
         return weights | addresses | {"b": Image(g.bias_depth, of_a_row)}
+
+    @property
+    def stored_bits(self) -> int:
+        """The bits of all its memories, with its tables and any initial state."""
+        g = self.geometry
+        pairs = len(g.graph.tables) * self.segments + g.has_start * g.hidden_size
+        of_an_engine = sum(image.depth * image.width for image in self.images().values())
+        return g.engines * of_an_engine + 2 * pairs * int(self.datapath.cell.bits)
 
     def with_addresses(self, asked: str | None = None) -> "BlockDesign":
         """Returns a copy in which a pruned side has a mask in place of gaps, if that is smaller.

@@ -44,12 +44,25 @@ class StageShape:
         """The number of its weights, which is 0 unless it is a Linear layer."""
         return self.inputs * self.outputs * (self.kind == LINEAR)
 
+    @property
+    def stored_words(self) -> int:
+        """The words in its memory: a table's, or the weights and biases of all its lanes."""
+        rows = self.groups * self.lanes * (self.kind == LINEAR)
+        return rows * (self.inputs + 1) + 2 * self.segments
+
 
 class HeadShape(NamedTuple):
     """The sizes of a head's stages, and which steps it gives outputs for."""
 
     stages: tuple[StageShape, ...]
     gives: str
+
+    def with_segments(self, segments: int) -> "HeadShape":
+        """Returns a copy whose tables have so many segments."""
+        stages = (
+            dataclasses.replace(s, segments=segments) if s.segments else s for s in self.stages
+        )
+        return self._replace(stages=tuple(stages))
 
     def fault(self, inputs: int, streams: bool) -> str | None:
         """Returns why the head cannot follow a stack with so many inputs, or None."""

@@ -2,17 +2,18 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from brds.results.verdict import Check
 from brds.tasks.imitation import ImitationTask
-from brds.tasks.imitation.stress import GIVEN, LONG, SILENCE
+from brds.tasks.imitation.stress import GIVEN, LONG, LOUD, QUIET, SILENCE
 from brds.training.model import Model
-from brds.training.scoring import Evaluator, Runner
+from brds.training.scoring import Evaluator, FloatRunner, Runner
 
-RINGING = "ringing"
+RINGING, _DENSE_RINGING = "ringing", "dense ringing"
+NAMES = QUIET, LOUD, RINGING, SILENCE, LONG
 _LARGEST_SWING = 0.015  # From peak to peak. For a sine wave, that is an RMS of half a percent.
 _USUAL_LIMIT = 0.05
 
@@ -29,24 +30,10 @@ def swing(outputs: np.ndarray) -> float:
 
 
 class Behaviour:
-    """Checks stand-ins for one pruned model's LSTM.
+    """Measures stand-ins for one pruned model's LSTM, beside that model in floating point."""
 
-    Args:
-      model: has the layers around the stand-in.
-      pruned: what it is compared with. The two differ after fine-tuning.
-      tolerance: the user's, if any. One that holds their own metric says nothing of these errors.
-    """
-
-    def __init__(
-        self,
-        evaluator: Evaluator,
-        task: ImitationTask,
-        model: Model,
-        pruned: Model,
-        tolerance: float | None,
-    ) -> None:
-        self._evaluator, self._task, self._model = evaluator, task, model
-        self._tolerance = None if task.measure else tolerance
+    def __init__(self, evaluator: Evaluator, task: ImitationTask, pruned: Model) -> None:
+        self._evaluator, self._task, self._pruned = evaluator, task, pruned
         self._in_floats = functools.cache(functools.partial(self._outputs, pruned, None))
 
     def _outputs(self, model: Model, runner: Runner | None, name: str) -> list[np.ndarray]:
@@ -58,38 +45,53 @@ class Behaviour:
 
     @functools.cached_property
     def _dense_swing(self) -> float:
-        dense = self._model._replace(outer=self._task.dense_params, lstm=self._task.pretrained)
+        dense = Model(self._task.dense_params, self._task.pretrained)
         return self._swing(self._outputs(dense, None, SILENCE))
 
-    def _ringing(self, streams: Sequence[np.ndarray]) -> Check:
-        limit = _LARGEST_SWING + 2 * self._dense_swing
-        return Check(name=RINGING, found=self._swing(streams), limit=limit)
+    def _ringing(self, streams: Sequence[np.ndarray]) -> dict[str, float]:
+        return {RINGING: self._swing(streams), _DENSE_RINGING: self._dense_swing}
 
     def _gap(self, name: str, streams: Sequence[np.ndarray]) -> float:
         wanted = self._in_floats(name)
         gaps = [ours - theirs for ours, theirs in zip(streams, wanted, strict=True)]
         return _rms(gaps) / max(_rms(wanted), self._task.usual_level)
 
-    def checks(self, runner: Runner | None) -> Iterator[Check]:
-        """Yields each check as it is made, with the slowest last.
+    def measure(self, model: Model, runner: Runner | None) -> dict[str, float]:
+        """Returns the figures that `checks` reads, none of which depends on a tolerance.
 
-        With no `runner`, the pruned model itself is checked, in floating point.
+        Args:
+          model: has the layers around the stand-in.
+          runner: the stand-in. With none, only the pruned model's own ringing is measured.
         """
-        names = [name for name in self._task.stress.names if name != GIVEN]
+        names, found = self._task.stress.names, dict[str, float]()
         if runner is None:
-            yield from (self._ringing(self._in_floats(name)) for name in names if name == SILENCE)
-            return
-
-        @functools.cache
-        def on_the_samples() -> float:
-            return self._gap(GIVEN, self._outputs(self._model, runner, GIVEN))
-
+            return self._ringing(self._in_floats(SILENCE)) if SILENCE in names else {}
         for name in names:
-            limit = self._tolerance or _USUAL_LIMIT
-            # A long run is checked for drift: what it adds to its last sample's error.
-            if name == LONG or not self._tolerance:
-                limit = max(limit, 2 * on_the_samples())
-            streams = self._outputs(self._model, runner, name)
-            if name == SILENCE:
-                yield self._ringing(streams)
-            yield Check(name=name, found=self._gap(name, streams), limit=limit)
+            if name == LONG and isinstance(runner, FloatRunner):
+                continue  # It is the slowest by far, and drift comes from fixed point.
+            streams = self._outputs(model, runner, name)
+            found |= self._ringing(streams) if name == SILENCE else {}
+            found[name] = self._gap(name, streams)
+        return found
+
+
+def checks(found: Mapping[str, float | None], tolerance: float | None) -> tuple[Check, ...]:
+    """Returns each figure of `Behaviour.measure` with its limit. A figure is None if it is NaN.
+
+    Args:
+      tolerance: the user's, if it holds the outputs' error and not a metric of their own.
+    """
+
+    def twice(name: str) -> float:
+        return math.inf if (figure := found[name]) is None else 2 * figure
+
+    def limit(name: str) -> float:
+        if name == RINGING:
+            return _LARGEST_SWING + twice(_DENSE_RINGING)
+        # A long run is checked for drift: what it adds to its last sample's error.
+        if name == LONG or not tolerance:
+            return max(tolerance or _USUAL_LIMIT, twice(GIVEN))
+        return tolerance
+
+    names = (name for name in NAMES if name in found)
+    return tuple(Check(name=name, found=found[name], limit=limit(name)) for name in names)

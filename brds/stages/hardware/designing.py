@@ -2,12 +2,14 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from brds.configs.schema import Config, Hardware, Pins
+from brds.configs.parsing import as_flag
+from brds.configs.schema import WEIGHT_WIDTHS, Config, Hardware, Pins
 from brds.hw import bundle, calibration, emulator
 from brds.hw.bundle import naming
 from brds.hw.cost import storage
@@ -25,7 +27,7 @@ from brds.tasks.base import BaseTask
 from brds.training.model import Model, Pruned
 
 _TARGET = ("device", "dsps", "brams", "luts", "mhz")  # They change no bit, unless a rate is set.
-_REPORT_ONLY = ("widths", "weight_widths", "watts")
+_REPORT_ONLY = ("widths", "weight_widths", "watts", "bits_rule")
 _LEAST_STEPS = 8  # Of a backward layer's buffers, which must hold the golden vectors.
 _HEADS_SHARE = 0.75  # Of the device's block RAMs.
 
@@ -44,6 +46,13 @@ def _pins(hw: Hardware, layers: int) -> tuple[dict[str, int], ...]:
     return pins
 
 
+def narrow_widths(pairs: Sequence[Sequence[int]]) -> dict[str, Any]:
+    """Returns the fields of `hw` that give each layer this pair of widths."""
+    x, h = zip(*pairs, strict=True)
+    is_even = {*x, *h} == {x[0]}
+    return dict(zip(WEIGHT_WIDTHS, (x[0], (), ()) if is_even else (None, x, h), strict=True))
+
+
 def _like(settings: calibration.Settings, hw: Hardware, path: str) -> calibration.Settings:
     other = bundle.load(path)
     if len(other.layers) != len(settings.pins):
@@ -53,18 +62,20 @@ def _like(settings: calibration.Settings, hw: Hardware, path: str) -> calibratio
     widths, cell = other.designs[0].widths, other.datapath.cell
     theirs: dict[str, Any] = {"bits": cell.bits}
     if other.datapath.is_exact:
-        theirs = dict(zip(("weight_bits", "activation_bits", "cell_bits"), widths, strict=True))
+        theirs = narrow_widths([tuple(s.weight_bits for s in d.sides) for d in other.designs])
+        theirs |= {"activation_bits": widths.activations, "cell_bits": widths.cell}
     theirs |= {"rounding": cell.rounding, "overflow": cell.overflow}
     theirs |= {"segments": other.designs[0].segments, "head": other.head is not None}
     ours = dataclasses.asdict(hw)
     if hw.is_exact:
         ours |= dict(zip(("activation_bits", "cell_bits"), hw.exact_widths, strict=True))
-        ours |= {"bits": None, "weight_bits": hw.width}
-    if flags := [f"--config.hw.{name}={v}" for name, v in theirs.items() if v != ours[name]]:
+        ours |= {"bits": None} | narrow_widths(hw.matrix_bits(len(other.layers)))
+    differing = {name: as_flag(value) for name, value in theirs.items() if value != ours[name]}
+    if flags := [f"--config.hw.{name}={value}" for name, value in differing.items()]:
         raise BrdsError(f"{path} has other arithmetic; give {' '.join(flags)}")
     fixed = [
-        calibration.Fixed(design, {name: table.shift for name, table in layer.tables.items()})
-        for layer, design in zip(other.layers, other.designs, strict=True)
+        own._replace(design=design, table_shifts={k: v.shift for k, v in layer.tables.items()})
+        for own, layer, design in zip(settings.fixed, other.layers, other.designs, strict=True)
     ]
     pins = tuple(layer.frac.named() for layer in other.layers)
     return settings._replace(
@@ -87,7 +98,7 @@ def settings_for(hw: Hardware, layers: int) -> calibration.Settings:
         pins=_pins(hw, layers),
         any_gap=hw.any_gap,
         max_steps=hw.max_steps,
-        weight_bits=hw.width,
+        fixed=tuple(calibration.Fixed(weight_bits=bits) for bits in hw.matrix_bits(layers)),
         addresses=hw.addresses,
     )
     return _like(settings, hw, hw.like) if hw.like else settings
@@ -134,23 +145,11 @@ def head_shape(hw: Hardware, task: BaseTask, model: Model) -> HeadShape | None:
     return shape
 
 
-def settings_at(bits: int, hw: Hardware, layers: int) -> calibration.Settings:
-    """Returns calibration's settings for any value of `hw.width`."""
-    settings = settings_for(hw, layers)
-    if bits == hw.width:
-        return settings
-    # Pins and circuits suit one width only.
-    return settings._replace(
-        datapath=sizing.datapath_of(hw, bits), weight_bits=bits, pins=(), fixed=()
-    )
-
-
 def layer_designs(
     settings: calibration.Settings, pruned: Pruned, after: HeadShape | None
 ) -> list[BlockDesign]:
     """Returns the layers for the cost model, with the lanes and engines that are asked for."""
-    given = [fixed.design for fixed in settings.fixed] or [None] * len(pruned.masks)
-    layers = zip(pruned.model.lstm, jax.device_get(pruned.masks), given, strict=True)
+    layers = zip(pruned.model.lstm, jax.device_get(pruned.masks), settings.fixed, strict=True)
     designs = [settings.design_of(*layer) for layer in layers]
     return [*designs[:-1], designs[-1]._replace(head=after)]
 
@@ -186,12 +185,14 @@ def widths_scored_alike(earlier: Hardware, hw: Hardware) -> set[int]:
     """Returns those of `hw.other_widths`, but for `hw.width`, that must score alike under both."""
 
     def at_other_widths(hw: Hardware) -> str:
-        usual = ("bits", "weight_bits", "name", "finetune_steps", "finetune_learning_rate")
+        usual = ("bits", *WEIGHT_WIDTHS, "name", "finetune_steps", "finetune_learning_rate")
         fields = {name: getattr(Hardware, name) for name in usual}
         datapath = "exact" if hw.is_exact else None
         return design_name(dataclasses.replace(hw, **fields, datapath=datapath, frac=Pins()))
 
     if at_other_widths(earlier) != at_other_widths(hw):
         return set()
-    was_pinned = earlier.like or earlier.frac != Pins()
+    was_pinned = (
+        earlier.like or earlier.frac != Pins() or earlier.weight_bits_x or earlier.weight_bits_h
+    )
     return set(hw.other_widths) - {hw.width, *[earlier.width] * bool(was_pinned)}

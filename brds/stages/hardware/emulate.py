@@ -2,15 +2,14 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from pathlib import Path
 
 import jax
 import numpy as np
 
 from brds.configs.recipes import finetuning_rate
-from brds.configs.schema import Hardware
 from brds.hw import bundle, emulator
-from brds.hw.arithmetic.fixed_point import MAX_BITS
 from brds.hw.calibration import diagnostics
 from brds.hw.design.accelerator import Accelerator
 from brds.interop.torch import state_dicts
@@ -28,13 +27,14 @@ from brds.results.run import Searched
 from brds.results.verdict import Verdict
 from brds.stages import sizing
 from brds.stages.hardware import designing
-from brds.stages.hardware.designs import Designs
-from brds.stages.hardware.holding import Candidates, Choice
+from brds.stages.hardware.design import Design
+from brds.stages.hardware.measurements import Measurements
 from brds.stages.hardware.size import size_of
 from brds.stages.run import Run
 from brds.support import hosts, progress
 from brds.tasks.protocol import Params
 from brds.training import finetuning, parallel
+from brds.training.checkpoints import Checkpoints
 from brds.training.loop import dense_steps
 from brds.training.model import Model
 from brds.training.scoring import Inputs, badness
@@ -70,114 +70,117 @@ def _inspect(model: Model, accelerator: Accelerator, sample: Inputs) -> tuple[La
 
 
 class Emulation:
-    """Chooses the width of word, fine-tunes if asked to, and measures and saves that design."""
+    """Fine-tunes a design if asked to, and measures and saves it.
 
-    def __init__(self, run: Run, designs: Designs, searched: Searched) -> None:
-        self._run, self._designs, self._searched = run, designs, searched
-        self._hw, self._tolerance = run.config.hw, run.config.search.tolerance
-        self._tuned = designs.checkpoints.under("finetuned")
+    Args:
+      checkpoints: the design's own folder, which gets its bundle.
+      scores: those of other widths that are already known.
+    """
 
-    def _unscored_widths(self, chosen: int) -> list[int]:
-        scored = self._designs.candidates.scores()
-        # Wider words wait for the checks at the usual width, which only this thread records.
-        most = Hardware.bits if self._tolerance else MAX_BITS
-        wanted = set(self._hw.other_widths) - {*scored, chosen}
-        return sorted(bits for bits in wanted if bits <= most)
+    def __init__(
+        self,
+        run: Run,
+        design: Design,
+        checkpoints: Checkpoints,
+        searched: Searched,
+        scores: Mapping[int, float | None],
+    ) -> None:
+        self._run, self._design, self._checkpoints = run, design, checkpoints
+        self._hw, self._tolerance = design.hw, run.config.search.tolerance
+        self._searched, self._scores = searched, dict(scores)
 
-    def _miss(self, candidates: Candidates, bits: int) -> str | None:
-        return candidates.miss(bits, tested=True) if self._tolerance else None
+    def _miss(self, measured: Measurements) -> str | None:
+        return measured.miss(tested=True) if self._tolerance else None
 
-    def _finetune(self, bits: int) -> tuple[Model, Finetuned]:
+    def _finetune(self) -> tuple[Model, Measurements, Finetuned]:
         """Returns the better of the models before and after, and what each scored."""
-        run, designs, recovery = self._run, self._designs, self._searched.search.recovery
+        run, design, recovery = self._run, self._design, self._searched.search.recovery
         config, metric, steps = run.config, run.task.metric, self._hw.finetune_steps
-        before, after, holds = designs.candidates.score(bits), None, False
+        before, after, holds = design.measured.score(), None, False
         model = finetuning.finetune(
             run.trainer,
-            designs.ready(bits),
-            designs.datapath(bits),
-            designs.plans(bits),
-            designs.checkpoints,
+            design.ready,
+            design.datapath,
+            design.plans,
+            self._checkpoints,
             steps,
             finetuning_rate(config.search, config.train, self._hw),
             offset=dense_steps(run.task, config.train) + self._searched.best.steps,
             unvaried=bool(recovery and recovery.variation_harmed),
         )
+        tuned = design.measurements_of(model, self._checkpoints.under("finetuned"))
         if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
-            tuned = designs.candidates_of(model, self._tuned)
-            after = tuned.score(bits)
-            holds = not self._miss(tuned, bits) or bool(self._miss(designs.candidates, bits))
+            after = tuned.score()
+            holds = not self._miss(tuned) or bool(self._miss(design.measured))
         kept = holds and badness(metric, after) < badness(metric, before)
         facts = Finetuned(steps=steps, before=before, after=after, kept=kept)
-        return model if kept else designs.pruned.model, facts
+        return (model, tuned, facts) if kept else (design.pruned.model, design.measured, facts)
 
     def _measure(
-        self, chosen: Candidates, choice: Choice, finetuned: Finetuned | None
+        self, measured: Measurements, finetuned: Finetuned | None
     ) -> tuple[FixedPoint, Verdict | None]:
-        bits, verdict = choice.bits, self._searched.verdict
-        rejected = sum(tried.rejected_on_test for tried in self._searched.search.tried)
-        activation_bits, cell_bits = self._hw.exact_widths if self._hw.is_exact else (None, None)
+        hw, verdict = self._hw, self._searched.verdict
+        activation_bits, cell_bits = hw.exact_widths if hw.is_exact else (None, None)
+        least = min(map(min, hw.matrix_bits(len(self._design.shapes))))
         fixed_point = FixedPoint(
-            bits=bits,
-            valid=chosen.score(bits),
-            test=chosen.score(bits, "test"),
-            loss=chosen.loss(bits),
+            bits=hw.width,
+            valid=measured.score(),
+            test=measured.score("test"),
+            loss=measured.loss(),
             finetuned=finetuned,
-            missed=self._miss(chosen, bits),
-            rejected_on_test=choice.rejected_on_test + rejected,
+            missed=self._miss(measured),
             activation_bits=activation_bits,
             cell_bits=cell_bits,
+            least_bits=least if least < hw.width else None,
         )
         return fixed_point, verdict and dataclasses.replace(
-            verdict, emulated=chosen.judgement(bits, "test"), checks=chosen.checks(bits)
+            verdict, emulated=measured.judgement("test"), checks=measured.checks()
         )
 
     def _facts(
-        self, model: Model, accelerator: Accelerator, bits: int, layers: tuple[LayerReport, ...]
+        self, model: Model, accelerator: Accelerator, layers: tuple[LayerReport, ...]
     ) -> HardwareFacts:
-        hw = self._hw
         decision_steps = sizing.steps_of_a_decision(self._run.task, model.outer)
+        scores = self._scores | {self._hw.width: self._design.measured.score()}
         return HardwareFacts(
-            settings=dataclasses.asdict(hw),
-            design=designing.design_name(hw),
-            widths=tuple(
-                WidthScore(bits=width, valid=score)
-                for width, score in sorted(self._designs.candidates.scores().items())
-                if width in (bits, *hw.other_widths) or self._tolerance
-            ),
+            settings=dataclasses.asdict(self._run.config.hw),
+            design=self._design.name,
+            widths=tuple(WidthScore(bits=bits, valid=scores[bits]) for bits in sorted(scores)),
             layers=layers,
-            cost=sizing.cost_of(accelerator.designs, hw, decision_steps),
+            cost=sizing.cost_of(accelerator.designs, self._hw, decision_steps),
         )
+
+    def _other_widths(self) -> list[Design]:
+        """Returns the designs that are yet to be scored. A tolerance has its frontier instead."""
+        wanted = set() if self._tolerance else set(self._hw.other_widths)
+        return list(map(self._design.at_width, sorted(wanted - {*self._scores, self._hw.width})))
 
     def run(self) -> tuple[HardwareResults, Verdict | None]:
         """Writes the bundle, and returns its results, with the verdict of a task that has one."""
-        hw, designs, evaluator = self._hw, self._designs, self._run.evaluator
-        model, chosen, finetuned = designs.pruned.model, designs.candidates, None
-        with progress.bar("Emulating", 3 + len(hw.other_widths)) as bar:
-            choice = chosen.narrowest(hw) if self._tolerance else Choice(hw.width, 0)
-            sizing.require_the_rate(designs.shapes(choice.bits), hw)
-            designing.require_the_circuit(designs.build(model, choice.bits), hw)
+        hw, design, evaluator = self._hw, self._design, self._run.evaluator
+        model, measured, finetuned = design.pruned.model, design.measured, None
+        others = self._other_widths()
+        with progress.bar("Emulating", 3 + len(others)) as bar:
+            sizing.require_the_rate(design.shapes, hw)
+            designing.require_the_circuit(design.accelerator, hw)
             # Each of these mostly compiles, which leaves a core free.
-            with parallel.meanwhile(designs.plans, self._unscored_widths(choice.bits)):
+            with parallel.meanwhile(lambda other: other.plans, others):
                 if hw.finetune_steps:
-                    model, finetuned = self._finetune(choice.bits)
-                    if finetuned.kept:
-                        chosen = designs.candidates_of(model, self._tuned)
+                    model, measured, finetuned = self._finetune()
                 bar.update()
-                accelerator = designs.build(model, choice.bits)
+                accelerator = design.build(model)
                 # Not on training data: the formats were chosen not to overflow on that.
                 sample = evaluator.sample(model.outer, "valid", hw.calibration_size)
-                floats = designs.in_floats(model, choice.bits)
-                inspect = functools.partial(_inspect, floats, accelerator)
+                inspect = functools.partial(_inspect, design.in_floats(model), accelerator)
                 with parallel.meanwhile(inspect, [sample]) as inspected:
-                    fixed_point, verdict = self._measure(chosen, choice, finetuned)
+                    fixed_point, verdict = self._measure(measured, finetuned)
                     bar.update()
                     host = dict(evaluator.task.host_weights(model.outer))
-                    _save(accelerator, sample, host, designs.checkpoints.root / "bundle", hw.name)
+                    _save(accelerator, sample, host, self._checkpoints.root / "bundle", hw.name)
                 bar.update()
-            for other in hw.other_widths:
-                designs.candidates.score(other)
+            for other in others:
+                self._scores[other.hw.width] = other.measured.score()
                 bar.update()
-        hardware = self._facts(model, accelerator, choice.bits, inspected[0])
+        hardware = self._facts(model, accelerator, inspected[0])
         size = size_of(accelerator, evaluator.task.host_bytes(model.outer, hw.head))
         return HardwareResults(fixed_point=fixed_point, size=size, hardware=hardware), verdict

@@ -1,6 +1,7 @@
 """A pruned model's weights, rounded for the exact datapath at any width."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Iterator, Sequence
 
 import jax
 
@@ -13,6 +14,7 @@ from brds.training.model import Pruned
 from brds.training.scoring import Evaluator
 
 _PRODUCTS, _MOST_STEPS = 2**31, 2**19  # For the inputs' moments, so a small model sees more steps.
+_REMEMBERED_STACKS = 4
 
 
 class NarrowWeights:
@@ -23,23 +25,24 @@ class NarrowWeights:
         steps = max(steps, min(_MOST_STEPS, _PRODUCTS // weights))
         self._moments = statistics.input_moments(evaluator, pruned.model, steps, settled=True)
         self._layers, self._masks = jax.device_get((pruned.model.lstm, pruned.masks))
-        self._known: dict[int, list[Rounded]] = {}
+        self._layer = functools.lru_cache(_REMEMBERED_STACKS * len(self._layers))(self._round)
 
-    def _pins(self, settings: calibration.Settings) -> Sequence[Mapping[str, int]]:
-        return settings.pins or [{}] * len(self._layers)
+    def _round(self, n: int, bits: tuple[int, int], pins: tuple[int | None, ...]) -> Rounded:
+        return round_layer(
+            self._layers[n], self._masks[n], self._moments[n], bits, SCALE_BITS, pins
+        )
 
-    def _rounded(self, settings: calibration.Settings) -> list[Rounded]:
-        bits = settings.weight_bits
-        assert bits
-        if bits not in self._known:
-            each = zip(self._layers, self._masks, self._moments, self._pins(settings), strict=True)
-            self._known[bits] = [
-                round_layer(
-                    layer, mask, given, [bits] * 2, SCALE_BITS, [*map(pins.get, WEIGHT_FORMATS)]
-                )
-                for layer, mask, given, pins in each
-            ]
-        return self._known[bits]
+    def _rounded(self, settings: calibration.Settings) -> Iterator[Rounded]:
+        for n, (fixed, pins) in enumerate(zip(settings.fixed, settings.pins, strict=True)):
+            yield self._layer(n, fixed.weight_bits, tuple(map(pins.get, WEIGHT_FORMATS)))
+
+    def values(self, bits: Sequence[tuple[int, int] | None]) -> Layers:
+        """Returns the layers in floats, with W_x and W_h rounded to each pair that is given."""
+        unpinned = (None,) * len(WEIGHT_FORMATS)
+        return tuple(
+            self._layer(n, pair, unpinned).values if pair else self._layers[n]
+            for n, pair in enumerate(bits)
+        )
 
     def layers(self, settings: calibration.Settings) -> Layers:
         """Returns the layers whose weights round to the best integers under these settings."""
@@ -49,8 +52,8 @@ class NarrowWeights:
         """Returns the settings with each row's scales, and with the weights' formats pinned."""
         pins, fixed = [], []
         for n, rounded in enumerate(self._rounded(settings)):
-            of_weights = dict(zip(WEIGHT_FORMATS, rounded.fracs, strict=False))
-            pins.append({**self._pins(settings)[n], **of_weights})
-            own = settings.fixed[n] if settings.fixed else calibration.Fixed()
-            fixed.append(own._replace(scales=rounded.scales))
+            pins.append(
+                {**settings.pins[n], **dict(zip(WEIGHT_FORMATS, rounded.fracs, strict=False))}
+            )
+            fixed.append(settings.fixed[n]._replace(scales=rounded.scales))
         return settings._replace(pins=tuple(pins), fixed=tuple(fixed))

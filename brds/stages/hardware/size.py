@@ -1,10 +1,23 @@
 """What a design stores, what the same layers took in floating point, and what the host keeps."""
 
+from collections.abc import Sequence
+
+from brds.hw.design import head_timing
 from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.block import BlockDesign
 from brds.hw.design.geometry import ceil_div
 from brds.results.hardware import StoredSize
 
 _FLOAT_BYTES = 4
+
+
+def stored_bytes(shapes: Sequence[BlockDesign]) -> int:
+    """Returns the bytes that the memory images of a design will hold, before it is built."""
+    bits = sum(shape.stored_bits for shape in shapes)
+    if head := shapes[-1].head:
+        stages = head_timing.sized(head, [shape.geometry for shape in shapes]).stages
+        bits += sum(stage.stored_words for stage in stages) * int(shapes[-1].datapath.cell.bits)
+    return ceil_div(bits, 8)
 
 
 def size_of(accelerator: Accelerator, host_bytes: int) -> StoredSize:

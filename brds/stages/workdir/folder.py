@@ -20,6 +20,7 @@ from brds.support import files, hosts, paths
 from brds.support.errors import BrdsError, first_line
 
 Stage = TypeVar("Stage", bound=Begun)
+TRIED = "tried"  # The folder of checkpoints with all that has been tried for any tolerance.
 
 
 @hosts.as_the_leader_sees

@@ -36,6 +36,8 @@ def _from_format_1(values: dict[str, Any], workdir: Path) -> dict[str, Any]:
 def _from_format_2(values: dict[str, Any]) -> dict[str, Any]:
     """Returns the fields with what the run took for granted about its data, which is now asked."""
     values = {name: value for name, value in values.items() if name != "data.tidy"}
+    if values.get("search.tolerance"):  # It chose among the paper's words, the only ones then.
+        values["hw.datapath"] = "paper"
     if values.get("task") in ("language", "sentiment"):
         return values | {"data.assume": ("text", "rare_words", "usual_label")}
     if values.get("task") != "imitation":
@@ -67,7 +69,7 @@ def _with_cost(saved: dict[str, Any]) -> dict[str, Any]:
         sizes = layer.input_size, layer.hidden_size, layer.keep_x, layer.keep_h
         geometry = Geometry(*sizes, layer.lanes_x, layer.lanes_h, layer.engines)
         sides = Side(bits, layer.gap_bits_x), Side(bits, layer.gap_bits_h)
-        return BlockDesign(sizing.datapath_of(hw, bits), geometry, sides, hw.segments)
+        return BlockDesign(sizing.datapath_of(hw.at_width(bits)), geometry, sides, hw.segments)
 
     designs = [design_of(from_plain(layer, LayerDesign)) for layer in hardware["layers"]]
     cost, settings = sizing.cost_of(designs, hw), json.loads(files.to_json(dataclasses.asdict(hw)))
@@ -103,6 +105,9 @@ def results(saved: dict[str, Any]) -> dict[str, Any]:
         return saved
     if "luts" not in saved["hardware"]["cost"]:
         saved = _with_cost(saved)
+    if saved["search"].get("tolerance"):
+        settings = saved["hardware"]["settings"] | {"datapath": "paper"}
+        saved = saved | {"hardware": saved["hardware"] | {"settings": settings}}
     return saved | {"size": _size(saved["hardware"])}
 
 

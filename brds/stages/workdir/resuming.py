@@ -5,9 +5,9 @@ import shlex
 from typing import Any
 
 from brds.configs import loading, parsing, recipes
-from brds.configs.schema import Config
-from brds.results.run import Searched
-from brds.stages.workdir.folder import Workdir
+from brds.configs.schema import Config, Search
+from brds.results.run import Begun, Searched
+from brds.stages.workdir.folder import TRIED, Workdir
 from brds.support.errors import BrdsError
 
 DENSE_FIELDS = ("task", "data.", "model.", "train.")
@@ -24,6 +24,9 @@ _FREE_FIELDS = (
     "train.checkpoint_seconds",
     "search.chunk",
 )
+# These say which design is wanted for a tolerance, and not how a model is retrained.
+_GOALS = ("search.tolerance", "search.minimise")
+_SIZES = ("search.sparsity", "search.keeps_sparsity", "search.keep_x", "search.keep_h")
 # Answers about the data, which need be given only once.
 _REMEMBERED = ("data.padding", "data.run_up", "data.columns", "data.assume")
 
@@ -70,6 +73,21 @@ def flags_to_match(old: Config, new: Config, prefixes: tuple[str, ...]) -> str:
     return shlex.join(f"--config.{name}={parsing.as_flag(before)}" for name, (before, _) in found)
 
 
+def retrain_alike(old: Config, new: Config) -> bool:
+    """Returns whether the models that one run tried for its tolerance would serve the other."""
+    return _differing(old, new, ("seed", "precision", "search.")).keys() <= {*_GOALS, *_SIZES}
+
+
+def asks_anew(results: Begun | None, search: Search) -> bool:
+    """Returns whether these results were searched for another tolerance or another cost."""
+    if not (isinstance(results, Searched) and search.tolerance):
+        return False
+    return (results.search.tolerance, results.search.minimise) != (
+        search.tolerance,
+        search.minimise,
+    )
+
+
 def check(workdir: Workdir, config: Config, data_hash: str | None = None) -> None:
     """Refuses a run that would mix its work with another's. `config` is from `continued`."""
     path = workdir.path
@@ -88,7 +106,13 @@ def check(workdir: Workdir, config: Config, data_hash: str | None = None) -> Non
             "--config and its overrides to resume"
         )
     results = workdir.results()
-    searched = isinstance(results, Searched) or (workdir.checkpoints / "search").exists()
+    has_tried = (workdir.checkpoints / TRIED).exists()
+    searched = (
+        has_tried or isinstance(results, Searched) or (workdir.checkpoints / "search").exists()
+    )
+    if has_tried and config.search.tolerance:  # What it tried serves any other tolerance.
+        goals = {name: loading.as_values(config)[name] for name in _GOALS}
+        saved = parsing.build(Config, loading.as_values(saved) | goals)
     if searched and (conflict := differences(saved, config, ("search.",))):
         raise BrdsError(
             f"{path} was searched with {conflict}; use a new --workdir, with "

@@ -1,0 +1,56 @@
+"""The designs that the search for a tolerance tried, in words and as commands."""
+
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from brds.report.figures import in_bytes, share
+from brds.results.hardware import widths_in_words
+from brds.results.search import FrontierPoint
+
+
+def widths(point: FrontierPoint) -> str:
+    """Returns a design's widths in words."""
+    of_weights = *point.weight_bits_x, *point.weight_bits_h
+    activations = point.activation_bits if point.datapath == "exact" else None
+    return widths_in_words(min(of_weights), max(of_weights), activations)
+
+
+def progress_line(point: FrontierPoint, is_tested: bool) -> str:
+    """Returns the line that the search prints once it has measured a design."""
+    how = "Tested" if is_tested else "Emulated" if point.emulated else "Rounded"
+    design = f"{in_bytes(point.bytes)}, {point.cycles:,} cycles, {point.sparsity:.0%} sparsity"
+    found = (
+        f"misses, as {point.missed}"
+        if point.missed
+        else f"holds, with a loss of {share(point.loss)}"
+    )
+    return f"{how} {design}, {widths(point)}: {found}."
+
+
+def _listed(numbers: Sequence[int]) -> str:
+    return ",".join(map(str, numbers))
+
+
+def width_flags(point: FrontierPoint) -> list[str]:
+    """Returns the flags that give a design's pruned model just these widths."""
+    if point.datapath == "paper":
+        return [f"--bits={point.activation_bits}"]
+    x, h = point.weight_bits_x, point.weight_bits_h
+    flags = [f"--config.hw.weight_bits_x={_listed(x)}", f"--config.hw.weight_bits_h={_listed(h)}"]
+    flags = [f"--weight_bits={x[0]}"] if {*x, *h} == {x[0]} else flags
+    return [
+        *flags,
+        f"--activation_bits={point.activation_bits}",
+        f"--config.hw.segments={point.segments}",
+    ]
+
+
+def command(point: FrontierPoint, workdir: Path, name: str) -> str:
+    """Returns the command that builds a design in a new workdir, whose name ends with `name`."""
+    folders = f"--dense_from={workdir}", f"--workdir={workdir}_{name}"
+    counts = (
+        f"--config.search.keep_x={_listed(point.keep_x)}",
+        f"--config.search.keep_h={_listed(point.keep_h)}",
+    )
+    return shlex.join(["brds", "run", *folders, *counts, *width_flags(point)])

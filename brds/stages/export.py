@@ -1,0 +1,99 @@
+"""What the hardware stages keep in the workdir: a design's results, and then its bundle."""
+
+import dataclasses
+from pathlib import Path
+
+from brds.configs.schema import hardware_of
+from brds.hw import bundle
+from brds.hw.bundle import sampling
+from brds.report import summary, verdict
+from brds.results.hardware import HardwareResults
+from brds.results.records import joined
+from brds.results.run import Emulated, Searched
+from brds.results.verdict import OutputError
+from brds.stages.hardware import designing
+from brds.stages.hardware.design import Design
+from brds.stages.hardware.emulate import Emulation
+from brds.stages.hardware.groundwork import Groundwork
+from brds.stages.run import Run
+from brds.stages.smallest.choosing import Chooser, Chosen
+from brds.support import files, hosts
+
+
+def is_emulated(run: Run) -> bool:
+    """Returns whether the workdir has the results of a design with this run's settings."""
+    found = run.workdir.results()
+    return isinstance(found, Emulated) and hardware_of(found.hardware.settings) == run.config.hw
+
+
+def _still_true(known: Searched, run: Run) -> dict[int, float | None]:
+    """Returns an earlier design's scores at other widths, where this one would repeat them."""
+    if not isinstance(known, Emulated) or run.config.search.tolerance:
+        return {}
+    alike = designing.widths_scored_alike(hardware_of(known.hardware.settings), run.config.hw)
+    return {score.bits: score.valid for score in known.hardware.widths if score.bits in alike}
+
+
+def _with_choice(results: HardwareResults, chosen: Chosen) -> HardwareResults:
+    """Returns the results with what only the search for a tolerance knows."""
+    fixed, cost = results.fixed_point, results.hardware.cost
+    missed = fixed.missed or (None if chosen.fits else f"it {summary.fit(cost)}")
+    fixed = dataclasses.replace(fixed, missed=missed, rejected_on_test=chosen.rejected_on_test)
+    return dataclasses.replace(results, fixed_point=fixed)
+
+
+def emulate(run: Run, chooser: Chooser) -> None:
+    """Designs and scores the hardware, and replaces the results of any earlier design."""
+    workdir, hw = run.workdir, run.config.hw
+    known, checkpoints = workdir.results_at(Searched), run.checkpoints.under("hardware")
+    with run.clock.timing("emulate"):
+        if chosen := run.config.search.tolerance and chooser.design():
+            design = chosen.design
+        else:
+            groundwork = Groundwork(run, run.pruned_model(workdir), known.dense)
+            design = Design(groundwork, hw, checkpoints.under(designing.design_name(hw)))
+        folder = checkpoints.under(design.name)
+        results, found = Emulation(run, design, folder, known, _still_true(known, run)).run()
+    # Outputs of other settings must never stand beside these results.
+    workdir.remove_hardware_outputs()
+    if not isinstance(known, Emulated) or design.name not in _names_of(known):
+        workdir.remove_synthesis()
+    workdir.save_config(run.config)
+    if chosen:
+        results, known = (
+            _with_choice(results, chosen),
+            dataclasses.replace(known, frontier=chosen.frontier),
+        )
+    is_output = found is not None and found.basis.judged != "h"
+    output = joined(OutputError, results.fixed_point) if is_output else None
+    workdir.add_results(Emulated, results, verdict=found, output=output, frontier=known.frontier)
+    checkpoints.keep_only(design.name)
+
+
+def _names_of(known: Emulated) -> tuple[str, str]:
+    """Returns the name of the design that was built, and that of the settings that asked for it."""
+    return known.hardware.design, designing.design_name(hardware_of(known.hardware.settings))
+
+
+def refusal(run: Run) -> str | None:
+    """Returns why the emulated design is not handed over, if no design holds the tolerance."""
+    if run.config.hw.bits_rule == "exactly":
+        return None
+    return verdict.refusal(run.workdir.results_at(Emulated), run.workdir.path)
+
+
+@hosts.by_leader
+def _copy_bundle(source: Path, run: Run, sample_rate: int | None) -> None:
+    target = bundle.Target(run.config.hw.device, run.config.hw.mhz)
+    with files.replacing_folder(run.workdir.bundle) as folder:
+        bundle.copy_with_new_kit(source, folder, target)
+        sampling.save_sample_rate(folder, sample_rate)
+
+
+def export(run: Run) -> None:
+    """Copies the emulated design's bundle to `hw/`, with the RTL, C and drivers."""
+    results = run.workdir.results_at(Emulated)
+    source = run.checkpoints.root / "hardware" / results.hardware.design / "bundle"
+    _copy_bundle(source, run, results.data.get("sample_rate"))
+    if not hosts.exists(run.workdir.pruned_file):
+        run.write_for_the_user(run.pruned_model(run.workdir).model)
