@@ -89,7 +89,9 @@ def with_goals(overrides: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[s
     has_tolerance, had_tolerance = (_is_set(one.get(_TOLERANCE)) for one in (overrides, saved))
     if has_tolerance and (not had_tolerance or saved[_RULE] == "exactly"):
         # The sizes of the earlier run are now the tolerance's to choose.
-        implied = _defaults(_RULE, *(*_COUNTS, *_NARROW, "hw.activation_bits") * bool(saved))
+        implied = _defaults(
+            _RULE, *(*_COUNTS, *_NARROW, "hw.activation_bits", "hw.cell_bits") * bool(saved)
+        )
     elif overrides.keys() & _WIDTHS:
         implied[_RULE] = "exactly" if had_tolerance and not has_tolerance else "at_most"
     if "search.sparsity" in overrides:

@@ -66,6 +66,12 @@ class Moments(NamedTuple):
         """Returns those for sums with no bias, whose weights must answer for the mean too."""
         return Moments(0 * self.mean, self.covariance + np.outer(self.mean, self.mean))
 
+    def mixed_with(self, other: "Moments", share: float) -> "Moments":
+        """Returns those of inputs of which this share come from `other`."""
+        mean, gap = (1 - share) * self.mean + share * other.mean, self.mean - other.mean
+        within = (1 - share) * self.covariance + share * other.covariance
+        return Moments(mean, within + share * (1 - share) * np.outer(gap, gap))
+
 
 class Problem(NamedTuple):
     """The statistics of one group's inputs u, which all candidates share.

@@ -13,7 +13,8 @@ def widths(point: FrontierPoint) -> str:
     """Returns a design's widths in words."""
     of_weights = *point.weight_bits_x, *point.weight_bits_h
     activations = point.activation_bits if point.datapath == "exact" else None
-    return widths_in_words(min(of_weights), max(of_weights), activations)
+    cell = f" and a {point.cell_bits}-bit cell" if activations else ""
+    return widths_in_words(min(of_weights), max(of_weights), activations) + cell
 
 
 def progress_line(point: FrontierPoint, is_tested: bool) -> str:
@@ -42,6 +43,7 @@ def width_flags(point: FrontierPoint) -> list[str]:
     return [
         *flags,
         f"--activation_bits={point.activation_bits}",
+        f"--config.hw.cell_bits={point.cell_bits}",
         f"--config.hw.segments={point.segments}",
     ]
 

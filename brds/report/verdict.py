@@ -136,10 +136,11 @@ def fault_of(check: Check) -> str:
     )
 
 
-def _beyond_the_samples(checks: Sequence[Check]) -> Iterator[str]:
+def _beyond_the_samples(checks: Sequence[Check], against_the_original: bool) -> Iterator[str]:
     gaps = [f"{share(c.found)} {_CHECKS[c.name]}" for c in checks if c.name in _CHECKS]
     if gaps:
-        yield f"Beyond the samples, fixed point differs from the pruned copy by {', '.join(gaps)}."
+        reference = "your model" if against_the_original else "the pruned copy"
+        yield f"Beyond the samples, the design differs from {reference} by {', '.join(gaps)}."
     for check in checks:
         if check.name not in _CHECKS:
             yield f"In silence after a signal, it swings by {share(check.found)} of its usual RMS."
@@ -237,7 +238,10 @@ def lines(results: Trained, workdir: Path) -> list[str]:
         found += _findings(results, verdict.basis, judged, verdict.written)
         if isinstance(results, Emulated) and results.search.tolerance and verdict.checks:
             found.append(_which_data_chose(results))
-        found += [*_beyond_the_samples(verdict.checks), *_limits(verdict.basis)]
+        found += [
+            *_beyond_the_samples(verdict.checks, bool(results.frontier)),
+            *_limits(verdict.basis),
+        ]
         warnings = [*_warnings(results, verdict, workdir), *warnings]
     if verdict.basis.judged == "h" if verdict else results.metric == "relative error":
         found.append(_only_h(verdict.basis.advice if verdict else None))

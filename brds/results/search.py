@@ -72,6 +72,7 @@ class FrontierPoint:
     keep_h: tuple[int, ...]
     weight_bits_x: tuple[int, ...]
     weight_bits_h: tuple[int, ...]
+    cell_bits: int
     segments: int
     datapath: str
     emulated: bool  # Otherwise only its weights were rounded, and it ran in floating point.

@@ -1,5 +1,6 @@
 """Statistics of the dense model on training data: of each layer's inputs, and of the loss at h."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from brds.support.xla import full_float32
 from brds.tasks.base import BaseTask
 from brds.tasks.protocol import Batch
 from brds.training.model import Model, state_before
-from brds.training.scoring import Evaluator
+from brds.training.scoring import Evaluator, Inputs
 
 _NO_GRADIENT = 1e-10  # A mean square below this is float rounding.
 _SAMPLE_STEPS, _SAMPLE_STEPS_A_UNIT = 8192, 40
@@ -62,20 +63,18 @@ def moments(
     return found
 
 
-def input_moments(
-    evaluator: Evaluator, model: Model, size: int, settled: bool = False
-) -> list[list[refit.Moments]]:
-    """Returns those of each layer's groups, from `size` time steps of training data."""
-    owners = [n for n, layer in enumerate(model.lstm) for _ in refit.groups(layer.cell.definition)]
+def input_moments(layers: Layers, batches: Iterable[Inputs]) -> list[list[refit.Moments]]:
+    """Returns those of each layer's groups, over all the real steps of `batches`."""
+    owners = [n for n, layer in enumerate(layers) for _ in refit.groups(layer.cell.definition)]
     count, sums, squares = 0, [np.zeros(()) for _ in owners], [np.zeros(()) for _ in owners]
-    for x, valid, start in evaluator.inputs(model.outer, "train", size, settled=settled):
+    for x, valid, start in batches:
         steps = int(valid.sum())
         count += steps
-        for n, (mean, scatter) in enumerate(moments(model.lstm, x, valid, start)):
+        for n, (mean, scatter) in enumerate(moments(layers, x, valid, start)):
             mean = np.asarray(mean, np.float64)
             sums[n] = sums[n] + steps * mean
             squares[n] = squares[n] + np.asarray(scatter) + steps * np.outer(mean, mean)
-    found: list[list[refit.Moments]] = [[] for _ in model.lstm]
+    found: list[list[refit.Moments]] = [[] for _ in layers]
     for n, total, square in zip(owners, sums, squares, strict=True):
         mean = total / count
         found[n].append(refit.Moments(mean, square / count - np.outer(mean, mean)))
@@ -92,11 +91,10 @@ def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit
         has_bias &= cell.has_reset_bias or group.sums[0].x is not None
         return refit.prepare(*map(np.float32, given if has_bias else given.about_zero()))
 
+    found = input_moments(dense.lstm, evaluator.inputs(dense.outer, "train", size))
     return tuple(
         [problem(n, *pair) for pair in zip(refit.groups(layer.cell.definition), own, strict=True)]
-        for n, (layer, own) in enumerate(
-            zip(dense.lstm, input_moments(evaluator, dense, size), strict=True)
-        )
+        for n, (layer, own) in enumerate(zip(dense.lstm, found, strict=True))
     )
 
 

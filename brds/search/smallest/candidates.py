@@ -16,12 +16,27 @@ Bits = tuple[int, ...]
 Strain = Float[np.ndarray, "limits"]
 
 
+def counts_at(width: int, shares: Sequence[float]) -> list[int]:
+    """Returns the counts that keep these shares of a row, and prune something."""
+    return sorted({max(1, int(share * width)) for share in shares} - {width})
+
+
+class Words(NamedTuple):
+    """The widths of all but narrow weights, which on the paper's datapath are one."""
+
+    activation_bits: int
+    cell_bits: int
+    segments: int  # Of each table.
+
+    precision: float  # A count of bits, each of which may quarter the squared error that they add.
+
+
 class Candidate(NamedTuple):
-    """A design. On the paper's datapath, `weight_bits` is empty and one width serves all words."""
+    """A design. On the paper's datapath, `weight_bits` is empty."""
 
     keep: Keep
     weight_bits: Bits
-    activation_bits: int
+    words: Words
 
 
 class Damage(NamedTuple):
@@ -34,10 +49,6 @@ class Damage(NamedTuple):
 
     pruning: Sequence[Mapping[int, float]]
     rounding: Sequence[Mapping[int, float]]
-
-    def has(self, keep: Keep) -> bool:
-        """Returns whether these counts were screened."""
-        return all(count in own for own, count in zip(self.pruning, keep, strict=True))
 
     def of_pruning(self, keep: Keep) -> float:
         """Returns the sum over all matrices."""

@@ -5,22 +5,22 @@ after retraining, what rounding the weights adds, and what the words add.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from brds.search.smallest.candidates import Bits, Damage, Keep, Known, Strain
+from brds.search.smallest.candidates import Bits, Damage, Keep, Known, Strain, Words
 
-_FIRST_GAIN = 1 / 12  # The share of pruning's damage that retraining is first hoped to leave.
 _LEAST = 0.01  # Of a part's strain. Below it, noise hides how fast the part grows.
 _MOST = 256.0  # Past it, the model is broken and the strain says no more.
 _LEAP = 4  # Past all that has been retrained, the limit is expected within this factor of damage.
 
 
-def _logs_between(at: np.ndarray, places: Sequence[float], logs: Sequence[Strain]) -> np.ndarray:
-    """Interpolates each limit's logarithms, and holds them level beyond the ends."""
+def _between(at: np.ndarray, places: Sequence[float], strains: Sequence[Strain]) -> np.ndarray:
+    """Interpolates each limit's figures, and holds them level beyond the ends."""
     order = np.argsort(places)
-    columns = np.array(logs)[order].T
+    columns = np.array(strains)[order].T
     return np.stack([np.interp(at, np.array(places)[order], own) for own in columns], -1)
 
 
@@ -28,40 +28,39 @@ def _added(after: Strain, before: Strain) -> Strain:
     return np.clip(np.minimum(after, _MOST) - np.minimum(before, _MOST), _LEAST, _MOST)
 
 
+class Hopes(NamedTuple):
+    """What the forecast assumes until it has measurements."""
+
+    loss_per_damage: float  # In strain.
+    gain: float  # The share of pruning's damage that retraining leaves.
+    words: Words  # These add next to nothing.
+
+
 class Forecast:
-    """Foretells strains.
+    """Foretells strains, from all that is `known`."""
 
-    Args:
-      loss_per_damage: the strain of the loss for each unit of damage, until more is known.
-      usual_bits: a width of activations that is hoped to add next to nothing.
-    """
-
-    def __init__(
-        self, damage: Damage, loss_per_damage: float, usual_bits: int, known: Known
-    ) -> None:
-        self._damage, self._known, self._slope = damage, known, loss_per_damage
+    def __init__(self, damage: Damage, hopes: Hopes, known: Known) -> None:
+        self._damage, self._known = damage, known
+        self._slope, self._gain, usual = hopes
         self._loss = np.eye(len(next(iter(known.pruned.values()))))[0]
-        self._of_words: dict[int, Strain] = {}
+        self._of_words: dict[float, Strain] = {}
         for candidate, strain in known.emulated.items():
-            added, bits = _added(strain, known.in_floats(candidate)), candidate.activation_bits
+            added, bits = _added(strain, known.in_floats(candidate)), candidate.words.precision
             self._of_words[bits] = np.maximum(added, self._of_words.get(bits, 0))
-        self._of_words = self._of_words or {usual_bits: _LEAST * self._loss + 1e-9}
+        self._of_words = self._of_words or {usual.precision: _LEAST * self._loss + 1e-9}
 
     def pruned(self, keep: Keep) -> Strain:
         """Returns the strain after retraining, in floating point."""
         if keep in self._known.pruned:
             return self._known.pruned[keep]
-        damage = self._damage.of_pruning
-        known = self._known.pruned.items()
-        points = sorted(
-            (damage(k), min(strain[0], _MOST)) for k, strain in known if self._damage.has(k)
-        )
-        furthest, reached = points[-1]
-        if not furthest:
-            return self._loss * (reached + _FIRST_GAIN * self._slope * damage(keep))
-        slope = max(reached, (1 - reached) / (_LEAP - 1)) / furthest
-        beyond = slope * max(0, damage(keep) - furthest)
-        return self._loss * (np.interp(damage(keep), *zip(*points, strict=True)) + beyond)
+        of_pruning, known = self._damage.of_pruning, self._known.pruned
+        in_order = sorted(known, key=of_pruning)
+        places, damage = list(map(of_pruning, in_order)), of_pruning(keep)
+        strains = [np.minimum(known[other], _MOST) for other in in_order]
+        if not places[-1]:
+            return strains[-1] + self._gain * self._slope * damage * self._loss
+        slopes = np.maximum(strains[-1], (1 - strains[-1]) / (_LEAP - 1)) / places[-1]
+        return _between(np.array(damage), places, strains) + slopes * max(0, damage - places[-1])
 
     def rounded(self, keep: Keep, widths: Sequence[Bits]) -> Float[np.ndarray, "widths limits"]:
         """Returns the strain with the weights rounded to each of `widths`, in floating point."""
@@ -72,7 +71,7 @@ class Forecast:
             places = [np.log(self._damage.of_rounding(bits)) for _, bits in alike]
             added = (_added(known.rounded[key], known.pruned[key[0]]) for key in alike)
             logs = [np.log(strain) - place for strain, place in zip(added, places, strict=True)]
-            slopes = np.exp(_logs_between(np.log(damages), places, logs))
+            slopes = np.exp(_between(np.log(damages), places, logs))
         strains = self.pruned(keep) + damages[:, None] * slopes
         return np.array(
             [
@@ -81,10 +80,8 @@ class Forecast:
             ]
         )
 
-    def words(self, bits: int) -> Strain:
-        """Returns what fixed point adds at this width of activations. A bit quarters it."""
-        places = list(self._of_words)
-        logs = _logs_between(
-            np.array(bits), places, [np.log(own) for own in self._of_words.values()]
-        )
+    def words(self, words: Words) -> Strain:
+        """Returns what fixed point adds with these words."""
+        places, bits = list(self._of_words), words.precision
+        logs = _between(np.array(bits), places, [np.log(own) for own in self._of_words.values()])
         return np.exp(logs) * 4.0 ** (np.clip(bits, min(places), max(places)) - bits)

@@ -1,13 +1,16 @@
 """The candidates worth having: those with the least screened damage for their cost."""
 
+import bisect
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from brds.search.smallest.candidates import Bits, Damage, Keep
+from brds.search.smallest.candidates import Bits, Damage, Keep, counts_at
 
+# The shares of a row that may be kept. Above the first, the addresses take more than is saved.
+_SHARES = (*(n / 16 for n in range(13, 1, -1)), 3 / 32, 1 / 16, 3 / 64, 1 / 32)
 _GAINS = (1, 1 / 8, 1 / 64)  # The share of pruning's damage that retraining might leave.
 _NEAR = 1.08  # Damages within this factor count as equal.
 _NEAR_IN_COUNTS = 1.3  # The same, where each choice takes a retraining.
@@ -54,6 +57,10 @@ def widths_for(keep: Keep, damage: Damage, stored: MatrixBits) -> list[Bits]:
     return [tuple(own[n] for own, n in zip(widths, choice, strict=True)) for choice in front(parts)]
 
 
+def _usual_counts(damage: Damage) -> list[list[int]]:
+    return [[*counts_at(max(own), _SHARES), max(own)] for own in damage.pruning]
+
+
 def _thinned(keeps: Iterable[Keep], damage: Damage) -> list[Keep]:
     """Returns the first of each set of counts whose damages are near each other."""
     first: dict[float, Keep] = {}
@@ -69,7 +76,9 @@ def keeps_for_bytes(damage: Damage, stored: MatrixBits, usual_bits: int) -> list
       usual_bits: a weight's, where widths are not chosen for each matrix.
     """
     rounding = damage.rounding or [{usual_bits: 0.0}] * len(damage.pruning)
-    options = [list(itertools.product(*own)) for own in zip(damage.pruning, rounding, strict=True)]
+    options = [
+        list(itertools.product(*own)) for own in zip(_usual_counts(damage), rounding, strict=True)
+    ]
     keeps = []
     for gain in _GAINS:
         parts = [
@@ -84,27 +93,37 @@ def keeps_for_bytes(damage: Damage, stored: MatrixBits, usual_bits: int) -> list
     return keeps
 
 
+def _most(width: int, is_quick_enough: Callable[[int], bool]) -> int:
+    """Returns the highest count up to `width` that is quick enough, or 0."""
+    return bisect.bisect(range(1, width + 1), False, key=lambda count: not is_quick_enough(count))
+
+
+def _fullest(n: int, damage: Damage, cycles: LayerCycles, limit: int) -> tuple[int, int]:
+    """Returns a layer's least damaged counts within so many cycles. They fill its lanes."""
+    of_x, of_h = damage.pruning[2 * n : 2 * n + 2]
+
+    def filled(keep_x: int) -> tuple[int, int]:
+        keep_h = _most(max(of_h), lambda count: cycles(n, keep_x, count) <= limit)
+        return keep_h and _most(max(of_x), lambda count: cycles(n, count, keep_h) <= limit), keep_h
+
+    pairs = [pair for keep_x in _usual_counts(damage)[2 * n] if all(pair := filled(keep_x))]
+    return min(pairs, key=lambda pair: of_x[pair[0]] + of_h[pair[1]], default=(1, 1))
+
+
 def keeps_for_cycles(damage: Damage, cycles: LayerCycles) -> list[Keep]:
     """Returns the least damaged counts for each limit on the slowest layer's cycles."""
-    layers = []
-    for n, (x, h) in enumerate(zip(damage.pruning[::2], damage.pruning[1::2], strict=True)):
-        pairs = sorted(itertools.product(x, h), key=lambda pair: x[pair[0]] + h[pair[1]])
-        layers.append([(cycles(n, *pair), pair) for pair in pairs])
-    least = max(min(options)[0] for options in layers)
-    limits = sorted({taken for options in layers for taken, _ in options if taken >= least})
+    layers = range(len(damage.pruning) // 2)
+    limits = {
+        max(cycles(n, *keep[2 * n : 2 * n + 2]) for n in layers) for keep in even_keeps(damage)
+    }
     return [
-        tuple(n for options in layers for n in next(p for taken, p in options if taken <= limit))
-        for limit in limits
+        tuple(count for n in layers for count in _fullest(n, damage, cycles, limit))
+        for limit in sorted(limits)
     ]
 
 
 def even_keeps(damage: Damage) -> list[Keep]:
-    """Returns the counts that prune every matrix about alike."""
-    widest = max(damage.pruning, key=len)
-
-    def nearest(counts: Iterable[int], share: float) -> int:
-        wanted = share * max(counts)
-        return min(counts, key=lambda count: abs(count - wanted))
-
-    shares = (count / max(widest) for count in widest)
-    return [tuple(nearest(own, share) for own in damage.pruning) for share in shares]
+    """Returns the counts that prune every matrix alike, from none of it up."""
+    return [
+        tuple(max(1, int(share * max(own))) for own in damage.pruning) for share in (1, *_SHARES)
+    ]

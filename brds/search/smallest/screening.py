@@ -15,7 +15,7 @@ from brds.nn import recurrence
 from brds.nn.weights import Layers, sizes
 from brds.search import statistics
 from brds.search.masks import pattern_of
-from brds.search.smallest.candidates import Keep
+from brds.search.smallest.candidates import Keep, counts_at
 from brds.search.stack_refit import StackRefit
 from brds.support import progress, xla
 from brds.tasks.imitation import ImitationTask
@@ -24,9 +24,7 @@ from brds.training.checkpoints import Checkpoints
 from brds.training.model import Model
 from brds.training.scoring import Evaluator
 
-# The shares of a row that may be kept. Above the first, the addresses take more than is saved.
-_SHARES = (*(n / 16 for n in range(13, 1, -1)), 3 / 32, 1 / 16, 3 / 64, 1 / 32)
-_PROBED_SHARES = (13 / 16, 1 / 2, 1 / 4, 1 / 8, 1 / 32)
+_PROBED_SHARES = (13 / 16, 1 / 2, 1 / 4, 1 / 8, 1 / 32)  # Of a row, that is kept.
 WIDTHS = range(MIN_WEIGHT_BITS, MAX_WEIGHT_BITS + 1)
 _PROBED_WIDTHS = (2, 3, 4, 6)
 _LEAST, _MOST = 1e-12, 1e6  # Of a damage, which may be 0 or NaN.
@@ -35,25 +33,22 @@ _GROUP_BYTES = 8  # That refit takes for each byte of a candidate's weights.
 Rounder = Callable[[Sequence[tuple[int, int] | None]], Layers]  # Takes each layer's two widths.
 
 
-def _counts(width: int, shares: Sequence[float]) -> list[int]:
-    return sorted({max(1, int(share * width)) for share in shares} - {width})
-
-
 def _falling(probed: Mapping[int, float]) -> np.ndarray:
     """Returns the logarithms of the damages, raised where noise made a smaller option better."""
     return np.maximum.accumulate(np.log([probed[n] for n in sorted(probed)])[::-1])[::-1]
 
 
 def between_counts(probed: Mapping[int, float], width: int) -> dict[int, float]:
-    """Returns the damage at every count that may be kept, from those at a few."""
+    """Returns the damage at every count, from those at a few."""
     if not probed:
         return {width: 0.0}
 
     def odds(counts: Sequence[int]) -> np.ndarray:
         return np.log(np.divide(counts, np.subtract(width, counts)))
 
-    counts = _counts(width, _SHARES)
-    logs = np.interp(odds(counts), odds(sorted(probed)), _falling(probed))
+    counts, places = range(1, width), odds(sorted(probed))
+    logs = np.interp(odds(counts), places, _falling(probed))
+    logs += np.clip(odds(counts), places[0], places[-1]) - odds(counts)  # Past the probes.
     return dict(zip(counts, np.exp(logs).tolist(), strict=True)) | {width: 0.0}
 
 
@@ -130,12 +125,12 @@ class Screen:
         return [{n: known[f"{label} {m, n}"] for n in own} for m, own in enumerate(options)]
 
     def pruning(self) -> list[dict[int, float]]:
-        """Returns each matrix's damage at every count that it may keep."""
+        """Returns each matrix's damage at every count."""
 
         def solve(probes: Sequence[tuple[int, int]]) -> list[Layers]:
             return self.refitted([(*self.full[:m], n, *self.full[m + 1 :]) for m, n in probes])
 
-        options = [_counts(width, _PROBED_SHARES) for width in self.full]
+        options = [counts_at(width, _PROBED_SHARES) for width in self.full]
         probed = self._probed("sparsity", options, solve, self._width)
         return list(itertools.starmap(between_counts, zip(probed, self.full, strict=True)))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from brds.search.smallest.candidates import Bits, Candidate, Keep, Known
+from brds.search.smallest.candidates import Bits, Candidate, Keep, Known, Words
 from brds.search.smallest.forecast import Forecast
 
 MOST_RETRAININGS = 4
@@ -26,21 +26,21 @@ class Space(NamedTuple):
     """
 
     widths: Mapping[Keep, Sequence[Bits]]
-    activation_bits: Sequence[int]
+    words: Sequence[Words]
     cost: Callable[[Candidate], Cost]
     fits: Callable[[Candidate], bool]
 
     def has(self, candidate: Candidate) -> bool:
         """Returns whether a candidate is one of these, and meets the constraints."""
         keep, bits, words = candidate
-        is_listed = bits in self.widths.get(keep, ()) and words in self.activation_bits
+        is_listed = bits in self.widths.get(keep, ()) and words in self.words
         return is_listed and self.fits(candidate)
 
     @property
     def safest(self) -> Candidate:
         """The candidate that keeps the most, at the widest."""
         keep = max(self.widths, key=sum)
-        return Candidate(keep, self.widths[keep][-1], max(self.activation_bits))
+        return Candidate(keep, self.widths[keep][-1], max(self.words))
 
 
 class Bench(Protocol):
@@ -64,8 +64,8 @@ class Bench(Protocol):
 def _hopeful(
     space: Space, known: Known, forecast: Forecast
 ) -> Iterator[tuple[Cost, float, Candidate]]:
-    """Yields the cheapest untried widths that may hold, for each of the counts and activations."""
-    of_words = {bits: forecast.words(bits) for bits in space.activation_bits}
+    """Yields the cheapest untried widths that may hold, for each of the counts and words."""
+    of_words = {words: forecast.words(words) for words in space.words}
     for keep, widths in space.widths.items():
         is_new = keep not in known.pruned
         if (is_new and known.retrainings >= MOST_RETRAININGS) or forecast.pruned(keep).max() > 1:
@@ -84,7 +84,7 @@ def _hopeful(
 
 
 def _is_within(small: Candidate, large: Candidate) -> bool:
-    ours, theirs = ((*keep, *bits, words) for keep, bits, words in (small, large))
+    ours, theirs = ((*keep, *bits, *words) for keep, bits, words in (small, large))
     return all(map(operator.le, ours, theirs))
 
 

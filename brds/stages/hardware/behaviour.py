@@ -29,12 +29,17 @@ def swing(outputs: np.ndarray) -> float:
     return _rms([np.minimum(rise, fall)])
 
 
-class Behaviour:
-    """Measures stand-ins for one pruned model's LSTM, beside that model in floating point."""
+def original(task: ImitationTask) -> Model:
+    """Returns the user's own model."""
+    return Model(task.dense_params, task.pretrained)
 
-    def __init__(self, evaluator: Evaluator, task: ImitationTask, pruned: Model) -> None:
-        self._evaluator, self._task, self._pruned = evaluator, task, pruned
-        self._in_floats = functools.cache(functools.partial(self._outputs, pruned, None))
+
+class Behaviour:
+    """Measures versions of a model beside `reference`, which is run in floating point."""
+
+    def __init__(self, evaluator: Evaluator, task: ImitationTask, reference: Model) -> None:
+        self._evaluator, self._task = evaluator, task
+        self._in_floats = functools.cache(functools.partial(self._outputs, reference, None))
 
     def _outputs(self, model: Model, runner: Runner | None, name: str) -> list[np.ndarray]:
         predict = functools.partial(self._evaluator.predictions, model, runner=runner)
@@ -45,8 +50,7 @@ class Behaviour:
 
     @functools.cached_property
     def _dense_swing(self) -> float:
-        dense = Model(self._task.dense_params, self._task.pretrained)
-        return self._swing(self._outputs(dense, None, SILENCE))
+        return self._swing(self._outputs(original(self._task), None, SILENCE))
 
     def _ringing(self, streams: Sequence[np.ndarray]) -> dict[str, float]:
         return {RINGING: self._swing(streams), _DENSE_RINGING: self._dense_swing}
@@ -60,13 +64,10 @@ class Behaviour:
         """Returns the figures that `checks` reads, none of which depends on a tolerance.
 
         Args:
-          model: has the layers around the stand-in.
-          runner: the stand-in. With none, only the pruned model's own ringing is measured.
+          runner: runs in the place of the model's LSTM, unless that is to run in floating point.
         """
-        names, found = self._task.stress.names, dict[str, float]()
-        if runner is None:
-            return self._ringing(self._in_floats(SILENCE)) if SILENCE in names else {}
-        for name in names:
+        found, runner = dict[str, float](), runner or FloatRunner(model.lstm)
+        for name in self._task.stress.names:
             if name == LONG and isinstance(runner, FloatRunner):
                 continue  # It is the slowest by far, and drift comes from fixed point.
             streams = self._outputs(model, runner, name)

@@ -10,7 +10,7 @@ from brds.nn.weights import LayerSignals
 from brds.results.run import Dense
 from brds.stages import sizing
 from brds.stages.hardware import designing
-from brds.stages.hardware.behaviour import Behaviour
+from brds.stages.hardware.behaviour import Behaviour, original
 from brds.stages.hardware.measurements import Standard
 from brds.stages.hardware.narrow_weights import NarrowWeights
 from brds.stages.run import Run
@@ -26,9 +26,11 @@ class Groundwork:
     def __init__(self, run: Run, pruned: Pruned, dense: Dense) -> None:
         self.pruned, self.evaluator, self.task = pruned, run.evaluator, run.task
         self._config, behaviour, is_an_error = run.config, None, False
-        if isinstance(task := run.task, ImitationTask):
-            behaviour, is_an_error = Behaviour(run.evaluator, task, pruned.model), not task.measure
         tolerance = run.config.search.tolerance
+        if isinstance(task := run.task, ImitationTask):
+            # A tolerance covers pruning too. A given sparsity loses what it loses.
+            reference = original(task) if tolerance else pruned.model
+            behaviour, is_an_error = Behaviour(run.evaluator, task, reference), not task.measure
         self.standard = Standard(run.evaluator, dense, tolerance, behaviour, is_an_error)
         self.calibration = functools.cache(self._record)
 

@@ -4,17 +4,38 @@ import functools
 from collections.abc import Iterator, Sequence
 
 import jax
+import numpy as np
 
 from brds.hw import calibration
 from brds.hw.arithmetic.datapath import SCALE_BITS, WEIGHT_FORMATS
 from brds.nn.weights import Layers, matrices
+from brds.pruning.refit import Moments
 from brds.pruning.rounding import Rounded, round_layer
 from brds.search import statistics
-from brds.training.model import Pruned
-from brds.training.scoring import Evaluator
+from brds.tasks.imitation import ImitationTask
+from brds.tasks.imitation.stress import OTHER_LEVELS_SHARE
+from brds.training.model import Model, Pruned
+from brds.training.scoring import Evaluator, Inputs
 
 _PRODUCTS, _MOST_STEPS = 2**31, 2**19  # For the inputs' moments, so a small model sees more steps.
 _REMEMBERED_STACKS = 4
+
+
+def _moments(evaluator: Evaluator, model: Model, steps: int) -> list[list[Moments]]:
+    """Returns the moments of training data, with some of it at the levels that are checked.
+
+    Rounding pushes its errors towards inputs that never move, so it must see those that may.
+    """
+    given = evaluator.inputs(model.outer, "train", steps, settled=True)
+    usual, task = statistics.input_moments(model.lstm, given), evaluator.task
+    batches = task.stress.batches_at_other_levels() if isinstance(task, ImitationTask) else []
+    if not batches:
+        return usual
+    others = (Inputs(b.inputs[0], np.asarray(b.valid), b.inputs[1]) for b in batches)
+    return [
+        [own.mixed_with(other, OTHER_LEVELS_SHARE) for own, other in zip(*groups, strict=True)]
+        for groups in zip(usual, statistics.input_moments(model.lstm, others), strict=True)
+    ]
 
 
 class NarrowWeights:
@@ -23,7 +44,7 @@ class NarrowWeights:
     def __init__(self, evaluator: Evaluator, pruned: Pruned, steps: int) -> None:
         weights = sum(matrix.size for layer in pruned.model.lstm for matrix in matrices(layer))
         steps = max(steps, min(_MOST_STEPS, _PRODUCTS // weights))
-        self._moments = statistics.input_moments(evaluator, pruned.model, steps, settled=True)
+        self._moments = _moments(evaluator, pruned.model, steps)
         self._layers, self._masks = jax.device_get((pruned.model.lstm, pruned.masks))
         self._layer = functools.lru_cache(_REMEMBERED_STACKS * len(self._layers))(self._round)
 

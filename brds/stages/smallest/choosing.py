@@ -6,57 +6,24 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from brds.configs.schema import Hardware
-from brds.hw.arithmetic.fixed_point import MIN_BITS
 from brds.results.records import joined
 from brds.results.run import Searched
 from brds.results.search import FrontierPoint, SearchResults, TriedSparsity
 from brds.search.smallest import pool, screening, walk
 from brds.search.smallest.candidates import Bits, Candidate, Damage, Keep
-from brds.search.smallest.forecast import Forecast
-from brds.stages import retraining
+from brds.search.smallest.forecast import Forecast, Hopes
 from brds.stages.hardware.design import Design
 from brds.stages.hardware.measurements import Measurements
 from brds.stages.run import Run
-from brds.stages.smallest import models
+from brds.stages.smallest import models, options
 from brds.stages.smallest.models import Models, keep_of
 from brds.stages.smallest.prices import Prices
 from brds.stages.smallest.trials import Trials
 from brds.training.model import Pruned
 
-_ACTIVATION_BITS = (8, 10, 12, 14, 16, 18, 20)
+# The share of pruning's damage that retraining is first hoped to leave. A task has far more data.
+_GAIN_OF_IMITATION, _GAIN_OF_TRAINING = 1 / 3, 1 / 16
 _LEAST_STRAIN = 0.25  # That the probe is taken to cause, since a coarse metric may show none.
-
-
-def _with_datapath(run: Run) -> Hardware:
-    """Returns the run's settings, on the exact datapath unless they ask for the paper's."""
-    hw = run.config.hw
-    if retraining.why_no_hardware(run.config.search):
-        return Hardware(bits_rule="exactly")
-    is_open = hw.datapath is None and hw.bits == Hardware.bits
-    return dataclasses.replace(hw, datapath="exact") if is_open else hw
-
-
-def _activation_bits(hw: Hardware) -> list[int]:
-    if not hw.is_exact:
-        return list(range(hw.bits if hw.bits_rule == "exactly" else MIN_BITS, hw.bits + 1))
-    if hw.activation_bits or hw.bits_rule == "exactly":
-        return [hw.exact_widths[0]]
-    return [bits for bits in _ACTIVATION_BITS if bits <= (hw.cell_bits or bits)]
-
-
-def _given_widths(hw: Hardware, layers: int) -> list[int | None]:
-    """Returns the width of each matrix's weights, or None where the search may choose it."""
-    is_given = (
-        hw.weight_bits or hw.bits_rule == "exactly" or own
-        for own in (hw.weight_bits_x, hw.weight_bits_h)
-    )
-    sides = list(map(bool, is_given))
-    return [
-        bits if given else None
-        for pair in hw.matrix_bits(layers)
-        for bits, given in zip(pair, sides, strict=True)
-    ]
 
 
 class Chosen(NamedTuple):
@@ -76,7 +43,11 @@ class Chooser:
     """
 
     def __init__(self, run: Run) -> None:
-        self._run, self._search, self._hw = run, run.config.search, _with_datapath(run)
+        self._run, self._search, self._hw = (
+            run,
+            run.config.search,
+            options.with_datapath(run.config.hw, run.config.search),
+        )
 
     @functools.cached_property
     def _models(self) -> Models:
@@ -95,7 +66,7 @@ class Chooser:
         """Screens what the search may choose."""
         matrices = len(self._screen.full)
         rounding: list[Mapping[int, float]] = []
-        if self._hw.is_exact and None in _given_widths(self._hw, matrices // 2):
+        if self._hw.is_exact and None in options.given_widths(self._hw, matrices // 2):
             rounding += self._screen.rounding(
                 lambda bits: self._unpruned().groundwork.narrow.values(bits)
             )
@@ -117,10 +88,10 @@ class Chooser:
         return float(min(max(strain, _LEAST_STRAIN), 1e12) / journal.journal()["damage"])
 
     def _keeps(self, damage: Damage, prices: Prices) -> list[Keep]:
-        keeps = [self._screen.full, *pool.even_keeps(damage)]
+        keeps = pool.even_keeps(damage)
         if self._search.method == "sequential":
             return keeps
-        keeps += pool.keeps_for_bytes(damage, prices.matrix_bits, prices.usual_bits)
+        keeps += pool.keeps_for_bytes(damage, prices.matrix_bits, self._hw.bits)
         if self._search.minimise == "cycles" or self._hw.steps_per_second:
             keeps += pool.keeps_for_cycles(damage, prices.layer_cycles)
         return keeps
@@ -134,14 +105,15 @@ class Chooser:
         first = next(iter(only), self._screen.full)
         groundwork = (self._models.load(only[first]) if only else self._unpruned()).groundwork
         prices, damage = Prices(self._hw, self._search.minimise, groundwork), self._damage(not only)
-        given = _given_widths(self._hw, len(first) // 2) if self._hw.is_exact else []
+        given = options.given_widths(self._hw, len(first) // 2) if self._hw.is_exact else []
         open_widths = (
             own if bits is None else {bits: own[bits]}
             for own, bits in zip(damage.rounding, given, strict=True)
         )
         allowed = damage._replace(rounding=list(open_widths))
         slope = self._loss_per_damage() if not only or None in given else 0
-        forecast = functools.partial(Forecast, damage, slope, prices.usual_bits)
+        gain = _GAIN_OF_IMITATION if groundwork.standard.behaviour else _GAIN_OF_TRAINING
+        forecast = functools.partial(Forecast, damage, Hopes(slope, gain, prices.usual_words))
         trials = Trials(self._search, self._models, prices, only, forecast)
         trials.start_from(first)
         known = [keep for keep in trials.known.pruned if not only]
@@ -149,7 +121,7 @@ class Chooser:
         widths: dict[Keep, list[Bits]] = {
             keep: pool.widths_for(keep, allowed, prices.matrix_bits) for keep in keeps
         }
-        free = walk.Space(widths, _activation_bits(self._hw), prices.cost, lambda _: True)
+        free = walk.Space(widths, options.words(self._hw), prices.cost, lambda _: True)
         is_bound = self._hw.bits_rule != "exactly"
         best = is_bound and walk.cheapest(free._replace(fits=prices.fits), trials)
         best = best or walk.cheapest(free, trials) or free.safest

@@ -4,17 +4,18 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
-from brds.configs.schema import USUAL_ACTIVATION_BITS, Hardware
+from brds.configs.schema import Hardware
 from brds.hw import cost
 from brds.hw.design import block, head_timing, timing
 from brds.hw.design.block import BlockDesign
 from brds.nn.weights import full_masks
-from brds.search.smallest.candidates import Candidate
+from brds.search.smallest.candidates import Candidate, Words
 from brds.search.smallest.walk import Cost
 from brds.stages import sizing
 from brds.stages.hardware import designing
 from brds.stages.hardware.groundwork import Groundwork
 from brds.stages.hardware.size import stored_bytes
+from brds.stages.smallest.options import usual_words
 
 _LANES = "lanes_x", "lanes_h", "multipliers", "engines"
 
@@ -35,6 +36,7 @@ class Prices:
 
     def __init__(self, hw: Hardware, minimise: str, groundwork: Groundwork) -> None:
         self.hw, self._minimise, self._groundwork = hw, minimise, groundwork
+        self.usual_words = usual_words(hw)
         layers, steps = groundwork.pruned.model.lstm, groundwork.with_buffers(hw).max_steps
         self._dense = [
             block.unsized_geometry(sizing.datapath_of(hw), *pair, steps)
@@ -45,15 +47,15 @@ class Prices:
         self._matrix = functools.cache(self._weights_and_address_bits)
         self.cost, self._fitted = functools.cache(self._estimate), functools.cache(self._fit)
 
-    def _with_words(self, bits: int) -> Hardware:
-        """Returns the settings with this width of activations, or of all the paper's words."""
-        hw = self.hw
-        if not hw.is_exact:
-            return dataclasses.replace(hw, bits=bits)
-        is_chosen = hw.activation_bits is None and bits > USUAL_ACTIVATION_BITS
-        return dataclasses.replace(hw, activation_bits=bits, segments=hw.segments * (1 + is_chosen))
+    def _with_words(self, words: Words) -> Hardware:
+        activation_bits, cell_bits, segments, _ = words
+        if not self.hw.is_exact:
+            return dataclasses.replace(self.hw, bits=cell_bits)
+        return dataclasses.replace(
+            self.hw, activation_bits=activation_bits, cell_bits=cell_bits, segments=segments
+        )
 
-    def _design_layer(self, n: int, keep_x: int, keep_h: int, words: int) -> BlockDesign:
+    def _design_layer(self, n: int, keep_x: int, keep_h: int, words: Words) -> BlockDesign:
         hw = self._with_words(words)
         geometry = dataclasses.replace(self._dense[n], keep_x=keep_x, keep_h=keep_h)
         geometry = geometry.with_lanes(hw.multipliers, hw.lanes_x, hw.lanes_h, hw.engines)
@@ -61,17 +63,7 @@ class Prices:
         return design.with_addresses(hw.addresses)
 
     def _usual_layer(self, n: int, keep_x: int, keep_h: int) -> BlockDesign:
-        return self._layer(n, keep_x, keep_h, self.usual_bits)
-
-    @property
-    def usual_bits(self) -> int:
-        """The width of activations that is tried first."""
-        hw = self.hw
-        return (
-            hw.activation_bits or min(USUAL_ACTIVATION_BITS, hw.cell_bits or hw.bits)
-            if hw.is_exact
-            else hw.bits
-        )
+        return self._layer(n, keep_x, keep_h, self.usual_words)
 
     def _weights_and_address_bits(self, matrix: int, keep: int) -> tuple[int, int]:
         dense, side = self._dense[matrix // 2], "xh"[matrix % 2]

@@ -84,8 +84,7 @@ class Trials:
 
     def _still_holds(self, step: _Step) -> bool:
         """Returns whether an earlier step was made with the model and hardware of today's."""
-        hw, (_, bits, words) = self._prices.hw, step.candidate
-        if step.stage != _PRUNED and (bool(bits) != hw.is_exact or words > (hw.cell_bits or words)):
+        if step.stage != _PRUNED and bool(step.candidate.weight_bits) != self._prices.hw.is_exact:
             return False
         now = self._step(step.stage, step.candidate)
         return now == step if step.stage == _TESTED else now[:-1] == step[:-1]
@@ -155,7 +154,7 @@ class Trials:
     def start_from(self, keep: Keep) -> None:
         """Measures the model with these counts in floating point, unless that is known."""
         if keep not in self.known.pruned:
-            self._take(_PRUNED, Candidate(keep, (), self._prices.usual_bits))
+            self._take(_PRUNED, Candidate(keep, (), self._prices.usual_words))
 
     def advance(self, candidate: Candidate) -> None:
         """Makes the first of a candidate's measurements that is not yet known."""
@@ -195,7 +194,7 @@ class Trials:
         return FrontierPoint(
             sparsity=self.model(candidate.keep).results.search.achieved_sparsity,
             weight_bits=round(float(np.average([*x, *h], weights=weights)), 2),
-            activation_bits=candidate.activation_bits,
+            activation_bits=candidate.words.activation_bits,
             bytes=stored_bytes(shapes),
             cycles=cycles_of(shapes),
             loss=self._measurements(stage, candidate).loss(),
@@ -203,6 +202,7 @@ class Trials:
             keep_h=tuple(g.keep_h for g in geometries),
             weight_bits_x=x,
             weight_bits_h=h,
+            cell_bits=candidate.words.cell_bits,
             segments=hw.segments,
             datapath=shapes[0].datapath.name,
             emulated=stage == _EMULATED,

@@ -1,5 +1,6 @@
 """Inputs beyond the user's samples: silence after a signal, other levels, and a long run."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -23,6 +24,8 @@ _LONGER, _LONGEST_RUN = 10, 2**20
 _PIECE = 2**14  # Steps of a batch, unless one sample is longer and cannot be cut.
 _MOST_STREAMS, _PRODUCTS = 32, 2**29  # Of a batch.
 _SILENT_STEPS = 2**15
+_OTHER_BATCHES = 3
+OTHER_LEVELS_SHARE = 0.1  # Of the inputs that weights are fitted on.
 
 Predict = Callable[[Iterable[Batch]], Iterable[tuple[Any, Batch]]]
 
@@ -62,6 +65,7 @@ class Stress:
         self._size = min(len(pieces), _MOST_STREAMS, max(1, affordable))
         places = np.linspace(len(pieces) - 1, 0, self._size).round().astype(int)
         chosen = [pieces[place] for place in places]
+        self._others = [piece for n, piece in enumerate(pieces) if n not in places] or chosen
         # Whole numbers are tokens or counts, which have no level.
         has_level = not source.runtime or any(np.any(sample[0] % 1) for sample in chosen)
         gains = _GAINS if has_level else {GIVEN: 1}
@@ -117,6 +121,20 @@ class Stress:
     def first_batch(self, name: str) -> Batch:
         """Returns what reaches the LSTM at the start of a run."""
         return next(self._batches(self._runs[name]))
+
+    @functools.cached_property
+    def other_levels(self) -> list[Clips]:
+        """Quiet, loud and silent copies of samples, other than the checks' own if there are any."""
+        places = np.linspace(0, len(self._others) - 1, _OTHER_BATCHES * self._size).round()
+        groups = [
+            [self._others[n] for n in one] for one in places.astype(int).reshape(self._size, -1).T
+        ]
+        gains = [_GAINS[name] for name in (QUIET, LOUD, SILENCE) if name in self._runs]
+        return [clips for gain in gains for one in groups if (clips := self._clips(one, gain))]
+
+    def batches_at_other_levels(self) -> list[Batch]:
+        """Returns what reaches the LSTM for each of `other_levels`."""
+        return [next(self._batches(_Run([clips], 1))) for clips in self.other_levels]
 
     def outputs(self, name: str, predict: Predict) -> list[np.ndarray]:
         """Returns, for each stream, the outputs over the judged end of a run, as (time, ...)."""

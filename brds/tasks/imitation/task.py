@@ -35,7 +35,7 @@ class Goals(NamedTuple):
 
     Attributes:
       weighting: how far h's error is weighted by the outputs' sensitivity, from 0 to 1.
-      has_tolerance: the model will be retrained at several sparsities.
+      has_tolerance: the model may be retrained several times, and must hold at other levels too.
       head_on_chip: the accelerator will run the layers after h too.
     """
 
@@ -108,6 +108,7 @@ class ImitationTask(BaseTask):
             data.perturbation,
             to_the_end=not readout.stepwise,
             for_outputs=readout.gives_outputs,
+            other_levels=self.stress.other_levels if self._goals.has_tolerance else (),
         )
         self.steps_per_epoch = windows.steps_per_epoch
         if windows.spread and data.perturbation is None:

@@ -1,6 +1,7 @@
 """Training batches: long runs of input with the teacher's activity, taken piece by piece."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from brds.nn.weights import Activity, Layers, LayerState, State, matrices
 from brds.tasks.buckets import Group
 from brds.tasks.imitation.held_out import Stretch
 from brds.tasks.imitation.sources import Clips
+from brds.tasks.imitation.stress import OTHER_LEVELS_SHARE
 from brds.tasks.protocol import Batch
 
 _WINDOW = 1024  # The most steps that are run from one initial state.
@@ -63,6 +65,7 @@ class Windows:
     Args:
       to_the_end: a sequence's last state matters, so it is taken in one piece if short.
       for_outputs: more than h is judged, which is worth longer pieces and varied inputs.
+      other_levels: further samples, from which a share of the runs is drawn.
     """
 
     def __init__(
@@ -75,9 +78,11 @@ class Windows:
         perturbation: float | None,
         to_the_end: bool,
         for_outputs: bool,
+        other_levels: Sequence[Clips] = (),
     ) -> None:
         self._teacher, self._clips, self._stretches = teacher, clips, stretches
         self._seed, self._size = seed, train.batch_size
+        self._others = [(clips, n) for clips in other_levels for n in range(len(clips.x))]
         self._lengths = np.array([stretch.stop for stretch in stretches])
         longest, self.unroll = int(self._lengths.max()), train.unroll
         weights = sum(matrix.size for layer in teacher for matrix in matrices(layer))
@@ -105,15 +110,21 @@ class Windows:
     def _draw(self, rng: np.random.Generator, length: int) -> _Window:
         size, runs = self._size, []
         chosen = rng.choice(len(self._lengths), size, p=self._lengths / self._lengths.sum())
-        clips = [self._stretches[number].clip for number in chosen.tolist()]
-        for clip, steps in zip(clips, self._lengths[chosen].tolist(), strict=True):
+        samples = [
+            (self._clips, self._stretches[n].clip, self._stretches[n].stop) for n in chosen.tolist()
+        ]
+        for row in np.flatnonzero(rng.random(size) < OTHER_LEVELS_SHARE) if self._others else ():
+            clips, n = self._others[rng.integers(len(self._others))]
+            samples[row] = clips, n, len(clips.x[n])
+        for clips, n, steps in samples:
             # With few sequences, random starts keep the rows of a batch from being all alike.
             varied = len(self._lengths) >= size or self._from_the_start
             shortest = length if varied else min(length, steps) // 2
             start = rng.integers(max(0, steps - shortest) + 1)
-            runs.append(self._clips.x[clip][start : min(steps, start + length)])
+            runs.append(clips.x[n][start : min(steps, start + length)])
         x, valid = Group(np.arange(size), length, size).pad(runs)
-        return _Window(x, valid, jax.tree.map(lambda part: part[clips], self._clips.starts))
+        starts = (jax.tree.map(operator.itemgetter(n), clips.starts) for clips, n, _ in samples)
+        return _Window(x, valid, jax.tree.map(lambda *parts: np.stack(parts), *starts))
 
     def _teach(self, number: int, spread: float | None) -> tuple[_Window, Activity]:
         rng = np.random.default_rng([self._seed, number])
