@@ -48,9 +48,9 @@ def width_flags(point: FrontierPoint) -> list[str]:
     ]
 
 
-def command(point: FrontierPoint, workdir: Path, name: str) -> str:
-    """Returns the command that builds a design in a new workdir, whose name ends with `name`."""
-    folders = f"--dense_from={workdir}", f"--workdir={workdir}_{name}"
+def command(point: FrontierPoint, workdir: Path, number: int) -> str:
+    """Returns the command that builds a design in a new workdir, named by its number."""
+    folders = f"--dense_from={workdir}", f"--workdir={workdir}_{number}"
     counts = (
         f"--config.search.keep_x={_listed(point.keep_x)}",
         f"--config.search.keep_h={_listed(point.keep_h)}",

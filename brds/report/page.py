@@ -5,10 +5,12 @@ from pathlib import Path
 
 import jinja2
 
-from brds.report import figures, hardware, plots, summary, verdict
+from brds.report import figures, frontier, hardware, plots, summary, verdict
 from brds.results.run import Trained
 from brds.results.synthesis import Synthesis
 from brds.support import files, progress
+
+_WORKDIR = Path("WORKDIR")  # A report may be shared or moved, so it names no folder.
 
 
 def render(results: Trained, synthesis: Synthesis | None = None) -> str:
@@ -28,6 +30,7 @@ def render(results: Trained, synthesis: Synthesis | None = None) -> str:
         "number": summary.number,
         "percent": summary.percent,
         "in_bytes": figures.in_bytes,
+        "share": figures.share,
         "stored": verdict.stored,
         "counts": summary.counts,
         "duration": progress.duration,
@@ -38,9 +41,11 @@ def render(results: Trained, synthesis: Synthesis | None = None) -> str:
         r=results,
         summary=summary,
         hardware=hardware,
+        frontier=frontier,
+        workdir=_WORKDIR,
         synthesis=synthesis,
         plot=plot,
-        verdict=verdict.lines(results, Path("WORKDIR")),
+        verdict=verdict.lines(results, _WORKDIR),
         curve=verdict.curve_rows(results),
     )
 

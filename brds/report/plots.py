@@ -16,6 +16,7 @@ from brds.results.run import Emulated, Searched, Trained
 Stage = TypeVar("Stage", bound=Trained)
 
 _INK, _ACCENT, _GREY = "#1f4e79", "#c2410c", "#6b7280"
+_FAR = 5  # Tolerances.
 STYLE = {
     "font.size": 9.5,
     "axes.spines.top": False,
@@ -29,13 +30,14 @@ STYLE = {
 
 
 def svg(draw: Callable[[Axes, Stage], None], results: Stage) -> bytes:
-    """Returns the plot that `draw` makes, with the validation score on its y axis."""
+    """Returns the plot that `draw` makes, by default with the validation score on y."""
     with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
         figure = Figure(figsize=(8.6, 3.5), layout="constrained")
         axes = figure.subplots()
         draw(axes, results)
-        better = "higher" if results.higher_is_better else "lower"
-        axes.set_ylabel(f"Validation {results.metric}\n({better} is better)")
+        if not axes.get_ylabel():
+            better = "higher" if results.higher_is_better else "lower"
+            axes.set_ylabel(f"Validation {results.metric}\n({better} is better)")
         fit_scale(axes)
         figure.legend(loc="outside right upper")
         image = io.BytesIO()
@@ -46,11 +48,12 @@ def svg(draw: Callable[[Axes, Stage], None], results: Stage) -> bytes:
 def fit_scale(axes: Axes) -> None:
     """Makes the y axis logarithmic where one collapsed model would flatten the rest."""
     low, high = axes.dataLim.intervaly
+    of_data = (line for line in axes.lines if line.get_transform() != axes.get_xaxis_transform())
     # A level line at 0 leaves a rounding error in the limits.
-    if high > 3 * low > 0 and all(np.all(line.get_ydata()) for line in axes.lines):
+    if high > 3 * low > 0 and all(np.all(line.get_ydata()) for line in of_data):
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
         axes.minorticks_off()
     axes.autoscale(axis="y")  # A level line alone does not always rescale.
 
@@ -134,6 +137,39 @@ def trade_off(axes: Axes, results: Searched) -> None:
         _level(axes, limit, "tolerated", ":")
     _level(axes, dense, "dense")
     axes.set_xlabel("Sparsity, %")
+
+
+def _against_loss(axes: Axes, results: Emulated, cost: str, of_floats: float) -> None:
+    """Draws one cost of each design that was tried against its loss, numbered as in the table."""
+    numbered = [(n, p) for n, p in enumerate(results.frontier, 1) if p.loss is not None]
+    places = {n: (100 * (p.loss or 0), getattr(p, cost)) for n, p in numbered}
+    dots: dict[str, Any] = {"linestyle": "", "color": _INK}
+    _line(axes, [places[n] for n, p in numbered if not p.missed], label="holds", **dots)
+    dots |= {"color": _GREY, "marker": "x"}
+    _line(axes, [places[n] for n, p in numbered if p.missed], label="misses", **dots)
+    dots |= {"color": _ACCENT, "marker": "o", "markersize": 12, "markerfacecolor": "none"}
+    _line(axes, [places[n] for n, p in numbered if p.chosen], label="chosen", **dots)
+    _line(axes, [(0, of_floats)], color=_GREY, marker="s", linestyle="", label="float model")
+    for n, place in places.items():
+        axes.annotate(str(n), place, (6, 4), textcoords="offset points", fontsize=8)
+    allowed = 100 * (results.search.tolerance or 0)
+    axes.axvline(allowed, color=_GREY, linestyle=":", linewidth=1, label="tolerance")
+    if axes.dataLim.x1 > _FAR * allowed:  # One broken design would crowd out the rest.
+        axes.set_xscale("symlog", linthresh=2 * allowed, linscale=2)
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.set_xlabel("Loss on validation data, %")
+
+
+def bytes_against_loss(axes: Axes, results: Emulated) -> None:
+    """Draws the bytes of each design that a tolerance tried, and of the float32 model."""
+    _against_loss(axes, results, "bytes", results.size.float_bytes)
+    axes.set_ylabel("Bytes on the chip")
+
+
+def cycles_against_loss(axes: Axes, results: Emulated) -> None:
+    """Draws the cycles of each design that a tolerance tried, and of an unpruned one."""
+    _against_loss(axes, results, "cycles", results.search.dense_cycles or 0)
+    axes.set_ylabel("Cycles a step")
 
 
 def knee(axes: Axes, results: Searched) -> None:

@@ -69,7 +69,8 @@ def _findings(
     if isinstance(results, Emulated):
         size = results.size
         yield f"Verdict: {in_bytes(size.bytes)}, {_times_smaller(size)} float32; {change}"
-        yield f"The design has {design} and {results.fixed_point.widths}. {stored(size)}"
+        yield f"The design has {design} and {results.fixed_point.widths}."
+        yield stored(size)
     else:
         yield f"Verdict: at {design}, {change}"
     if judged.decisions_kept is not None:
@@ -85,6 +86,12 @@ def _findings(
         )
     if results.search.achieved_sparsity and share(written.error) != share(judged.error):
         yield f"For the pruned copy, in floating point, the change is {share(written.error)}."
+    if isinstance(results, Emulated) and (copy := results.compact):
+        where = "in onnxruntime" if copy.in_onnxruntime else "with its weights"
+        yield (
+            f"The compact copy, {copy.file}, takes {in_bytes(copy.bytes)} where your file takes "
+            f"{in_bytes(copy.original_bytes)}; {where}, the change is {share(copy.error)}."
+        )
 
 
 def _is_large(basis: Basis, judged: Judgement) -> bool:
@@ -136,11 +143,10 @@ def fault_of(check: Check) -> str:
     )
 
 
-def _beyond_the_samples(checks: Sequence[Check], against_the_original: bool) -> Iterator[str]:
+def _beyond_the_samples(checks: Sequence[Check]) -> Iterator[str]:
     gaps = [f"{share(c.found)} {_CHECKS[c.name]}" for c in checks if c.name in _CHECKS]
     if gaps:
-        reference = "your model" if against_the_original else "the pruned copy"
-        yield f"Beyond the samples, the design differs from {reference} by {', '.join(gaps)}."
+        yield f"Beyond the samples, the design differs from floating point by {', '.join(gaps)}."
     for check in checks:
         if check.name not in _CHECKS:
             yield f"In silence after a signal, it swings by {share(check.found)} of its usual RMS."
@@ -239,7 +245,7 @@ def lines(results: Trained, workdir: Path) -> list[str]:
         if isinstance(results, Emulated) and results.search.tolerance and verdict.checks:
             found.append(_which_data_chose(results))
         found += [
-            *_beyond_the_samples(verdict.checks, bool(results.frontier)),
+            *_beyond_the_samples(verdict.checks),
             *_limits(verdict.basis),
         ]
         warnings = [*_warnings(results, verdict, workdir), *warnings]

@@ -53,6 +53,17 @@ class StoredSize:
 
 
 @record
+class CompactCopy:
+    """An ONNX model that stores the design's weights as narrow integers."""
+
+    file: str  # In the workdir.
+    bytes: int
+    original_bytes: int
+    error: Score  # Relative, of whatever is judged, on test data.
+    in_onnxruntime: bool  # Otherwise brds ran its weights, since the inputs are only the LSTM's.
+
+
+@record
 class WidthScore:
     bits: int
     valid: Score
@@ -139,3 +150,4 @@ class HardwareResults:
     fixed_point: FixedPoint
     size: StoredSize
     hardware: HardwareFacts
+    compact: CompactCopy | None = None

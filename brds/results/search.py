@@ -110,6 +110,7 @@ class SearchFacts:
     recovery: RecoveryFacts | None = None
     tolerance: float | None = None
     minimise: str = "bytes"
+    dense_cycles: int | None = None  # A step's, with every weight kept.
     tried: tuple[TriedSparsity, ...] = ()
 
 

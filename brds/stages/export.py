@@ -91,9 +91,13 @@ def _copy_bundle(source: Path, run: Run, sample_rate: int | None) -> None:
 
 
 def export(run: Run) -> None:
-    """Copies the emulated design's bundle to `hw/`, with the RTL, C and drivers."""
+    """Hands over the emulated design: its bundle, with the RTL, C, drivers and compact copy."""
     results = run.workdir.results_at(Emulated)
-    source = run.checkpoints.root / "hardware" / results.hardware.design / "bundle"
-    _copy_bundle(source, run, results.data.get("sample_rate"))
+    source = run.checkpoints.root / "hardware" / results.hardware.design
+    _copy_bundle(source / "bundle", run, results.data.get("sample_rate"))
+    if copy := results.compact:
+        hosts.by_leader(files.write_bytes)(
+            run.workdir.path / copy.file, (source / copy.file).read_bytes()
+        )
     if not hosts.exists(run.workdir.pruned_file):
         run.write_for_the_user(run.pruned_model(run.workdir).model)

@@ -32,7 +32,7 @@ def as_written(evaluator: Evaluator, model: Model) -> Model:
     """Returns the model as its pruned copy holds it, whose file may round the weights."""
     task = evaluator.task
     return (
-        model._replace(lstm=task.as_written(model.lstm))
+        model._replace(lstm=task.copies.as_written(model.lstm))
         if isinstance(task, ImitationTask)
         else model
     )

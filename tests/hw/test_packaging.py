@@ -77,6 +77,6 @@ def test_the_readme_has_this_models_own_figures(finished_run):
     )
     first, last = json.loads(manifest)["layers"]
     assert f"| `s_axis_x` | 12 | 16 | {first['frac']['x']} |" in text
-    assert f"| `m_axis_h` | 18 | {last['frac']['h']} |" in text
+    assert f"| `m_axis_h` | 18 | 16 | {last['frac']['h']} |" in text
     cycles = max(first["cycles_per_step"], last["cycles_per_step"])
     assert re.search(r"at most (\d+) cycles", text)[1] == str(cycles)

@@ -94,8 +94,8 @@ def test_the_rtl_sends_every_part_at_the_same_rate(two_layers):
 @pytest.mark.parametrize(
     ("name", "right", "wrong"),
     [
-        ("brds_core.sv", "made_data : c_data", "~made_data : c_data"),
-        ("brds_core.sv", "made_data : c_data", "made_data : ~c_data"),
+        ("brds_core.sv", "(made_data) : c_data", "(~made_data) : c_data"),
+        ("brds_core.sv", "(made_data) : c_data", "(made_data) : ~c_data"),
         ("brds_core.sv", ".DEPTH(DEPTH)", ".DEPTH(DEPTH / 3)"),
     ],
 )

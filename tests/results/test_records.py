@@ -32,6 +32,8 @@ def test_released_results_are_written_back_as_they_were_with_todays_cost(old, re
     assert rewritten(after) == after
     cost, new_cost = (found["hardware"].pop("cost") for found in (before, after))
     settings, new_settings = (found["hardware"].pop("settings") for found in (before, after))
+    stored, size = before["hardware"].pop("storage_bits"), after.pop("size")
+    assert 8 * size["float_bytes"] == stored["dense_float32"]
     assert json.dumps(after, sort_keys=True) == json.dumps(before, sort_keys=True)
     assert settings.items() <= new_settings.items()
     assert cost.keys() < new_cost.keys() and cost["dsps"] == new_cost["dsps"]

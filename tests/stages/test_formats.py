@@ -47,7 +47,8 @@ def test_results_of_every_format_get_the_size_of_their_memory_images(old, format
     for workdir in (old, format_2 / "cell", format_2 / "head"):
         size, wanted = Workdir(workdir).results().size, size_of(hw.load(workdir / "hw"), 0)
         assert (size.bytes, size.address_bytes) == (wanted.bytes, wanted.address_bytes)
-        assert size.float_bytes == pytest.approx(wanted.float_bytes, rel=0.01)
+        of_the_heads_biases = 4 * 2 * (workdir.name == "head")  # They were not recorded.
+        assert size.float_bytes == wanted.float_bytes - of_the_heads_biases
 
 
 def test_the_advice_of_format_1_is_worked_out_again(brds, old):

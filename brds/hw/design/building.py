@@ -30,13 +30,18 @@ class Plan(NamedTuple):
     scales: Sequence[Int32[np.ndarray, "rows"]] = ()  # For each matrix, on the exact datapath.
 
 
+def row_steps(plan: Plan, number: int) -> Float[np.ndarray, "rows 1"]:
+    """Returns what one unit of each row's integers stands for, on the exact datapath."""
+    frac = getattr(plan.frac, WEIGHT_FORMATS[number])
+    return np.asarray(to_floats(plan.scales[number], frac), np.float32)[:, None]
+
+
 def weight_words(datapath: Datapath, plan: Plan, number: int, matrix: Any) -> Any:
     """Quantises some columns of the matrix that has this place in `weights.matrices`."""
-    frac = getattr(plan.frac, WEIGHT_FORMATS[number])
     if not datapath.is_exact:
-        return datapath.cell.to_words(matrix, frac)
+        return datapath.cell.to_words(matrix, getattr(plan.frac, WEIGHT_FORMATS[number]))
     xp, half = namespace(matrix), 1 << (plan.least[number > 0].weight_bits - 1)
-    steps = to_floats(plan.scales[number], frac).astype(np.float32)[:, None]
+    steps = row_steps(plan, number)
     return xp.clip(xp.round(matrix.astype(np.float32) / steps), -half, half - 1).astype(np.int32)
 
 

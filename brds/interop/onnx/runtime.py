@@ -194,6 +194,11 @@ class OnnxRuntime(Runtime):
         groups = feeds.in_groups(samples, self._together)
         return [recording for places in groups for recording in self._record(samples[places])]
 
+    def outputs_of(self, content: bytes, samples: Sequence[Sample]) -> list[np.ndarray]:
+        """Returns each sample's outputs from another model that has the same inputs and outputs."""
+        run = open_session(onnx.load_from_string(content))
+        return [self._outputs(self._calls(run, [sample]), 0) for sample in samples]
+
     def _node_outputs(self, activity: Activity, calls: int, padding: int) -> Feed:
         """Returns the LSTM nodes' Y, last h and last c in each call, for a batch of one."""
         made: Feed = {}

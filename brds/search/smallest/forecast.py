@@ -41,13 +41,8 @@ class Forecast:
 
     def __init__(self, damage: Damage, hopes: Hopes, known: Known) -> None:
         self._damage, self._known = damage, known
-        self._slope, self._gain, usual = hopes
+        self._slope, self._gain, self._usual = hopes
         self._loss = np.eye(len(next(iter(known.pruned.values()))))[0]
-        self._of_words: dict[float, Strain] = {}
-        for candidate, strain in known.emulated.items():
-            added, bits = _added(strain, known.in_floats(candidate)), candidate.words.precision
-            self._of_words[bits] = np.maximum(added, self._of_words.get(bits, 0))
-        self._of_words = self._of_words or {usual.precision: _LEAST * self._loss + 1e-9}
 
     def pruned(self, keep: Keep) -> Strain:
         """Returns the strain after retraining, in floating point."""
@@ -80,8 +75,17 @@ class Forecast:
             ]
         )
 
-    def words(self, words: Words) -> Strain:
-        """Returns what fixed point adds with these words."""
-        places, bits = list(self._of_words), words.precision
-        logs = _between(np.array(bits), places, [np.log(own) for own in self._of_words.values()])
-        return np.exp(logs) * 4.0 ** (np.clip(bits, min(places), max(places)) - bits)
+    def words(self, keep: Keep, options: Sequence[Words]) -> Float[np.ndarray, "options limits"]:
+        """Returns what fixed point adds with each of these words.
+
+        Once a model is retrained, only its own trials count: another's fault need not be shared.
+        """
+        known, added = self._known, dict[float, Strain]()
+        for one, strain in known.emulated.items():
+            if one.keep == keep or keep not in known.pruned:
+                own, bits = _added(strain, known.in_floats(one)), one.words.precision
+                added[bits] = np.maximum(own, added.get(bits, 0))
+        added.setdefault(self._usual.precision, np.full(len(self._loss), _LEAST))
+        places, wanted = list(added), np.array([words.precision for words in options])
+        logs = _between(wanted, places, list(map(np.log, added.values())))
+        return np.exp(logs) * 4.0 ** (np.clip(wanted, min(places), max(places)) - wanted)[:, None]

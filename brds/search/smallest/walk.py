@@ -65,7 +65,6 @@ def _hopeful(
     space: Space, known: Known, forecast: Forecast
 ) -> Iterator[tuple[Cost, float, Candidate]]:
     """Yields the cheapest untried widths that may hold, for each of the counts and words."""
-    of_words = {words: forecast.words(words) for words in space.words}
     for keep, widths in space.widths.items():
         is_new = keep not in known.pruned
         if (is_new and known.retrainings >= MOST_RETRAININGS) or forecast.pruned(keep).max() > 1:
@@ -74,7 +73,7 @@ def _hopeful(
         is_quick = [
             bool(bits) and not is_new and (keep, bits) not in known.rounded for bits in widths
         ]
-        for words, added in of_words.items():
+        for words, added in zip(space.words, forecast.words(keep, space.words), strict=True):
             strains = (in_floats + added).max(1)
             for n in np.flatnonzero(strains <= np.where(is_quick, _WORTH_ROUNDING, 1)).tolist():
                 if (candidate := Candidate(keep, widths[n], words)) not in known.emulated:

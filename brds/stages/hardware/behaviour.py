@@ -10,7 +10,7 @@ from brds.results.verdict import Check
 from brds.tasks.imitation import ImitationTask
 from brds.tasks.imitation.stress import GIVEN, LONG, LOUD, QUIET, SILENCE
 from brds.training.model import Model
-from brds.training.scoring import Evaluator, FloatRunner, Runner
+from brds.training.scoring import Evaluator, Runner
 
 RINGING, _DENSE_RINGING = "ringing", "dense ringing"
 NAMES = QUIET, LOUD, RINGING, SILENCE, LONG
@@ -29,17 +29,25 @@ def swing(outputs: np.ndarray) -> float:
     return _rms([np.minimum(rise, fall)])
 
 
-def original(task: ImitationTask) -> Model:
-    """Returns the user's own model."""
-    return Model(task.dense_params, task.pretrained)
-
-
 class Behaviour:
-    """Measures versions of a model beside `reference`, which is run in floating point."""
+    """Measures versions of a pruned model beside floating point.
 
-    def __init__(self, evaluator: Evaluator, task: ImitationTask, reference: Model) -> None:
-        self._evaluator, self._task = evaluator, task
-        self._in_floats = functools.cache(functools.partial(self._outputs, reference, None))
+    Args:
+      with_pruning: compare with the user's model, and not with the pruned one.
+    """
+
+    def __init__(
+        self, evaluator: Evaluator, task: ImitationTask, pruned: Model, with_pruning: bool
+    ) -> None:
+        self._evaluator, self._task, self._pruned = evaluator, task, pruned
+        self._original = Model(task.dense_params, task.pretrained)
+        self._with_pruning, self._in_floats = with_pruning, functools.cache(self._reference)
+
+    def _reference(self, name: str) -> list[np.ndarray]:
+        # A model that decides once for each sample was never meant for runs of many samples.
+        is_unlike_its_use = self._task.decides_once and name in (SILENCE, LONG)
+        is_original = self._with_pruning and not is_unlike_its_use
+        return self._outputs(self._original if is_original else self._pruned, None, name)
 
     def _outputs(self, model: Model, runner: Runner | None, name: str) -> list[np.ndarray]:
         predict = functools.partial(self._evaluator.predictions, model, runner=runner)
@@ -50,7 +58,7 @@ class Behaviour:
 
     @functools.cached_property
     def _dense_swing(self) -> float:
-        return self._swing(self._outputs(original(self._task), None, SILENCE))
+        return self._swing(self._outputs(self._original, None, SILENCE))
 
     def _ringing(self, streams: Sequence[np.ndarray]) -> dict[str, float]:
         return {RINGING: self._swing(streams), _DENSE_RINGING: self._dense_swing}
@@ -66,10 +74,8 @@ class Behaviour:
         Args:
           runner: runs in the place of the model's LSTM, unless that is to run in floating point.
         """
-        found, runner = dict[str, float](), runner or FloatRunner(model.lstm)
+        found = dict[str, float]()
         for name in self._task.stress.names:
-            if name == LONG and isinstance(runner, FloatRunner):
-                continue  # It is the slowest by far, and drift comes from fixed point.
             streams = self._outputs(model, runner, name)
             found |= self._ringing(streams) if name == SILENCE else {}
             found[name] = self._gap(name, streams)

@@ -26,7 +26,7 @@ from brds.results.records import joined
 from brds.results.run import Searched
 from brds.results.verdict import Verdict
 from brds.stages import sizing
-from brds.stages.hardware import designing
+from brds.stages.hardware import compact, designing
 from brds.stages.hardware.design import Design
 from brds.stages.hardware.measurements import Measurements
 from brds.stages.hardware.size import size_of
@@ -183,4 +183,8 @@ class Emulation:
                 bar.update()
         hardware = self._facts(model, accelerator, inspected[0])
         size = size_of(accelerator, evaluator.task.host_bytes(model.outer, hw.head))
-        return HardwareResults(fixed_point=fixed_point, size=size, hardware=hardware), verdict
+        copy = compact.write(design, model, self._checkpoints.root)
+        results = HardwareResults(
+            fixed_point=fixed_point, size=size, hardware=hardware, compact=copy
+        )
+        return results, verdict

@@ -10,7 +10,7 @@ from brds.nn.weights import LayerSignals
 from brds.results.run import Dense
 from brds.stages import sizing
 from brds.stages.hardware import designing
-from brds.stages.hardware.behaviour import Behaviour, original
+from brds.stages.hardware.behaviour import Behaviour
 from brds.stages.hardware.measurements import Standard
 from brds.stages.hardware.narrow_weights import NarrowWeights
 from brds.stages.run import Run
@@ -29,8 +29,8 @@ class Groundwork:
         tolerance = run.config.search.tolerance
         if isinstance(task := run.task, ImitationTask):
             # A tolerance covers pruning too. A given sparsity loses what it loses.
-            reference = original(task) if tolerance else pruned.model
-            behaviour, is_an_error = Behaviour(run.evaluator, task, reference), not task.measure
+            behaviour = Behaviour(run.evaluator, task, pruned.model, with_pruning=bool(tolerance))
+            is_an_error = not task.measure
         self.standard = Standard(run.evaluator, dense, tolerance, behaviour, is_an_error)
         self.calibration = functools.cache(self._record)
 

@@ -171,6 +171,7 @@ class Chooser:
             results.search,
             tolerance=self._search.tolerance,
             minimise=self._search.minimise,
+            dense_cycles=trials.cycles(best._replace(keep=self._screen.full)),
             tried=tuple(tried),
         )
         return groundwork.pruned, dataclasses.replace(

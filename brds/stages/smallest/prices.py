@@ -83,7 +83,8 @@ class Prices:
         """Returns the cycles a step of one layer."""
         return timing.cycles_per_step(self._usual_layer(n, keep_x, keep_h).geometry)
 
-    def _shapes(self, candidate: Candidate) -> list[BlockDesign]:
+    def shapes(self, candidate: Candidate) -> list[BlockDesign]:
+        """Returns a candidate's layers, with the lanes and engines that are asked for."""
         (keep, bits, words), shapes = candidate, []
         for n in range(len(self._dense)):
             design = self._layer(n, *keep[2 * n : 2 * n + 2], words)
@@ -99,7 +100,7 @@ class Prices:
         return cycles_of(shapes) if self._minimise == "cycles" else size, size
 
     def _estimate(self, candidate: Candidate) -> Cost:
-        return self.cost_of(self._shapes(candidate))
+        return self.cost_of(self.shapes(candidate))
 
     def _fit(self, candidate: Candidate) -> tuple[Hardware, bool]:
         """Returns a candidate's settings, and whether they meet the constraints.
@@ -112,7 +113,7 @@ class Prices:
             if bits
             else {}
         )
-        hw, shapes = dataclasses.replace(self._with_words(words), **widths), self._shapes(candidate)
+        hw, shapes = dataclasses.replace(self._with_words(words), **widths), self.shapes(candidate)
         if hw.steps_per_second:
             return hw, sizing.at_the_rate(shapes, hw) is not None
         if device == sizing.device_of(Hardware()) or cost.estimate(shapes, device, hw.mhz).fits:

@@ -175,6 +175,10 @@ class Trials:
             return self._prices.cost(candidate)
         return self._prices.cost_of(self._shapes(candidate))
 
+    def cycles(self, candidate: Candidate) -> int:
+        """Returns the cycles a step of any candidate, with the lanes that are asked for."""
+        return cycles_of(self._prices.shapes(candidate))
+
     def miss(self, candidate: Candidate) -> str | None:
         """Returns why a candidate that has been tried misses the tolerance, or None."""
         tested, stages = candidate in self.known.tested, (self._tried[candidate], _PRUNED)

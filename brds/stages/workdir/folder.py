@@ -53,7 +53,14 @@ class Workdir:
         }
         if (results := self.results()) and (copy := results.data.get("copy")):
             made["Pruned model"] = self.path / copy
+        if compact := self._compact_file():
+            made["Compact model"] = compact
         return {label: path for label, path in made.items() if path.exists()}
+
+    def _compact_file(self) -> Path | None:
+        results = self.results()
+        copy = results.compact if isinstance(results, run.Emulated) else None
+        return self.path / Path(copy.file).name if copy else None
 
     def saved_config(self) -> Config | None:
         """Returns the config of the run that is here, or None if there is none."""
@@ -127,7 +134,9 @@ class Workdir:
 
     @hosts.by_leader
     def remove_hardware_outputs(self) -> None:
-        """Deletes the bundle and the report."""
+        """Deletes the bundle, the compact copy and the report."""
+        if compact := self._compact_file():
+            compact.unlink(missing_ok=True)
         files.remove_folder(self.bundle)
         self.report_file.unlink(missing_ok=True)
 

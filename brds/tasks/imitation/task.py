@@ -12,14 +12,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from brds.configs.schema import Data, Model, Train
 from brds.datasets.series import arrays
-from brds.interop import copies, found, heads
+from brds.interop import heads
 from brds.nn.head import FloatHead
 from brds.nn.weights import Activity, Layers, State
 from brds.results.verdict import Basis, Judgement
-from brds.support import files
 from brds.tasks.base import BaseTask
 from brds.tasks.imitation import facts, held_out, judging, own_metric, sources
 from brds.tasks.imitation.comparison import Comparison, Predictions
+from brds.tasks.imitation.copying import Copies
 from brds.tasks.imitation.readout import find_readout, h_error
 from brds.tasks.imitation.sources import InMemory
 from brds.tasks.imitation.stress import Stress
@@ -56,7 +56,7 @@ class ImitationTask(BaseTask):
         goals: Goals,
         in_memory: InMemory | None = None,
     ) -> None:
-        self._model, self._goals, self._in_memory = model, goals, in_memory or InMemory()
+        self._goals, self._in_memory = goals, in_memory or InMemory()
         function = self._in_memory.metric
         if model.metric and not function:
             function = own_metric.load(model.metric)
@@ -80,6 +80,7 @@ class ImitationTask(BaseTask):
 
         self._splits = held_out.split_source(source, data, readout.stepwise)
         self._held_out = held_out.HeldOut(source.clips, self._splits, train.batch_size)
+        self.copies = Copies(source, readout, model, self._splits.stretches["test"])
         self._plan_training(data, train, seed)
         self._comparison = Comparison(source, readout, self._held_out, labels, model.classifier)
         self.measure = None
@@ -119,11 +120,6 @@ class ImitationTask(BaseTask):
             has_time = windows.is_cheap and readout.stepwise and not self._goals.has_tolerance
             self.retraining_steps = int(np.clip(steps, *_RETRAINING_STEPS)) * (1 + has_time)
 
-    def as_written(self, layers: Layers) -> Layers:
-        """Returns `layers` as the copy of the model holds them, in that file's own types."""
-        source, gates = self._source, self._model.gates
-        return copies.read_back(source.reading, source.layers, layers, self._model_name, gates)
-
     def host_weights(self, params: Params) -> Mapping[str, Any]:
         """Returns the float layers around the LSTM, for the bundle."""
         return self._readout.host_weights(params)
@@ -134,15 +130,7 @@ class ImitationTask(BaseTask):
 
     def write_model(self, params: Params, layers: Layers, folder: Path) -> None:
         """Writes a copy of the user's model, in its own format, with the retrained weights."""
-        changed = dict(zip(found.entries(self._source.layers), jax.device_get(layers), strict=True))
-        content = self._source.reading.rewrite({**changed, **self._readout.changes(params)})
-        path = folder / str(self.facts["copy"])
-        if isinstance(content, bytes):
-            files.write_bytes(path, content)
-            return
-        with files.replacing_folder(path) as partial:
-            for name, data in content.items():
-                files.write_bytes(partial / name, data)
+        self.copies.write(params, layers, folder / str(self.facts["copy"]))
 
     def init(self, key: PRNGKeyArray) -> Params:
         """Returns the head's original parameters, if there is a head."""
