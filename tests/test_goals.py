@@ -9,6 +9,7 @@ import brds
 from brds.configs import loading, overriding
 from brds.configs.parsing import flatten
 from brds.stages import compress_config
+from brds.stages.smallest import options
 from brds.stages.workdir import Workdir
 
 
@@ -20,22 +21,30 @@ def compressing(given, saved=None, preset=None):
 
 
 def goals(config):
-    return config.search.tolerance, config.hw.bits, config.hw.bits_rule
+    """The tolerance, and the datapath that it searches or that is built without one."""
+    hw = config.hw
+    if config.search.tolerance:
+        hw = options.with_datapath(hw, config.search)
+    return config.search.tolerance, "exact" if hw.is_exact else hw.bits
 
 
 @pytest.mark.parametrize(
     ("given", "wanted"),
     [
-        ({}, (0.05, 16, "any")),
-        ({"hw.device": "lfe5u-25f", "hw.widths": ""}, (0.05, 16, "any")),
-        ({"model.metric": "mine.py:accuracy"}, (0.01, 16, "any")),
-        ({"search.tolerance": "0.1"}, (0.1, 16, "any")),
-        ({"search.tolerance": "0.1", "hw.bits": "12"}, (0.1, 12, "at_most")),
-        ({"search.sparsity": "0.875", "hw.bits": "16"}, (None, 16, "at_most")),
-        ({"search.sparsity": 0}, (None, 16, "at_most")),
-        ({"hw.bits": 8}, (None, 8, "at_most")),
-        ({"search.keep_x": "2", "search.keep_h": "2"}, (None, 16, "at_most")),
-        ({"hw.frac.z": "10"}, (None, 16, "at_most")),
+        ({}, (0.05, "exact")),
+        ({"hw.device": "lfe5u-25f", "hw.widths": ""}, (0.05, "exact")),
+        ({"search.minimise": "cycles"}, (0.05, "exact")),
+        ({"model.metric": "mine.py:accuracy"}, (0.01, "exact")),
+        ({"search.tolerance": "0.1"}, (0.1, "exact")),
+        ({"search.tolerance": "0.1", "hw.bits": "12"}, (0.1, 12)),
+        ({"search.tolerance": "0.1", "hw.bits": "16"}, (0.1, 16)),
+        ({"hw.datapath": "paper"}, (0.05, 16)),
+        ({"search.sparsity": "0.875", "hw.bits": "16"}, (None, 16)),
+        ({"search.sparsity": 0}, (None, 16)),
+        ({"hw.bits": 8}, (None, 8)),
+        ({"hw.weight_bits_x": "3"}, (None, "exact")),
+        ({"search.keep_x": "2", "search.keep_h": "2"}, (None, 16)),
+        ({"hw.frac.z": "10"}, (None, 16)),
     ],
 )
 def test_compress_holds_a_tolerance_unless_it_is_given_a_size(given, wanted):
@@ -59,15 +68,44 @@ def test_a_workdir_resumes_with_its_own_goals(given):
 
 
 def test_bits_replace_the_width_that_a_tolerance_chose():
-    assert goals(compressing({"hw.bits": 16}, compressing({}))) == (0.05, 16, "exactly")
+    config = compressing({"hw.bits": 16}, compressing({}))
+    assert goals(config) == (0.05, 16) and len(options.words(config.hw)) == 1
 
 
-def test_a_tolerance_for_a_lent_model_may_widen_its_words_unless_they_were_narrowed():
-    def rule(given):
-        saved = loading.as_values(compressing(given))
-        return (saved | overriding.with_goals({"search.tolerance": 0.05}, saved))["hw.bits_rule"]
+def left_open(config):
+    """Whether the sparsity is searched, each matrix's given width, and the activations' widths."""
+    hw = options.with_datapath(config.hw, config.search)
+    activations = {words.activation_bits for words in options.words(hw)}
+    return not config.search.keeps_sparsity, options.given_widths(hw, 1), len(activations) > 1
 
-    assert (rule({"search.sparsity": 0.5}), rule({"hw.bits": 8})) == ("any", "at_most")
+
+@pytest.mark.parametrize(
+    ("given", "wanted"),
+    [
+        ({}, (True, [None, None], True)),
+        ({"search.sparsity": 0.5}, (False, [None, None], True)),
+        ({"hw.weight_bits": 5}, (True, [5, 5], True)),
+        ({"hw.weight_bits_h": "5"}, (True, [None, 5], True)),
+        ({"hw.activation_bits": 9}, (True, [None, None], False)),
+    ],
+)
+def test_a_size_beside_a_tolerance_fixes_only_that(given, wanted):
+    config = compressing(given | {"search.tolerance": 0.1})
+    assert left_open(config) == wanted and compressing({}, config) == config
+
+
+@pytest.mark.parametrize(
+    "earlier", [{"search.sparsity": 0.5}, {"hw.weight_bits": 2, "hw.activation_bits": 6}]
+)
+def test_a_new_tolerance_chooses_the_sizes_of_a_lent_run_afresh(earlier):
+    saved = loading.as_values(compressing(earlier))
+    values = overriding.overlaid(saved, overriding.with_goals({"search.tolerance": 0.05}, saved))
+    assert left_open(loading.resolve(values)) == (True, [None, None], True)
+
+
+def test_minimise_needs_a_tolerance():
+    with pytest.raises(brds.BrdsError, match="give --tolerance"):
+        compressing({"search.minimise": "cycles", "search.sparsity": 0.5})
 
 
 def test_the_presets_of_run_keep_their_sparsity():

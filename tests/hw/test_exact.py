@@ -13,7 +13,7 @@ from brds.hw import bundle
 from brds.hw.emulator import tracing
 from brds.hw.emulator.head import outputs_of_one
 from brds.hw.tools import verification
-from brds.stages.hardware.size import size_of
+from brds.stages.hardware.size import size_of, stored_bytes
 from experiments.random_layers import Shape, random_layer, save_random_stack
 from tests.helpers import mostly_slow
 from tests.hw.designs import EXACT_SEEDS, design
@@ -157,6 +157,7 @@ def test_a_matrix_has_the_fewest_bits_of_addresses(tmp_path, keep, addresses, bi
     built = save_random_stack(tmp_path / "hw", [(64, 64, keep, keep, 4, 4, 2)], *NARROW)
     assert built.geometries[0].addresses("h") == addresses
     size = size_of(built, 0)
+    assert stored_bytes(built.designs) == size.bytes
     assert size.address_bytes == 2 * 256 * bits // 8
     assert size.bytes == (256 * (2 * (4 * keep + bits) + 16 + 2 * 12) + 3 * 32 * 32) // 8
     images = tmp_path.glob("hw/layer0/*.mif")

@@ -6,7 +6,7 @@ from flax import nnx
 
 import brds as library
 from brds.interop.torch import state_dicts
-from brds.stages import tolerance
+from brds.stages.hardware.measurements import share_lost
 from brds.tasks import Metric
 from tests.helpers import flags, results
 from tests.interop.importing import outputs
@@ -70,24 +70,8 @@ def test_sparsity_0_only_quantises(compress, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_tolerance_gives_the_highest_sparsity_and_then_the_narrowest_words(compress, tmp_path):
-    assert "Within the tolerated" in compress(INPUTS, "--tolerance=0.15").assert_ok().out
-    found = results(tmp_path / "w")
-    tried = {entry["sparsity"]: entry["loss"] for entry in found["search"]["tried"]}
-    above = tolerance.SPARSITIES[tolerance.SPARSITIES.index(found["sparsity"]) + 1]
-    assert tried[found["sparsity"]] <= 0.15 < tried[above]
-    by_width = {entry["bits"]: entry["valid"] for entry in found["hardware"]["widths"]}
-    bits = library.hw.load(tmp_path / "w/hw").bits
-    assert found["fixed_point"]["valid"] == by_width[bits] <= 0.15
-    assert by_width[bits] < by_width[bits - 1] and bits < 12
-    report = (tmp_path / "w/report.html").read_text()
-    assert "The trade-off" in report and "pruned_m.safetensors" in report
-
-
-@pytest.mark.slow
 def test_a_tolerance_that_cannot_be_met_is_said_so(brds, finished_run, tmp_path):
     start = "run", f"--dense_from={finished_run}", f"--workdir={tmp_path}", "--tolerance=0.001"
-    brds(*start, "--sparsity=0.5").assert_refused("only one")
     quick = flags(
         {
             "search.candidates": 1,
@@ -111,9 +95,9 @@ def test_a_tolerance_that_cannot_be_met_is_said_so(brds, finished_run, tmp_path)
 
 
 def test_a_loss_is_a_share_of_the_dense_score():
-    assert tolerance.loss(Metric("perplexity", False), 100, 103) == pytest.approx(0.03)
-    assert tolerance.loss(Metric("accuracy", True), 0.8, 0.76) == pytest.approx(0.05)
-    assert tolerance.loss(Metric("accuracy", True), 0.8, None) == np.inf
+    assert share_lost(Metric("perplexity", False), 100, 103) == pytest.approx(0.03)
+    assert share_lost(Metric("accuracy", True), 0.8, 0.76) == pytest.approx(0.05)
+    assert share_lost(Metric("accuracy", True), 0.8, None) == np.inf
 
 
 @pytest.mark.parametrize(

@@ -55,6 +55,7 @@ def test_a_workdir_keeps_its_widths_until_the_other_datapath_is_named():
         ({"hw.datapath": "paper", "hw.activation_bits": 8}, "for the exact datapath"),
         ({"hw.activation_bits": 12, "hw.cell_bits": 10}, "cell_bits=12 or more"),
         ({"hw.weight_bits": 1}, "weight_bits"),
+        ({"hw.bits": 12, "hw.weight_bits_x": "4"}, "give it alone"),
     ],
 )
 def test_widths_that_clash_are_refused(given, cause):

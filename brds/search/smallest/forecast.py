@@ -14,7 +14,7 @@ from brds.search.smallest.candidates import Bits, Damage, Keep, Known, Strain, W
 
 _LEAST = 0.01  # Of a part's strain. Below it, noise hides how fast the part grows.
 _MOST = 256.0  # Past it, the model is broken and the strain says no more.
-_LEAP = 4  # Past all that has been retrained, the limit is expected within this factor of damage.
+_LEAP = 16  # Past all that has been retrained, the limit is expected within this factor of damage.
 
 
 def _between(at: np.ndarray, places: Sequence[float], strains: Sequence[Strain]) -> np.ndarray:
@@ -43,6 +43,12 @@ class Forecast:
         self._damage, self._known = damage, known
         self._slope, self._gain, self._usual = hopes
         self._loss = np.eye(len(next(iter(known.pruned.values()))))[0]
+
+    def bolder(self, factor: float) -> "Forecast":
+        """Returns a forecast that hopes for so many times more from the first retraining."""
+        return Forecast(
+            self._damage, Hopes(self._slope, self._gain / factor, self._usual), self._known
+        )
 
     def pruned(self, keep: Keep) -> Strain:
         """Returns the strain after retraining, in floating point."""

@@ -12,6 +12,7 @@ from brds.search.smallest.forecast import Forecast
 MOST_RETRAININGS = 4
 _WORTH_RETRAINING = 1.05  # The least factor that a new set of counts must save.
 _WORTH_ROUNDING = 1.3  # The most strain that is expected of widths that are tried. That is quick.
+_BOLDNESS = tuple(2**n for n in range(10))
 
 Cost = tuple[float, float]  # What is minimised, and then the bytes.
 
@@ -87,10 +88,12 @@ def _is_within(small: Candidate, large: Candidate) -> bool:
     return all(map(operator.le, ours, theirs))
 
 
-def _next(space: Space, bench: Bench, best: Candidate | None) -> Candidate | None:
+def _next(
+    space: Space, known: Known, forecast: Forecast, best: Candidate | None
+) -> Candidate | None:
     """Returns the cheapest hopeful candidate that fits, if it is cheaper than `best`."""
     too_large: list[Candidate] = []
-    for cost, _, candidate in sorted(_hopeful(space, bench.known, bench.forecast())):
+    for cost, _, candidate in sorted(_hopeful(space, known, forecast)):
         if best and cost >= space.cost(best):
             break
         if not any(_is_within(other, candidate) for other in too_large):
@@ -98,6 +101,18 @@ def _next(space: Space, bench: Bench, best: Candidate | None) -> Candidate | Non
                 return candidate
             too_large.append(candidate)
     return None
+
+
+def _proposal(space: Space, bench: Bench, best: Candidate | None) -> Candidate | None:
+    """Returns the next candidate to try, if any.
+
+    Retraining may gain far more than was hoped, so the walk does not end without one, where any
+    gain would make it pay.
+    """
+    known, forecast = bench.known, bench.forecast()
+    has_retrained = len(known.pruned) > 1 or len(space.widths) == 1
+    forecasts = (forecast.bolder(factor) for factor in ((1,) if has_retrained else _BOLDNESS))
+    return next(filter(None, (_next(space, known, one, best) for one in forecasts)), None)
 
 
 def cheapest(space: Space, bench: Bench) -> Candidate | None:
@@ -110,7 +125,7 @@ def cheapest(space: Space, bench: Bench) -> Candidate | None:
     while True:
         holding = (one for one in known.emulated if known.holds(one) and space.has(one))
         best = min(holding, key=bench.cost, default=None)
-        if candidate := _next(space, bench, best):
+        if candidate := _proposal(space, bench, best):
             bench.advance(candidate)
         elif best and best not in known.tested:
             bench.test(best)
