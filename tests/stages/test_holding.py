@@ -78,12 +78,12 @@ def test_where_nothing_holds_the_run_fails_and_keeps_its_work(brds, tmp_path):
 
 @pytest.mark.slow
 def test_a_design_that_misses_only_on_test_data_is_stepped_back_from(brds, tmp_path):
-    """An input that only the test samples use is neglected, and nothing else shows the harm."""
+    """Inputs that only the test samples use are neglected, and nothing else shows the harm."""
     rng = np.random.default_rng(0)
-    w_x = rng.normal(size=(16, 8)) * [1, 1, 1, 1, 1, 1, 0.5, 0.5]
+    w_x = rng.normal(size=(16, 32)) * np.repeat([0.5, 0.2], [6, 26])
     tensors = {"weight_ih_l0": np.float32(w_x), "weight_hh_l0": np.zeros((16, 4), np.float32)}
     safetensors.numpy.save_file(tensors, tmp_path / "m.safetensors")
-    x = np.float32(rng.normal(size=(20, 100, 8)))
+    x = np.float32(rng.normal(size=(20, 100, 32)))
     tested = hold_out(list(range(20)), ("valid", "test"), 0.1)["test"]
     x[np.setdiff1d(range(20), tested), :, 6:] *= 0.001
     np.save(tmp_path / "x.npy", x)
