@@ -59,9 +59,7 @@ class Study(NamedTuple):
         finished = [
             (job, Workdir(job.workdir).results_at(Searched)) for job in points if job.is_finished()
         ]
-        rows = [
-            {key: _rounded(cell) for key, cell in row.items()} for row in self.measure(finished)
-        ]
+        rows = [{key: rounded(cell) for key, cell in row.items()} for row in self.measure(finished)]
         if not rows:
             raise BrdsError(f"no point is finished; see the logs under {sizes.folder()}")
         gather.write_csv(rows, path := sizes.folder() / f"{self.name}.csv")
@@ -71,24 +69,33 @@ class Study(NamedTuple):
         return int(failed > 0)
 
     def show(self, path: Path) -> None:
-        """Writes the plot beside the CSV, and prints the tables."""
-        rows, image = read_csv(path), io.BytesIO()
-        with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
-            figure = Figure(layout="constrained")
-            try:
-                self.draw(figure, rows)
-                tables = self.summarise(rows)
-            except (LookupError, TypeError, ValueError) as error:
-                raise BrdsError(
-                    f"{path} is not as {self.name} writes it ({first_line(repr(error))}); "
-                    f"give its {self.name}.csv"
-                ) from error
-            figure.savefig(image, format="png", dpi=110)
-        files.write_bytes(path.with_suffix(".png"), image.getvalue())
-        print(*tables, f"Drew {path.with_suffix('.png')} from {path.name}.", sep="\n\n")
+        show(path, self.name, self.draw, self.summarise)
 
 
-def _rounded(cell: Any) -> Any:
+def show(
+    path: Path,
+    name: str,
+    draw: Callable[[Figure, list[Row]], None],
+    summarise: Callable[[list[Row]], list[str]],
+) -> None:
+    """Writes the plot beside the CSV, and prints the tables."""
+    rows, image = read_csv(path), io.BytesIO()
+    with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
+        figure = Figure(layout="constrained")
+        try:
+            draw(figure, rows)
+            tables = summarise(rows)
+        except (LookupError, TypeError, ValueError) as error:
+            raise BrdsError(
+                f"{path} is not as {name} writes it ({first_line(repr(error))}); "
+                f"give its {name}.csv"
+            ) from error
+        figure.savefig(image, format="png", dpi=110)
+    files.write_bytes(path.with_suffix(".png"), image.getvalue())
+    print(*tables, f"Drew {path.with_suffix('.png')} from {path.name}.", sep="\n\n")
+
+
+def rounded(cell: Any) -> Any:
     return float(f"{cell:.6g}") if isinstance(cell, float) else cell
 
 

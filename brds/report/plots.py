@@ -169,6 +169,7 @@ def bytes_against_loss(axes: Axes, results: Emulated) -> None:
 def cycles_against_loss(axes: Axes, results: Emulated) -> None:
     """Draws the cycles of each design that a tolerance tried, and of an unpruned one."""
     _against_loss(axes, results, "cycles", results.search.dense_cycles or 0)
+    axes.update_datalim([(0, 0)])
     axes.set_ylabel("Cycles a step")
 
 

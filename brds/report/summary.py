@@ -60,6 +60,8 @@ def headline(results: Trained) -> str:
     """Returns the sparsity and the pair of ratios that the best model reached."""
     if not isinstance(results, Searched):
         return "The dense model is trained, and not yet pruned"
+    if not results.search.achieved_sparsity:
+        return "Every weight is kept"
     spar_x, spar_h = reached(results, results.best)
     return (
         f"Best at {percent(results.search.achieved_sparsity)} sparsity: "
@@ -76,7 +78,8 @@ def qualities(results: Trained) -> list[Quality]:
     """Changes are of the validation score, against the dense model and any control."""
     dense, control = results.dense, None
     models: dict[str, Dense | Control | Candidate | FixedPoint] = {"Dense": results.dense}
-    if isinstance(results, Searched):
+    is_pruned = isinstance(results, Searched) and results.search.achieved_sparsity > 0
+    if isinstance(results, Searched) and is_pruned:
         if control := results.dense_control:
             models["Dense, retrained as long"] = control
         if results.uniform and results.search.uniform_baseline:
@@ -85,9 +88,9 @@ def qualities(results: Trained) -> list[Quality]:
     if isinstance(results, Emulated):
         fixed = results.fixed_point
         tuned = ", fine-tuned" if fixed.finetuned and fixed.finetuned.kept else ""
-        models[f"Best pair, {fixed.bits}-bit{' weights' * bool(fixed.activation_bits)}{tuned}"] = (
-            fixed
-        )
+        bits = f"{fixed.least_bits}- to " * bool(fixed.least_bits) + f"{fixed.bits}-bit"
+        bits += " weights" * bool(fixed.activation_bits)
+        models[f"{'Best pair' if is_pruned else 'Unpruned'}, {bits}{tuned}"] = fixed
     return [
         Quality(
             label,

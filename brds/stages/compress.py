@@ -107,10 +107,16 @@ def _torch_in_a_file(model: Any, given: _Given) -> tuple[Path, Callable[[Workdir
     return given.keep("model", before), pruned
 
 
-def _run(folder: Workdir, values: Mapping[str, Any], given: _Given, in_memory: InMemory) -> None:
+def _run(
+    folder: Workdir,
+    values: Mapping[str, Any],
+    given: _Given,
+    in_memory: InMemory,
+    lender: Workdir | None,
+) -> None:
     # Weights from memory have no graph, and no file until the config is known to be good.
     no_head = {"model.head": ()} if values["model.path"] in given.contents else {}
-    run = Run(folder, compress_config.resolve(folder, no_head | dict(values)), in_memory=in_memory)
+    run = Run(folder, compress_config.resolve(folder, no_head | dict(values)), lender, in_memory)
     resuming.check(folder, run.config)
     new = {path: content for path, content in given.contents.items() if not path.exists()}
     for path, content in new.items():
@@ -135,6 +141,7 @@ def compress(
     head: Sequence[str] = (),
     metric: str | Callable[..., Any] | None = None,
     labels: Any = None,
+    dense_from: str | Path | None = None,
 ) -> Compressed:
     """Prunes, quantises and exports one LSTM stack of a model, which is left as it is.
 
@@ -151,6 +158,7 @@ def compress(
       head: the names of the Linear layers and activations after h.
       metric: your own measure of the outputs, or its place as "FILE.py:NAME".
       labels: one for each sample, for `metric`, in any form that `inputs` may have.
+      dense_from: an earlier workdir of the same model and inputs, whose trials are reused.
 
     Returns:
       The pruned model, the bundle's folder and the results.
@@ -185,8 +193,7 @@ def compress(
         "data.path": given.samples("inputs", inputs, None if is_whole else np.float32),
         "data.labels": given.samples("labels", labels),
     }
-    _run(
-        folder, paths | values, given, InMemory(model if is_torch and is_whole else None, function)
-    )
+    in_memory = InMemory(model if is_torch and is_whole else None, function)
+    _run(folder, paths | values, given, in_memory, Workdir(dense_from) if dense_from else None)
     progress.note("\n".join(verdict.lines(folder.results_at(Trained), folder.path)))
     return Compressed(pruned(folder), folder.bundle, files.read_json(folder.results_file))

@@ -3,26 +3,15 @@
 python -m experiments.imported_models --models=DIR --speech=TIMIT_SAMPLE --root=runs/imported
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from absl import app, flags
 
 from brds.cli import process
 from brds.support.errors import BrdsError, suggest
-from experiments.imported_models import amplifier, dtln, silero, whole
-from experiments.imported_models.trial import Figures, Trial
-
-STUDIES: dict[str, Callable[[Trial], Figures]] = {
-    "amplifier": amplifier.study,
-    "silero": silero.study,
-    "ten_vad": whole.ten_vad,
-    "emg": whole.emg,
-    "motor_encoder": functools.partial(whole.motor, layer="encoder"),
-    "motor_decoder": functools.partial(whole.motor, layer="decoder"),
-    "dtln": dtln.study,
-}
+from experiments.imported_models.studies import STUDIES
+from experiments.imported_models.trial import Trial
 
 _MODELS = flags.DEFINE_string("models", None, "The folder of Silero and DTLN.", required=True)
 _ZOO = flags.DEFINE_string("zoo", None, "The folder of the others; unset, zoo beside --models.")

@@ -38,7 +38,7 @@ def study(trial: Trial) -> Figures:
     ours = _emulated_sound(done.bundle, np.pad(x, [(0, _RATE), (0, 0), (0, 0)]))
     error, hum = relative_error(ours[: len(x)], dense), ours[-_RATE // 2 :].std(0).max()
     return figures | {
-        "error": error,
+        "error of the design": error,
         "error-to-signal ratio": error**2,
         "hum in silence over the signal's RMS": float(hum / np.sqrt(np.mean(dense**2))),
     }

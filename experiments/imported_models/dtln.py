@@ -10,7 +10,7 @@ import soundfile
 
 import brds
 from brds.interop import models
-from experiments.imported_models.trial import Figures, Trial, relative_error
+from experiments.imported_models.trial import Figures, Trial, compact_copy, relative_error
 
 _FRAME, _HOP = 512, 128
 _UNSEEN_SPEAKERS = 2
@@ -56,6 +56,10 @@ def study(trial: Trial) -> Figures:
     )
     done, figures = trial.compress("dtln", path, seen, scope="model")
     wanted, plain = _masks(path.read_bytes(), unseen), _by_magnitude(path, figures["sparsity"])
+    if compact := compact_copy(done):
+        figures["error of the design"] = relative_error(
+            _masks(compact.read_bytes(), unseen), wanted
+        )
     return figures | {
         "error": relative_error(_masks(done.model.read_bytes(), unseen), wanted),
         "error by magnitude": relative_error(_masks(plain, unseen), wanted),

@@ -80,4 +80,5 @@ def study(trial: Trial) -> Figures:
         chances = map(scipy.special.expit, (ours, wanted))
         figures[f"error of the probability on {name}"] = relative_error(*chances)
         kept[f"kept on {name}"] = float(np.mean((ours > 0) == (wanted > 0)))
+    figures["error of the design"] = figures["error on Silero's test recording"]
     return figures | kept | {"kept on average": float(np.mean(list(kept.values())))}

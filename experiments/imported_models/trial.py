@@ -19,11 +19,19 @@ class Trial(NamedTuple):
     overrides: Mapping[str, Any] = {}
     speech: Path | None = None
     recordings: Path | None = None
+    lender: Path | None = None  # The root of earlier runs, whose work is reused.
 
     def compress(self, name: str, model: Any, inputs: Any, **options: Any) -> tuple[Any, Figures]:
         """Also gives what brds says of the run."""
         began, overrides = time.perf_counter(), options.pop("overrides", {}) | dict(self.overrides)
-        done = brds.compress(model, inputs, self.root / name, overrides=overrides, **options)
+        done = brds.compress(
+            model,
+            inputs,
+            self.root / name,
+            overrides=overrides,
+            dense_from=self.lender and self.lender / name,
+            **options,
+        )
         verdict = done.results["verdict"]
         reported = {
             "sparsity": done.results["sparsity"],
@@ -36,6 +44,12 @@ class Trial(NamedTuple):
             "seconds": time.perf_counter() - began,
         }
         return done, {key: value for key, value in reported.items() if value is not None}
+
+
+def compact_copy(done: Any) -> Path | None:
+    """The ONNX model with the design's own weights, if they are narrow."""
+    copy = done.results.get("compact")
+    return Path(done.model.with_name(copy["file"])) if copy else None
 
 
 def relative_error(found: np.ndarray, wanted: np.ndarray) -> float:

@@ -8,7 +8,13 @@ import numpy as np
 import onnxruntime
 import torch
 
-from experiments.imported_models.trial import Figures, Trial, arrays_in, relative_error
+from experiments.imported_models.trial import (
+    Figures,
+    Trial,
+    arrays_in,
+    compact_copy,
+    relative_error,
+)
 
 _ALARMS = 0.05  # The share of the motor's windows on which the dense model raises one.
 
@@ -32,6 +38,8 @@ def ten_vad(trial: Trial) -> Figures:
     done, figures = trial.compress("ten_vad", path, given, scope="model")
     ours, dense = (_voice(model, clips[::4]) for model in (done.model, path))
     kept = float(np.mean((ours > 0.5) == (dense > 0.5)))
+    if compact := compact_copy(done):
+        figures["error of the design"] = relative_error(_voice(compact, clips[::4]), dense)
     return figures | {"error": relative_error(ours, dense), "decisions kept": kept}
 
 

@@ -23,6 +23,7 @@ from brds.training.model import Pruned
 
 # The share of pruning's damage that retraining is first hoped to leave. A task has far more data.
 _GAIN_OF_IMITATION, _GAIN_OF_TRAINING = 1 / 3, 1 / 16
+_LANDMARKS = 4, 8  # Widths that are always tried, to show the trade-off and to start the forecast.
 _LEAST_STRAIN = 0.25  # That the probe is taken to cause, since a coarse metric may show none.
 
 
@@ -58,6 +59,13 @@ class Chooser:
         journal = self._models.root.under("screen")
         return screening.Screen(self._run.evaluator, self._models.dense, self._search, journal)
 
+    @functools.cached_property
+    def _given_widths(self) -> list[int | None]:
+        """Each matrix's, or None where it is open. The paper's datapath has no narrow weights."""
+        return (
+            options.given_widths(self._hw, len(self._screen.full) // 2) if self._hw.is_exact else []
+        )
+
     def _unpruned(self) -> models.Retrained:
         full = self._screen.full
         return self._models.retrain(self._models.name_of(full), self._models.search_for(full))
@@ -66,7 +74,7 @@ class Chooser:
         """Screens what the search may choose."""
         matrices = len(self._screen.full)
         rounding: list[Mapping[int, float]] = []
-        if self._hw.is_exact and None in options.given_widths(self._hw, matrices // 2):
+        if None in self._given_widths:
             rounding += self._screen.rounding(
                 lambda bits: self._unpruned().groundwork.narrow.values(bits)
             )
@@ -96,6 +104,29 @@ class Chooser:
             keeps += pool.keeps_for_cycles(damage, prices.layer_cycles)
         return keeps
 
+    def _space(self, trials: Trials, prices: Prices, damage: Damage, first: Keep) -> walk.Space:
+        """Returns the candidates, with no constraints. The first few are measured at once."""
+        rounding = zip(damage.rounding, self._given_widths, strict=True)
+        damage = damage._replace(
+            rounding=[{bits: own[bits]} if bits else own for own, bits in rounding]
+        )
+        trials.start_from(first)
+        keeps = [*trials.known.pruned, *self._keeps(damage, prices)] if damage.pruning else [first]
+        widths = {
+            keep: pool.widths_for(keep, damage, prices.matrix_bits) for keep in dict.fromkeys(keeps)
+        }
+
+        def candidate(bits: Bits) -> Candidate:
+            return Candidate(first, bits, prices.usual_words)
+
+        for width in _LANDMARKS if None in self._given_widths else ():
+            bits = tuple(given or width for given in self._given_widths)
+            trials.round(candidate(bits))
+            widths[first] = sorted(
+                {*widths[first], bits}, key=lambda one: (prices.cost(candidate(one)), one)
+            )
+        return walk.Space(widths, options.words(self._hw), prices.cost, lambda _: True)
+
     def _walk(self, only: Mapping[Keep, str]) -> tuple[Trials, Candidate, bool]:
         """Returns the trials, the candidate that is chosen, and whether that fits.
 
@@ -105,26 +136,21 @@ class Chooser:
         first = next(iter(only), self._screen.full)
         groundwork = (self._models.load(only[first]) if only else self._unpruned()).groundwork
         prices, damage = Prices(self._hw, self._search.minimise, groundwork), self._damage(not only)
-        given = options.given_widths(self._hw, len(first) // 2) if self._hw.is_exact else []
-        open_widths = (
-            own if bits is None else {bits: own[bits]}
-            for own, bits in zip(damage.rounding, given, strict=True)
+        hopes = Hopes(
+            loss_per_damage=self._loss_per_damage()
+            if not only or None in self._given_widths
+            else 0,
+            gain=_GAIN_OF_IMITATION if groundwork.standard.behaviour else _GAIN_OF_TRAINING,
+            words=prices.usual_words,
         )
-        allowed = damage._replace(rounding=list(open_widths))
-        slope = self._loss_per_damage() if not only or None in given else 0
-        gain = _GAIN_OF_IMITATION if groundwork.standard.behaviour else _GAIN_OF_TRAINING
-        forecast = functools.partial(Forecast, damage, Hopes(slope, gain, prices.usual_words))
-        trials = Trials(self._search, self._models, prices, only, forecast)
-        trials.start_from(first)
-        known = [keep for keep in trials.known.pruned if not only]
-        keeps = dict.fromkeys([first, *known, *([] if only else self._keeps(allowed, prices))])
-        widths: dict[Keep, list[Bits]] = {
-            keep: pool.widths_for(keep, allowed, prices.matrix_bits) for keep in keeps
-        }
-        free = walk.Space(widths, options.words(self._hw), prices.cost, lambda _: True)
+        trials = Trials(
+            self._search, self._models, prices, only, functools.partial(Forecast, damage, hopes)
+        )
+        free = self._space(trials, prices, damage, first)
         is_bound = self._hw.bits_rule != "exactly"
-        best = is_bound and walk.cheapest(free._replace(fits=prices.fits), trials)
+        best = walk.cheapest(free._replace(fits=prices.fits), trials) if is_bound else None
         best = best or walk.cheapest(free, trials) or free.safest
+        trials.price_the_rounded(free.words)
         return trials, best, prices.fits(best)
 
     def _given_model(self) -> dict[Keep, str]:

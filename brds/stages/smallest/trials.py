@@ -1,7 +1,7 @@
 """Measuring candidates for the walk, with a log of its steps from which any later walk starts."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from brds.hw.design.block import BlockDesign
 from brds.report import frontier
 from brds.results.records import from_plain, to_plain
 from brds.results.search import FrontierPoint
-from brds.search.smallest.candidates import Candidate, Keep, Known, Strain
+from brds.search.smallest.candidates import Candidate, Keep, Known, Strain, Words
 from brds.search.smallest.forecast import Forecast
 from brds.search.smallest.walk import Cost
 from brds.stages import retraining, sizing
@@ -156,14 +156,18 @@ class Trials:
         if keep not in self.known.pruned:
             self._take(_PRUNED, Candidate(keep, (), self._prices.usual_words))
 
+    def round(self, candidate: Candidate) -> None:
+        """Measures a candidate in floating point with its weights rounded, unless that is known."""
+        if self.known.lacks_rounding(candidate):
+            self._take(_ROUNDED, candidate)
+
     def advance(self, candidate: Candidate) -> None:
         """Makes the first of a candidate's measurements that is not yet known."""
-        is_new = candidate.keep not in self.known.pruned
-        self.start_from(candidate.keep)
-        if self.known.lacks_rounding(candidate):  # Rounding is quick, so it follows at once.
-            self._take(_ROUNDED, candidate)
-        elif not is_new:
+        if candidate.keep in self.known.pruned and not self.known.lacks_rounding(candidate):
             self._take(_EMULATED, candidate)
+        else:  # Rounding is quick, so it follows any retraining at once.
+            self.start_from(candidate.keep)
+            self.round(candidate)
 
     def test(self, candidate: Candidate) -> None:
         """Raises an emulated candidate's strains to those on test data, if it misses there."""
@@ -212,6 +216,20 @@ class Trials:
             emulated=stage == _EMULATED,
             missed=self.miss(candidate),
         )
+
+    def price_the_rounded(self, options: Sequence[Words]) -> None:
+        """Gives each candidate that holds in floating point the words it is expected to need."""
+        forecast = self.forecast()
+        for one in [one for one, stage in self._tried.items() if stage == _ROUNDED]:
+            in_floats, usual = self.known.in_floats(one), self._prices.usual_words
+            strains = (in_floats + forecast.words(one.keep, options)).max(1)
+            enough = (
+                words
+                for words, strain in zip(options, strains, strict=True)
+                if strain <= 1 and words >= usual
+            )
+            if in_floats.max() <= 1:
+                self._tried[one._replace(words=next(enough, options[-1]))] = self._tried.pop(one)
 
     def tried(self) -> list[Candidate]:
         """Returns every candidate that has been measured with its weights rounded."""
