@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 
+import jax
 import numpy as np
 
 from brds.results.verdict import Check
@@ -39,15 +40,17 @@ class Behaviour:
     def __init__(
         self, evaluator: Evaluator, task: ImitationTask, pruned: Model, with_pruning: bool
     ) -> None:
-        self._evaluator, self._task, self._pruned = evaluator, task, pruned
+        self._evaluator, self._task = evaluator, task
         self._original = Model(task.dense_params, task.pretrained)
-        self._with_pruning, self._in_floats = with_pruning, functools.cache(self._reference)
+        self._with_pruning = with_pruning
+        self._of_original = functools.cache(functools.partial(self._outputs, self._original, None))
+        self._of_pruned = functools.cache(functools.partial(self._outputs, pruned, None))
 
-    def _reference(self, name: str) -> list[np.ndarray]:
+    def _in_floats(self, name: str) -> list[np.ndarray]:
         # A model that decides once for each sample was never meant for runs of many samples.
         is_unlike_its_use = self._task.decides_once and name in (SILENCE, LONG)
         is_original = self._with_pruning and not is_unlike_its_use
-        return self._outputs(self._original if is_original else self._pruned, None, name)
+        return self._of_original(name) if is_original else self._of_pruned(name)
 
     def _outputs(self, model: Model, runner: Runner | None, name: str) -> list[np.ndarray]:
         predict = functools.partial(self._evaluator.predictions, model, runner=runner)
@@ -58,7 +61,7 @@ class Behaviour:
 
     @functools.cached_property
     def _dense_swing(self) -> float:
-        return self._swing(self._outputs(self._original, None, SILENCE))
+        return self._swing(self._of_original(SILENCE))
 
     def _ringing(self, streams: Sequence[np.ndarray]) -> dict[str, float]:
         return {RINGING: self._swing(streams), _DENSE_RINGING: self._dense_swing}
@@ -75,6 +78,8 @@ class Behaviour:
           runner: runs in the place of the model's LSTM, unless that is to run in floating point.
         """
         found = dict[str, float]()
+        if runner is None and jax.tree.all(jax.tree.map(np.array_equal, model, self._original)):
+            return found
         for name in self._task.stress.names:
             streams = self._outputs(model, runner, name)
             found |= self._ringing(streams) if name == SILENCE else {}

@@ -105,9 +105,11 @@ class Trials:
 
     def _strain(self, stage: str, candidate: Candidate, split: str = "valid") -> Strain:
         measured = self._measurements(stage, candidate)
-        shares = {check.name: check.share_of_limit for check in measured.checks()}
-        of_checks = (shares.get(name, 0) ** 2 for name in behaviour.NAMES)
-        return np.array([measured.standard.strain(measured.loss(split)), *of_checks])
+        of_loss = measured.standard.strain(measured.loss(split))
+        # The checks are slow. An emulated design has them anyway, so as never to be built twice.
+        checks = measured.checks() if of_loss <= 1 or stage == _EMULATED else ()
+        shares = {check.name: check.share_of_limit for check in checks}
+        return np.array([of_loss, *(shares.get(name, 0) ** 2 for name in behaviour.NAMES)])
 
     def _learn(self, step: _Step) -> None:
         """Makes a step's measurement, unless its journal has it, and adds it to what is known."""
