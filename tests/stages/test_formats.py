@@ -127,3 +127,22 @@ def test_a_workdir_of_format_2_goes_on_and_its_old_files_are_kept(brds, format_2
     kept = contents(workdir / "format_2")
     assert {"config.json", "results.json", "hw/manifest.json", "synth/report.json"} <= kept.keys()
     assert kept.items() <= before.items()
+
+
+@pytest.mark.slow
+def test_a_tolerance_of_format_2_stays_on_the_papers_datapath(brds, format_2):
+    workdir, files = format_2 / "head", (format_2 / "model.safetensors", format_2 / "x.npy")
+    tried = [{"sparsity": 0.5, "valid": 0.2, "loss": 0.3}]
+    for name, more in (("config.json", {}), ("results.json", {"tried": tried})):
+        stored = json.loads((workdir / name).read_text())
+        stored["search"] |= {"tolerance": 0.9, **more}
+        (workdir / name).write_text(json.dumps(stored))
+    before = contents(workdir / "hw/layer0"), (workdir / "pruned.safetensors").read_bytes()
+    brds("export", f"--workdir={workdir}").assert_ok()  # It needs no data, as nothing has changed.
+    assert "Within the tolerated" in brds("report", f"--workdir={workdir}").assert_ok().out
+    assert contents(workdir / "hw/layer0") == before[0]
+
+    paths = f"--config.model.path={files[0]}", f"--config.data.path={files[1]}"
+    brds("run", f"--workdir={workdir}", *paths, "--config.hw.segments=16").assert_ok()
+    assert not hw.load(workdir / "hw").datapath.is_exact
+    assert (workdir / "pruned.safetensors").read_bytes() == before[1]
