@@ -77,10 +77,8 @@ class _WithBaseline(Trial):
         return done, figures | {f"int8 {key}": value for key, value in baseline.items()}
 
 
-def _rows_of(results: Emulated, goal: str, figures: Figures) -> Iterator[Row]:
+def _rows_of(results: Emulated, figures: Figures) -> Iterator[Row]:
     for point in results.frontier:
-        if (goal == NARROW and point.sparsity) or (goal == PRUNED and point.weight_bits < 16):
-            continue  # It was tried for the first goal.
         row = {
             name: getattr(point, name)
             for name in ("bytes", "cycles", "sparsity", "weight_bits", "activation_bits", "loss")
@@ -111,7 +109,7 @@ def measure(name: str, trial: Trial) -> Iterator[Row]:
                 raise
             figures = {}  # Nothing held, which its rows show.
         results = Workdir(root / name).results_at(Emulated)
-        yield from ({"model": name, "goal": goal} | row for row in _rows_of(results, goal, figures))
+        yield from ({"model": name, "goal": goal} | row for row in _rows_of(results, figures))
         if baseline := {
             key.removeprefix("int8 "): v for key, v in figures.items() if key.startswith("int8 ")
         }:

@@ -93,7 +93,7 @@ def test_the_default_is_the_smallest_that_held_and_it_goes_to_the_rtl(brds, fold
     workdir = folder / "w"
     found = results(workdir)
     best, size = chosen(found), found["size"]
-    holding = [point for point in found["frontier"] if point["emulated"] and not point["missed"]]
+    holding = [point for point in found["frontier"] if not point["missed"]]
     assert best["bytes"] == size["bytes"] == min(point["bytes"] for point in holding)
     assert best["cycles"] == found["hardware"]["cost"]["cycles_per_step"]
     assert best["loss"] == found["fixed_point"]["loss"] <= 0.05 and best["sparsity"] > 0.4
@@ -162,20 +162,16 @@ def test_cut_off_at_every_step_it_ends_the_same(brds, folder, tmp_path, monkeypa
 
 
 @pytest.mark.parametrize(
-    ("flag", "name", "value"),
-    [
-        ("sparsity", "sparsity", 0.5),
-        ("weight_bits", "weight_bits", 7),
-        ("activation_bits",) * 2 + (10,),
-    ],
+    ("flag", "value"), [("sparsity", 0.5), ("weight_bits", 7), ("activation_bits", 10)]
 )
-def test_a_size_beside_the_tolerance_is_kept(again, tmp_path, flag, name, value):
+def test_a_size_beside_the_tolerance_is_kept(again, tmp_path, flag, value):
     again("--tolerance=0.05", f"--{flag}={value}").assert_ok()
     found = results(tmp_path / "new")
-    assert chosen(found)[name] == value and chosen(found)["loss"] <= 0.05
+    assert {point[flag] for point in found["frontier"]} == {value}
+    assert chosen(found)["loss"] <= 0.05
 
 
-def test_fewest_cycles_and_a_rate_that_only_pruning_reaches(again, tmp_path):
+def test_the_fewest_cycles(again, tmp_path):
     lanes = flags({"hw.multipliers": 4, "hw.engines": 1})
     again("--minimise=cycles", *lanes).assert_ok()
     found = results(tmp_path / "new")
@@ -184,10 +180,18 @@ def test_fewest_cycles_and_a_rate_that_only_pruning_reaches(again, tmp_path):
     assert cycles == min(point["cycles"] for point in holding) < found["search"]["dense_cycles"] / 2
 
 
-def test_a_device_is_a_constraint(again, brds, tmp_path):
+def test_a_device_and_a_rate_are_constraints(again, brds, tmp_path):
     again("--device=lfe5u-25f").assert_ok()
     assert results(tmp_path / "new")["hardware"]["cost"]["fits"]
-    refused = brds("run", f"--workdir={tmp_path / 'new'}", "--config.hw.luts=100")
+    brds("run", f"--workdir={tmp_path / 'new'}", "--steps_per_second=500000").assert_ok()
+    found = results(tmp_path / "new")
+    assert (
+        found["hardware"]["cost"]["steps_per_second"] >= 5e5 and found["hardware"]["cost"]["fits"]
+    )
+    assert chosen(found)["bytes"] == found["size"]["bytes"]
+    refused = brds(
+        "run", f"--workdir={tmp_path / 'new'}", "--config.hw.luts=100", "--steps_per_second=none"
+    )
     assert refused.status == 1 and "no design that fits" in refused.err.splitlines()[-1]
     assert not (tmp_path / "new/hw").exists() and not (tmp_path / "new/compact_m.onnx").exists()
 

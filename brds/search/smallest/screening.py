@@ -67,7 +67,7 @@ class Screen:
     ) -> None:
         self._evaluator, self._dense, self._search = evaluator, dense, search
         self._journal, self._is_error = journal, isinstance(evaluator.task, ImitationTask)
-        self.full: Keep = tuple(width for size in sizes(dense.lstm) for width in size[:2])
+        self._full: Keep = tuple(width for size in sizes(dense.lstm) for width in size[:2])
 
     @functools.cached_property
     def _statistics(self) -> statistics.Statistics:
@@ -85,15 +85,15 @@ class Screen:
     def _width(self) -> int:
         """The number of candidates that are refitted side by side."""
         each = _GROUP_BYTES * parallel.tree_bytes(self._dense.lstm) // jax.device_count()
-        most = len(self.full) * len(_PROBED_SHARES)
+        most = len(self._full) * len(_PROBED_SHARES)
         return parallel.group_width(lambda width: width * each, self._search.chunk, most)
 
-    def refitted(self, keeps: Sequence[Keep]) -> list[Layers]:
+    def _refitted(self, keeps: Sequence[Keep]) -> list[Layers]:
         """Returns the dense layers pruned to each of a group of counts."""
         counts = [np.reshape(keep, (-1, 2)) for keep in keeps]
         return parallel.gather(self._refit(counts, self._width)[0], len(keeps))
 
-    def damage(self, layers: Layers) -> float:
+    def _damage(self, layers: Layers) -> float:
         """Returns the squared error of the outputs, or of h as the task's loss weighs it."""
         if self._is_error:
             model = self._dense._replace(lstm=layers)
@@ -119,20 +119,31 @@ class Screen:
         with progress.bar(f"Screening {label}", len(waiting)) as bar:
             for group in parallel.chunks(waiting, at_once):
                 names = (f"{label} {probe}" for probe in group)
-                self._journal.record(dict(zip(names, map(self.damage, solve(group)), strict=True)))
+                self._journal.record(dict(zip(names, map(self._damage, solve(group)), strict=True)))
                 bar.update(len(group))
         known = self._journal.journal()
         return [{n: known[f"{label} {m, n}"] for n in own} for m, own in enumerate(options)]
+
+    @functools.cached_property
+    def probe(self) -> Layers:
+        """The layers with a quarter of every matrix kept, whose loss ties damage to the metric."""
+        return self._refitted([tuple(math.ceil(width / 4) for width in self._full)])[0]
+
+    def probe_damage(self) -> float:
+        """Returns the damage of `probe`."""
+        if "probe" not in self._journal.journal():
+            self._journal.record({"probe": self._damage(self.probe)})
+        return float(self._journal.journal()["probe"])
 
     def pruning(self) -> list[dict[int, float]]:
         """Returns each matrix's damage at every count."""
 
         def solve(probes: Sequence[tuple[int, int]]) -> list[Layers]:
-            return self.refitted([(*self.full[:m], n, *self.full[m + 1 :]) for m, n in probes])
+            return self._refitted([(*self._full[:m], n, *self._full[m + 1 :]) for m, n in probes])
 
-        options = [counts_at(width, _PROBED_SHARES) for width in self.full]
+        options = [counts_at(width, _PROBED_SHARES) for width in self._full]
         probed = self._probed("sparsity", options, solve, self._width)
-        return list(itertools.starmap(between_counts, zip(probed, self.full, strict=True)))
+        return list(itertools.starmap(between_counts, zip(probed, self._full, strict=True)))
 
     def rounding(self, rounder: Rounder) -> list[dict[int, float]]:
         """Returns each matrix's damage at every width."""
@@ -142,6 +153,6 @@ class Screen:
             pairs[matrix // 2] = (MAX_WEIGHT_BITS, bits) if matrix % 2 else (bits, MAX_WEIGHT_BITS)
             return rounder(pairs)
 
-        options = [_PROBED_WIDTHS] * len(self.full)
+        options = [_PROBED_WIDTHS] * len(self._full)
         probed = self._probed("widths", options, lambda group: [solve(*group[0])], 1)
         return list(map(between_widths, probed))

@@ -67,6 +67,7 @@ class Models:
         self._run, self.root = run, run.checkpoints.under(TRIED)
         self.dense = run.dense_model(run.workdir)
         self._shapes = sizes(self.dense.lstm)
+        self.full: Keep = tuple(width for size in self._shapes for width in (size.x, size.h))
         self._scores = run.workdir.results_at(Trained).dense
         self.load = functools.cache(self._load)
 
@@ -103,6 +104,10 @@ class Models:
             )
             curves.prefix = ""
         return self.load(name)
+
+    def unpruned(self) -> Retrained:
+        """Returns the model that keeps every weight."""
+        return self.retrain(self.name_of(self.full), self.search_for(self.full))
 
     def _load(self, name: str) -> Retrained:
         folder = self.root.under(name)

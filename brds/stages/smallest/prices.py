@@ -94,6 +94,10 @@ class Prices:
             [*shapes[:-1], shapes[-1]._replace(head=head)], self._groundwork.sent
         )
 
+    def cycles(self, candidate: Candidate) -> int:
+        """Returns a candidate's cycles a step, with the lanes and engines that are asked for."""
+        return cycles_of(self.shapes(candidate))
+
     def cost_of(self, shapes: Sequence[BlockDesign]) -> Cost:
         """Returns what is minimised, and then the bytes."""
         size = stored_bytes(shapes)

@@ -1,7 +1,7 @@
 """Measuring candidates for the walk, with a log of its steps from which any later walk starts."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from brds.hw.design.block import BlockDesign
 from brds.report import frontier
 from brds.results.records import from_plain, to_plain
 from brds.results.search import FrontierPoint
-from brds.search.smallest.candidates import Candidate, Keep, Known, Strain, Words
+from brds.search.smallest.candidates import Candidate, Keep, Known, Strain
 from brds.search.smallest.forecast import Forecast
 from brds.search.smallest.walk import Cost
 from brds.stages import retraining, sizing
@@ -27,6 +27,7 @@ from brds.training.scoring import FloatRunner
 
 _PRUNED, _ROUNDED, _EMULATED, _TESTED = "pruned", "rounded", "emulated", "tested"
 _REMEMBERED_DESIGNS = 3
+_UNFIT = "it does not fit the device, or reach the rate"
 
 
 class _Step(NamedTuple):
@@ -55,12 +56,11 @@ class Trials:
         names: Mapping[Keep, str],
         forecast: Callable[[Known], Forecast],
     ) -> None:
-        self._search, self._models, self._prices = search, models, prices
+        self._search, self._models, self.prices = search, models, prices
         self._names, self._forecast, self.known = names, forecast, Known()
         self._has_hardware = not retraining.why_no_hardware(search)
         self.design = functools.lru_cache(_REMEMBERED_DESIGNS)(self._design)
         self._shapes = functools.cache(self._sized)
-        self._tried: dict[Candidate, str] = {}  # The furthest stage that each has reached.
         self._log = from_plain(models.root.journal().get("steps", []), list[_Step])
         for step in filter(self._still_holds, self._log):
             self._learn(step)
@@ -75,16 +75,16 @@ class Trials:
 
     def _design(self, candidate: Candidate) -> Design:
         model = self.model(candidate.keep)
-        return Design(model.groundwork, self._prices.settings(candidate), model.journals)
+        return Design(model.groundwork, self.prices.settings(candidate), model.journals)
 
     def _step(self, stage: str, candidate: Candidate) -> _Step:
         is_built = stage in (_EMULATED, _TESTED)
-        design = designing.design_name(self._prices.settings(candidate)) if is_built else ""
+        design = designing.design_name(self.prices.settings(candidate)) if is_built else ""
         return _Step(stage, candidate, self.name_of(candidate.keep), design, self._search.tolerance)
 
     def _still_holds(self, step: _Step) -> bool:
         """Returns whether an earlier step was made with the model and hardware of today's."""
-        if step.stage != _PRUNED and bool(step.candidate.weight_bits) != self._prices.hw.is_exact:
+        if step.stage != _PRUNED and bool(step.candidate.weight_bits) != self.prices.hw.is_exact:
             return False
         now = self._step(step.stage, step.candidate)
         return now == step if step.stage == _TESTED else now[:-1] == step[:-1]
@@ -120,15 +120,8 @@ class Trials:
             known.pruned[keep] = self._strain(stage, candidate)
         elif stage == _ROUNDED:
             known.rounded[keep, bits] = self._strain(stage, candidate)
-            self._tried.setdefault(candidate, stage)
         elif stage == _EMULATED:
             known.emulated[candidate] = self._strain(stage, candidate)
-            self._tried = {
-                one: at
-                for one, at in self._tried.items()
-                if one[:2] != (keep, bits) or at != _ROUNDED
-            }
-            self._tried[candidate] = stage
         else:
             self._learn_from_test(candidate)
 
@@ -156,7 +149,7 @@ class Trials:
     def start_from(self, keep: Keep) -> None:
         """Measures the model with these counts in floating point, unless that is known."""
         if keep not in self.known.pruned:
-            self._take(_PRUNED, Candidate(keep, (), self._prices.usual_words))
+            self._take(_PRUNED, Candidate(keep, (), self.prices.usual_words))
 
     def round(self, candidate: Candidate) -> None:
         """Measures a candidate in floating point with its weights rounded, unless that is known."""
@@ -178,18 +171,18 @@ class Trials:
     def cost(self, candidate: Candidate) -> Cost:
         """Returns the true cost of a candidate that has been retrained."""
         if not self._has_hardware:
-            return self._prices.cost(candidate)
-        return self._prices.cost_of(self._shapes(candidate))
+            return self.prices.cost(candidate)
+        return self.prices.cost_of(self._shapes(candidate))
 
-    def cycles(self, candidate: Candidate) -> int:
-        """Returns the cycles a step of any candidate, with the lanes that are asked for."""
-        return cycles_of(self._prices.shapes(candidate))
+    def _furthest(self, candidate: Candidate) -> str:
+        return _EMULATED if candidate in self.known.emulated else _ROUNDED
 
     def miss(self, candidate: Candidate) -> str | None:
         """Returns why a candidate that has been tried misses the tolerance, or None."""
-        tested, stages = candidate in self.known.tested, (self._tried[candidate], _PRUNED)
+        tested, stages = candidate in self.known.tested, (self._furthest(candidate), _PRUNED)
         misses = (self._measurements(stage, candidate).miss(tested) for stage in stages)
-        return next(filter(None, misses), None)
+        unfit = None if self.prices.fits(candidate) else _UNFIT
+        return next(filter(None, misses), unfit)
 
     def _sized(self, candidate: Candidate) -> list[BlockDesign]:
         design = self._design(candidate)
@@ -197,8 +190,8 @@ class Trials:
 
     def point(self, candidate: Candidate) -> FrontierPoint:
         """Returns what results.json records of a candidate that has been tried."""
-        shapes, stage = self._shapes(candidate), self._tried[candidate]
-        geometries, hw = [shape.geometry for shape in shapes], self._prices.settings(candidate)
+        shapes, stage = self._shapes(candidate), self._furthest(candidate)
+        geometries, hw = [shape.geometry for shape in shapes], self.prices.settings(candidate)
         x, h = zip(*hw.matrix_bits(len(shapes)), strict=True)
         weights = [g.stored_weights(side) for side in "xh" for g in geometries]
         return FrontierPoint(
@@ -219,20 +212,12 @@ class Trials:
             missed=self.miss(candidate),
         )
 
-    def price_the_rounded(self, options: Sequence[Words]) -> None:
-        """Gives each candidate that holds in floating point the words it is expected to need."""
-        forecast = self.forecast()
-        for one in [one for one, stage in self._tried.items() if stage == _ROUNDED]:
-            in_floats, usual = self.known.in_floats(one), self._prices.usual_words
-            strains = (in_floats + forecast.words(one.keep, options)).max(1)
-            enough = (
-                words
-                for words, strain in zip(options, strains, strict=True)
-                if strain <= 1 and words >= usual
-            )
-            if in_floats.max() <= 1:
-                self._tried[one._replace(words=next(enough, options[-1]))] = self._tried.pop(one)
-
     def tried(self) -> list[Candidate]:
-        """Returns every candidate that has been measured with its weights rounded."""
-        return list(self._tried) if self._has_hardware else []
+        """Returns the candidates that were emulated, and those that were only rounded."""
+        emulated = {one[:2] for one in self.known.emulated}
+        rounded = (one for one in self.known.rounded if one not in emulated)
+        tried = [
+            *self.known.emulated,
+            *(Candidate(*one, self.prices.usual_words) for one in rounded),
+        ]
+        return tried if self._has_hardware else []
