@@ -50,7 +50,7 @@ def main(_: Sequence[str]) -> str | None:
     root = Path(flags.FLAGS.root or "runs/smallest")  # The flag is that of every study.
     try:
         rows = [row for name in _ONLY.value for row in _rows(name, root)]
-        names = dict.fromkeys(name for row in rows for name in row)
+        names = dict.fromkeys([*(name for row in rows for name in row), *showing.OPTIONAL])
         gather.write_csv(
             [{name: study.rounded(row.get(name)) for name in names} for row in rows],
             root / "smallest.csv",

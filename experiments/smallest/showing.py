@@ -9,6 +9,7 @@ from experiments import study
 from experiments.smallest.measuring import BOTH, INT8, NARROW, PRUNED
 from experiments.study import distinct, where
 
+OPTIONAL = "unseen_error", "file_bytes", "file_error"  # Columns that some models lack.
 _COLUMNS = 4
 _STYLES: dict[str, dict[str, Any]] = {
     PRUNED: {"color": study.GREEN, "marker": "s"},

@@ -6,12 +6,29 @@ import safetensors.numpy
 
 import brds as library
 from brds.datasets.splits import hold_out
+from brds.results.records import to_plain
+from brds.results.verdict import Judgement
 from brds.stages.hardware import behaviour
+from brds.stages.hardware.measurements import Measurements, Standard
+from brds.training.checkpoints import Checkpoints
 from tests.helpers import flags, results
 
 QUICK = flags(
     {"search.candidates": 1, "search.steps": 0, "hw.widths": "", "hw.calibration_size": 2048}
 )
+
+
+@pytest.mark.parametrize(
+    ("valid", "test", "holds"), [(0.028, 0.028, True), (0.028, 0.046, False), (0.001, 0.051, False)]
+)
+def test_test_data_corrects_for_luck_on_validation_data(tmp_path, valid, test, holds):
+    """With two sequences in each split, an interval reaches 1.7 times the error."""
+    journal = Checkpoints(tmp_path)
+    for split, error in {"valid": valid, "test": test}.items():
+        judged = Judgement(error=error, interval=(error / 1.7, error * 1.7), loss_bound=error * 1.7)
+        journal.record({f"judged on {split}": to_plain(judged), "behaviour": {}})
+    measured = Measurements(Standard(None, None, 0.05, object(), True), None, journal)
+    assert measured.miss() is None and (measured.miss(tested=True) is None) == holds
 
 
 def test_a_swing_is_a_rise_and_a_fall():

@@ -16,13 +16,32 @@ from brds.training.checkpoints import Checkpoints
 from brds.training.model import Model
 from brds.training.scoring import Evaluator, Runner, badness
 
-_SPLIT_NAMES = {"valid": "validation", "test": "test"}
+_SPLIT_NAMES = {"valid": "on validation data", "test": "once test data is counted"}
 
 
 def share_lost(metric: Metric, dense: float, score: float | None) -> float:
     """Returns how much worse `score` is, as a share of the dense score unless that is 0."""
     worse = badness(metric, score) - badness(metric, dense)
     return worse / abs(dense) if dense and math.isfinite(worse) else worse
+
+
+def _loss_and_bound(judged: Judgement) -> tuple[float, float]:
+    loss = judged.error if judged.dense_metric is None else judged.metric_loss
+    return (
+        (math.inf, math.inf)
+        if loss is None or judged.loss_bound is None
+        else (loss, judged.loss_bound)
+    )
+
+
+def _confirmed(valid: Judgement, test: Judgement) -> float:
+    """Returns the loss on test data, or if higher, the top of the interval for both splits.
+
+    The search favours designs that were lucky on validation data, which test data so corrects.
+    """
+    (first, first_top), (second, second_top) = map(_loss_and_bound, (valid, test))
+    mean, top = (first + second) / 2, (first_top + second_top) / 2
+    return max(second, mean + (top - mean) / math.sqrt(2)) if math.isfinite(top) else math.inf
 
 
 class Standard(NamedTuple):
@@ -94,10 +113,13 @@ class Measurements:
             dense = self.standard.dense
             wanted = dense.valid if split == "valid" or dense.test is None else dense.test
             return share_lost(self._evaluator.task.metric, wanted, self.score(split))
-        loss = judged.error if judged.dense_metric is None else judged.metric_loss
         # Many designs are tried on validation data, so there a margin allows for luck.
-        loss = judged.loss_bound if split == "valid" else loss
-        return math.inf if loss is None else loss
+        valid = self.judgement("valid")
+        return (
+            _loss_and_bound(judged)[1]
+            if split == "valid" or not valid
+            else _confirmed(valid, judged)
+        )
 
     def checks(self) -> tuple[Check, ...]:
         """Returns the checks beyond the samples."""
@@ -109,7 +131,7 @@ class Measurements:
 
     def _excess(self, split: str) -> str | None:
         loss, allowed = self.loss(split), self.standard.tolerance or math.inf
-        said = f"it may lose {share(loss)} on {_SPLIT_NAMES[split]} data"
+        said = f"it may lose {share(loss)} {_SPLIT_NAMES[split]}"
         return said if loss > allowed else None
 
     def miss(self, tested: bool = False) -> str | None:
