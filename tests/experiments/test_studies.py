@@ -110,10 +110,11 @@ def test_the_tables_mark_every_figure_and_the_model_agrees_with_the_simulator(sc
     rows = study.read_csv(root / "toy/tables.csv")
     assert distinct(rows, "source") == ["published", "modelled", "simulated", "measured"]
     modelled, simulated = (
-        study.column(where(rows, figure="Cycles a step", source=source), "value")
+        {row["design"]: row["value"] for row in where(rows, figure="Cycles a step", source=source)}
         for source in ("modelled", "simulated")
     )
-    assert modelled[::2] == simulated and len(modelled) == 3
+    del modelled["1,344 multipliers"]
+    assert modelled == simulated and len(modelled) == 4
     (workdir,) = root.glob("toy/timit/run-*")
     (lost,) = where(rows, figure="Pruned, 16 bits")
     assert lost["value"] == pytest.approx(100 * results(workdir)["fixed_point"]["test"], rel=1e-5)

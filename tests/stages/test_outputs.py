@@ -127,7 +127,7 @@ def test_a_whole_classifier_with_its_owners_metric(brds, compress, classifier, t
 
 @pytest.mark.slow
 def test_a_tolerance_holds_the_outputs_error_on_other_inputs(compress, classifier, tmp_path):
-    compress(classifier, "--scope=model", "--tolerance=0.12").assert_ok()
+    compress(classifier, "--scope=model", "--tolerance=0.12", "--weight_bits=16").assert_ok()
     true = error(predict(tmp_path / "w/pruned_m.keras", OTHERS), predict(classifier, OTHERS))
     assert 0.01 < true <= 0.12 and results(tmp_path / "w")["sparsity"] > 0
 
