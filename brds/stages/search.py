@@ -13,8 +13,9 @@ from brds.training.model import Pruned
 
 
 def _keep(run: Run, pruned: Pruned) -> None:
-    for made_for_another_goal in ("pruned", "hardware"):
-        run.checkpoints.delete(made_for_another_goal)
+    if run.config.search.tolerance:
+        for made_for_another_goal in ("pruned", "hardware"):
+            run.checkpoints.delete(made_for_another_goal)
     run.checkpoints.save({"pruned": pruned}, 0)
     run.write_for_the_user(pruned.model)
 
@@ -39,7 +40,7 @@ def _take_the_lenders(run: Run) -> bool:
 def forget_another_goal(run: Run) -> None:
     """Takes the workdir back to its dense model, if it was searched for another tolerance.
 
-    What that search tried is kept, so asking for it again takes no retraining.
+    What that search tried is kept, so asking for it again repeats none of it.
     """
     workdir, results = run.workdir, run.workdir.results()
     if results and asks_anew(results, run.config.search):

@@ -153,17 +153,18 @@ def test_either_half_of_a_live_autoencoder(tmp_path, layer):
 
 
 @pytest.mark.slow
-def test_a_cell_state_that_a_decoder_reads_does_not_saturate(tmp_path):
+@pytest.mark.parametrize(("field", "bits", "runs"), [("hw.bits", 10, 1), ("hw.cell_bits", 24, 10)])
+def test_a_cell_state_that_a_decoder_reads_does_not_saturate(tmp_path, field, bits, runs):
     pytest.importorskip("torch")
     from tests.interop import torch_models
 
     model = torch_models.made(torch_models.Autoencoder)
     # With every gate held open, c counts the steps, far past where h can show it.
     model.encoder.bias_ih_l0.data += 8
-    overrides = QUICK | {"search.sparsity": 0, "hw.bits": 10}
+    overrides = QUICK | {"search.sparsity": 0, field: bits}
     done = library.compress(model, GIVEN, tmp_path, layers=["encoder"], overrides=overrides)
     (layer,) = library.hw.load(done.bundle).layers
-    assert 2 ** (10 - 1 - layer.frac.c) > GIVEN.shape[1]
+    assert 2 ** (bits - 1 - layer.frac.c) > runs * GIVEN.shape[1]
 
 
 @pytest.mark.slow

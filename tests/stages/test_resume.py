@@ -84,7 +84,7 @@ def test_interrupted_after_any_save_it_ends_the_same(
     statuses = []
     while statuses[-1:] != [0]:
         statuses.append(brds(*command, f"--workdir={tmp_path / 'broken'}").status)
-        assert statuses[-1] in (0, 130) and len(statuses) < 60
+        assert statuses[-1] in (0, 130) and len(statuses) < 40
     assert len(statuses) > 5
     assert outcome(tmp_path / "broken") == outcome(tmp_path / "unbroken")
 

@@ -142,7 +142,13 @@ def test_another_tolerance_in_the_same_workdir_and_back_again(brds, folder, tmp_
     assert len(second["frontier"]) > len(first["frontier"])
     assert error_on_unseen_inputs(workdir / "compact_m.onnx", folder / "m.onnx") <= 0.012
 
-    monkeypatch.delattr(retraining, "retrain")
+    tried, retrain = set((workdir / "checkpoints/tried").iterdir()), retraining.retrain
+
+    def only_new_models(run, dense, search, checkpoints):
+        assert checkpoints.root.parent not in tried
+        return retrain(run, dense, search, checkpoints)
+
+    monkeypatch.setattr(retraining, "retrain", only_new_models)
     brds("run", f"--workdir={workdir}", "--tolerance=0.05").assert_ok()
     assert results(workdir)["size"]["bytes"] <= first["size"]["bytes"]
 

@@ -70,7 +70,9 @@ def calibrate(
             # A step adds at most 1 to a bounded cell, so short sequences need no range to spare.
             reach = c[0].max() + len(c) if cells[n].is_bounded else np.inf
             roomy = choices.finest(bits, min(2 * c[valid].max(), reach))
-            pins.setdefault("c", max(0, min(roomy, bits - 2)))
+            # Half of a wide cell's further bits go to its range, for longer runs.
+            spare = max(0, bits - _MANY_BITS) // 2 * settings.datapath.is_exact
+            pins.setdefault("c", max(0, min(roomy - spare, bits - 2)))
         if cells[n].is_second_half:  # The halves read one stream and fill another.
             return pins | {"x": plans[-1].frac.x, "h": plans[-1].frac.h}
         if cells[n].paired:
