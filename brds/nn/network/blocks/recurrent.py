@@ -1,0 +1,110 @@
+"""One direction of an LSTM or a GRU, whose equations are those of `nn.kinds`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from brds.nn.cells import Cell
+from brds.nn.network.blocks.base import Block, block
+from brds.nn.network.ops import Ops, Read, Value
+from brds.nn.network.places import Places
+
+_SUMS = "z"
+
+
+@block
+class Recurrent(Block):
+    """It reads (steps, inputs), and gives h and then an LSTM's c, each as (steps, units).
+
+    Its matrices are W_x, and the rows of W_h that each of the cell's sweeps needs.
+    """
+
+    cell: Cell
+    stored: np.ndarray  # The first h and any c, as (parts, units).
+    start: Places | None = None  # In their place, if the network computes them.
+    carries_on: bool = False  # Each step of the network goes on from the one before.
+
+    @property
+    def label(self) -> str:
+        """Its kind, in words."""
+        return self.cell.label
+
+    @property
+    def matrices(self) -> tuple[str, ...]:
+        """The names of its matrices."""
+        sweeps = "hm"[: len(self.cell.definition.sweeps)]
+        return tuple(f"{self.name}.w_{operand}" for operand in f"x{sweeps}")
+
+    @property
+    def has_state(self) -> bool:
+        """Whether it goes on from the step before."""
+        return self.carries_on
+
+    def read_places(self) -> Places:
+        """Returns the places of its inputs, and of any first state."""
+        return np.concatenate([self.reads, *([] if self.start is None else [self.start])], None)
+
+    def run(self, ops: Ops, read: Read) -> Sequence[Value]:
+        """Returns the state after each of its steps."""
+        signals = [f"{self.name}.{part}" for part in "hc"[: len(self.stored)]]
+        if self.start is None:
+            start = list(map(ops.constant, self.stored, signals))
+        else:
+            start = [read(part[None]) for part in self.start]
+
+        def from_x(x: Value) -> Value:
+            return ops.linear(self.matrices[0], x, f"{self.name}.{_SUMS}")
+
+        def step(carried: Sequence[Value], sums: Value) -> Sequence[Value]:
+            equations = self.cell.definition.step
+            return equations(_CellOps(self, ops, sums), carried[0], carried[-1])[: len(carried)]
+
+        state = self.name if self.carries_on else None
+        return ops.scan(step, start, signals, read(self.reads), from_x, state)
+
+
+class _CellOps:
+    """`kinds.Ops` for one step, given W_x x."""
+
+    def __init__(self, layer: Recurrent, ops: Ops, from_x: Value) -> None:
+        self._layer, self._ops, self._from_x = layer, ops, from_x
+        self._units = layer.stored.shape[1]
+
+    def _signal(self, name: str) -> str:
+        return f"{self._layer.name}.{name}"
+
+    def _gates(self, value: Value, first: Any, count: int = 1) -> Value:
+        return value[:, first * self._units : (first + count) * self._units]
+
+    def _each_unit(self, value: float, signal: str) -> Value:
+        constant = self._ops.constant(np.array([value]), signal)
+        return self._ops.take([constant], np.zeros((1, self._units), int))
+
+    def sums(self, sweep: int, operand: Value) -> Sequence[Value]:
+        parts, signal = self._layer.cell.definition.sweeps[sweep].sums, self._signal(_SUMS)
+        from_h = self._ops.linear(self._layer.matrices[1 + sweep], operand, signal)
+        count = sum(part.x == part.h for part in parts)  # Those that have both sides are first.
+        from_x = self._gates(self._from_x, parts[0].x, count)
+        both = self._ops.add(self._gates(from_h, 0, count), from_x, signal)
+        return [self._gates(both, n) for n in range(count)] + [
+            self._gates(self._from_x, part.x) if part.h is None else self._gates(from_h, part.h)
+            for part in parts[count:]
+        ]
+
+    def activate(self, name: str, table: str, value: Value) -> Value:
+        return self._ops.activate(self._layer.cell.tables[table], value, self._signal(table))
+
+    def mul(self, name: str, a: Value, b: Value, format: str) -> Value:
+        return self._ops.multiply(a, b, self._signal(format))
+
+    def add(self, name: str, a: Value, b: Value) -> Value:
+        return self._ops.add(a, b, self._signal(name.partition("_")[0]))
+
+    def one_minus(self, name: str, gate: Value) -> Value:
+        signal = self._signal(name)
+        return self._ops.add(gate, self._each_unit(1, signal), signal, -1)
+
+    def carried(self, c: Value) -> Value:
+        assert self._layer.cell.cell_clip is None  # No format that is lifted has one.
+        return c
