@@ -28,9 +28,9 @@ from brds.nn.weights import (
 from brds.pruning.patterns import Pattern
 from brds.support.xla import full_float32
 
-_DAMPING = 0.01
-_TIGHTENING_ITERATIONS = 20
-_SETTLING_ITERATIONS = 10
+DAMPING = 0.01
+TIGHTENING_ITERATIONS = 20
+SETTLING_ITERATIONS = 10
 
 
 class Group(NamedTuple):
@@ -101,7 +101,7 @@ def prepare(mean: Float[Array, "U"], covariance: Float[Array, "U U"]) -> Problem
     scale = jnp.maximum(deviation, 1e-4 * deviation.max() + 1e-12)  # Some inputs never change.
     correlation = covariance / jnp.outer(scale, scale)
     with full_float32():
-        inverse = jnp.linalg.inv(correlation + (_DAMPING + 1) * jnp.eye(len(mean)))
+        inverse = jnp.linalg.inv(correlation + (DAMPING + 1) * jnp.eye(len(mean)))
     return Problem(mean, scale, inverse)
 
 
@@ -122,7 +122,7 @@ def _solve(
 
     def tighten(n: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         weights, dual, _ = carry
-        progress = (n + 1).astype(jnp.float32) / _TIGHTENING_ITERATIONS
+        progress = (n + 1).astype(jnp.float32) / TIGHTENING_ITERATIONS
         masks = [
             pattern(ranked, cubic_keep(ranked.shape[1], count, progress))
             for ranked, count in zip(jnp.split(weights + dual, edges, 1), keep, strict=True)
@@ -130,8 +130,8 @@ def _solve(
         return settle(weights, dual, jnp.concatenate(masks, 1))
 
     carry = (target, jnp.zeros_like(target), jnp.ones(target.shape, bool))
-    carry = lax.fori_loop(0, _TIGHTENING_ITERATIONS, tighten, carry)
-    weights, dual, mask = lax.fori_loop(0, _SETTLING_ITERATIONS, lambda _, c: settle(*c), carry)
+    carry = lax.fori_loop(0, TIGHTENING_ITERATIONS, tighten, carry)
+    weights, dual, mask = lax.fori_loop(0, SETTLING_ITERATIONS, lambda _, c: settle(*c), carry)
     pruned = jnp.where(mask, original + (weights + dual - target) / problem.scale[None], 0)
     lost = jnp.matmul(original - pruned, problem.mean, precision="highest")
     return jnp.split(pruned, edges, 1), jnp.split(mask, edges, 1), lost

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int32
 
+from brds.nn.network.graph import Matrix, RoundedMatrix
 from brds.nn.weights import LayerMask, LayerWeights, matrices, units_of, with_matrices
 from brds.pruning.refit import Group, Moments, groups
 
@@ -192,3 +193,23 @@ def round_layer(
         changes += [] if kind.sweeps[group.sweep].projects else [change]
     bias = (np.asarray(layer.bias) + np.concatenate(changes)).astype(np.float32)
     return Rounded(with_matrices(layer._replace(bias=bias), new), scales, fracs)
+
+
+def round_matrix(
+    matrix: Matrix, mask: np.ndarray, moments: Moments, bits: int, scale_bits: int
+) -> RoundedMatrix:
+    """Returns one matrix rounded in the same way, with any bias corrected for the mean error."""
+    weight, bias = matrix
+    mean, covariance = moments.about_zero() if bias is None else moments
+    columns = np.nonzero(mask)[1].reshape(len(mask), -1)
+    kept = np.take_along_axis(np.float64(weight), columns, 1)
+    part = _Part(0, slice(None), columns, kept, 0, mask.shape[1], 1 << (bits - 1))
+    steps = _best_steps(part, np.diag(covariance := _damped(covariance, [part])))
+    frac = _finest_frac(steps, scale_bits)
+    options = _scale_options(steps, frac, scale_bits)
+    left, best = _solve([part], np.ldexp(options, -frac)[..., None], covariance)
+    integers = np.zeros(mask.shape, np.int32)
+    np.put_along_axis(integers, columns, np.rint(left), 1)
+    rounded = RoundedMatrix(integers, bits, np.choose(best, options), frac, None)
+    lost = (weight - rounded.values.weight) @ mean
+    return rounded if bias is None else rounded._replace(bias=np.float32(bias + lost))
