@@ -37,7 +37,7 @@ class Stored(NamedTuple):
     second_bias: np.ndarray
 
 
-def _reordered(rows: Any, source: str, target: str) -> np.ndarray:
+def reordered(rows: Any, source: str, target: str) -> np.ndarray:
     """Returns `rows` with its blocks moved from the gate order `source` to `target`."""
     blocks = dict(zip(source, np.split(np.asarray(rows), len(source)), strict=True))
     return np.concatenate([blocks[gate] for gate in target])
@@ -53,10 +53,10 @@ def stored(weights: LayerWeights, orders: Orders, second_bias: Any = None) -> St
     order, ours, rows = orders.of(weights.cell), weights.cell.definition.gates, len(weights.w_x)
     bias, scaled = np.split(np.array(weights.bias, np.float32), [rows])
     second = np.zeros(rows) if second_bias is None else second_bias
-    second, added = _reordered(np.array(second, np.float32), order, ours), rows - len(scaled)
+    second, added = reordered(np.array(second, np.float32), order, ours), rows - len(scaled)
     bias[:added] -= second[:added]
     second[added:] = scaled
-    return Stored(*(_reordered(part, ours, order) for part in (*weights[:2], bias, second)))
+    return Stored(*(reordered(part, ours, order) for part in (*weights[:2], bias, second)))
 
 
 def _kind(w_x: np.ndarray, w_h: np.ndarray, w_p: np.ndarray | None, cell: Cell) -> str | None:
@@ -115,7 +115,7 @@ def examine(
     )
     zeros = [np.zeros(len(w_h))] * (2 - len(biases))
     w_x, w_h, first, second = (
-        _reordered(part.astype(np.float32), orders.of(cell), cell.definition.gates)
+        reordered(part.astype(np.float32), orders.of(cell), cell.definition.gates)
         for part in (w_x, w_h, *biases, *zeros)
     )
     added = len(first) - (w_h.shape[1] if kind == "gru" else 0)

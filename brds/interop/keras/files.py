@@ -50,6 +50,17 @@ def _variables(file: Any, content: bytes) -> layers.Variables:
     return layers.Variables(LazyTensors(paths, load), write, groups, names, order)
 
 
+def variables(content: bytes) -> layers.Variables:
+    """Returns the arrays of an .h5 file or a .keras archive."""
+    if not content.startswith(b"PK"):
+        return _variables(require("h5py", "keras").File(io.BytesIO(content), "r"), content)
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        inner = variables(archive.read(WEIGHTS_FILE))
+    return inner._replace(
+        write=lambda changed: zips.with_entries(content, {WEIGHTS_FILE: inner.write(changed)})
+    )
+
+
 def version_of(content: bytes) -> str:
     """Returns the version of Keras that wrote a file, or "" if it does not say."""
     if not content.startswith(b"PK"):

@@ -37,7 +37,7 @@ def usual_activations(version: str) -> dict[str, str]:
     }
 
 
-def _of_layer(kind: str, config: dict[str, Any]) -> list[Step] | None:
+def of_layer(kind: str, config: dict[str, Any]) -> list[Step] | None:
     """Returns the steps of a layer that is only an activation, or None for any other."""
     if kind == "LeakyReLU":
         return [with_constant("leaky_relu", config.get("negative_slope", config.get("alpha", 0.3)))]
@@ -55,9 +55,10 @@ def _of_layer(kind: str, config: dict[str, Any]) -> list[Step] | None:
     return [kind.lower()] if kind in _OPERATIONS else None
 
 
-def _activation(given: Any, version: str) -> list[Step] | None:
+def activation(given: Any, version: str) -> list[Step] | None:
+    """Returns the steps of an activation in a config, or None if brds has no such function."""
     if isinstance(given := cells.function_name(given), dict):
-        return _of_layer(str(given.get("class_name")), given.get("config") or {})
+        return of_layer(str(given.get("class_name")), given.get("config") or {})
     if given in (None, "linear"):
         return []
     name = usual_activations(version).get(given, given if given in ACTIVATIONS else None)
@@ -79,11 +80,11 @@ def _steps(layer: Described, last_only: bool, stored: Stored) -> list[Step] | No
     if kind in _UNCHANGING or layer.is_model or (kind == "Flatten" and last_only):
         return []
     if kind == "Activation":
-        return _activation(config["activation"], stored.version)
+        return activation(config["activation"], stored.version)
     if kind in ("Dense", "Conv1D") and layer.path in stored.linears:
         is_plain = np.all(np.equal(config.get("strides", 1), 1))
         is_plain &= config.get("data_format") != "channels_first"
-        after = _activation(config.get("activation"), stored.version)
+        after = activation(config.get("activation"), stored.version)
         return [stored.linears[layer.path], *after] if is_plain and after is not None else None
     if kind == "BatchNormalization":
         axes = np.ravel(config.get("axis", -1)).tolist()
@@ -95,7 +96,7 @@ def _steps(layer: Described, last_only: bool, stored: Stored) -> list[Step] | No
     if kind == "PReLU":
         slopes = np.unique(np.concatenate([[], *map(np.ravel, stored.arrays(layer.path))]))
         return [with_constant("leaky_relu", slopes[0])] if len(slopes) == 1 else None
-    return _of_layer(kind, config)
+    return of_layer(kind, config)
 
 
 def _takes_the_last_step(layer: Described) -> bool:

@@ -14,11 +14,26 @@ from brds.nn.weights import LayerState
 from brds.support.errors import BrdsError
 
 
-def _all_layers(layer: Any) -> Iterator[Any]:
+def all_layers(layer: Any) -> Iterator[Any]:
+    """Yields a layer or a model, and every layer inside it."""
     yield layer
     wrapped = (getattr(layer, name, None) for name in ("layer", "forward_layer", "backward_layer"))
     for inner in getattr(layer, "layers", None) or filter(None, wrapped):
-        yield from _all_layers(inner)
+        yield from all_layers(inner)
+
+
+def use_the_old_hard_sigmoid(model: Any) -> None:
+    """Gives a model that Keras 2 saved the hard_sigmoid which it was trained with."""
+    keras, old = loading.import_keras(), cells.KERAS_2_HARD_SIGMOID
+
+    def hard_sigmoid(z: Any) -> Any:
+        return keras.ops.clip(old.alpha * z + old.beta, 0, 1)
+
+    for layer in all_layers(model):
+        holder = getattr(layer, "cell", layer)
+        for name in ("activation", "recurrent_activation"):
+            if getattr(holder, name, None) is keras.activations.hard_sigmoid:
+                setattr(holder, name, hard_sigmoid)
 
 
 class KerasRuntime(TappedRuntime):
@@ -30,8 +45,8 @@ class KerasRuntime(TappedRuntime):
         self._model = loading.load(content)
         self._keras = loading.import_keras()
         if cells.is_keras_2(files.version_of(content)):
-            self._use_the_old_hard_sigmoid()
-        for layer in _all_layers(self._model):
+            use_the_old_hard_sigmoid(self._model)
+        for layer in all_layers(self._model):
             # On a GPU, cuDNN would run both halves of a Bidirectional at once, past the taps.
             if hasattr(layer, "use_cudnn"):
                 layer.use_cudnn = False
@@ -47,26 +62,18 @@ class KerasRuntime(TappedRuntime):
                 raise missing_input(other.name)
         self._output_axes = self._find_output_axes()
 
-    def _use_the_old_hard_sigmoid(self) -> None:
-        old, ops = cells.KERAS_2_HARD_SIGMOID, self._keras.ops
-        for layer in _all_layers(self._model):
-            holder = getattr(layer, "cell", layer)
-            for name in ("activation", "recurrent_activation"):
-                if getattr(holder, name, None) is self._keras.activations.hard_sigmoid:
-                    setattr(holder, name, lambda z: ops.clip(old.alpha * z + old.beta, 0, 1))
-
     def _is_a_state(self, given: Any) -> bool:
         """Returns whether an input of the model is a layer's initial state, which may be zero."""
         return given.shape[1:] in [(layer.hidden_size,) for layer in self.layers] and any(
             given is source
-            for layer in _all_layers(self._model)
+            for layer in all_layers(self._model)
             if isinstance(layer, (self._keras.layers.RNN, self._keras.layers.Bidirectional))
             # A layer that only its wrapper calls has no input.
             for source in self._keras.tree.flatten(getattr(layer, "input", None))[1:]
         )
 
     def _directions(self, name: str) -> list[Any]:
-        matches = [layer for layer in _all_layers(self._model) if layer.name == name]
+        matches = [layer for layer in all_layers(self._model) if layer.name == name]
         if len(matches) == 1 and isinstance(matches[0], self._keras.layers.Bidirectional):
             return [matches[0].forward_layer, matches[0].backward_layer]
         if len(matches) != 1 or not isinstance(matches[0], self._keras.layers.RNN):

@@ -16,6 +16,11 @@ def _inner_nodes(model: Any, node: Any) -> Iterator[Any]:
         yield onnx.helper.make_node("Identity", [output.name for output in graph.output], [])
 
 
+def names_read(model: Any, node: Any) -> list[str]:
+    """Returns the tensors that a node reads, with those that its subgraphs do."""
+    return [name for user in (node, *_inner_nodes(model, node)) for name in user.input if name]
+
+
 def giving(model: Any, outputs: Iterable[str]) -> Any:
     """Returns a copy of the model that computes only these tensors."""
     edited, outputs = copy.deepcopy(model), list(dict.fromkeys(outputs))
@@ -23,7 +28,7 @@ def giving(model: Any, outputs: Iterable[str]) -> Any:
     for node in reversed(model.graph.node):
         if needed & set(node.output):
             kept.append(node)
-            needed |= {n for user in (node, *_inner_nodes(model, node)) for n in user.input if n}
+            needed |= set(names_read(model, node))
     set_nodes(edited.graph, reversed(kept))
     del edited.graph.output[:]
     edited.graph.output.extend(map(onnx.helper.make_empty_tensor_value_info, outputs))
@@ -65,4 +70,24 @@ def fed_instead(model: Any, types: Mapping[str, int]) -> Any:
     edited.graph.input.extend(
         onnx.helper.make_tensor_value_info(*item, None) for item in types.items()
     )
+    return edited
+
+
+def with_constants(model: Any, values: Mapping[str, Any]) -> Any:
+    """Returns a copy in which these inputs are constants."""
+    edited = copy.deepcopy(model)
+    del edited.graph.input[:]
+    edited.graph.input.extend(value for value in model.graph.input if value.name not in values)
+    stored = (onnx.numpy_helper.from_array(value, name) for name, value in values.items())
+    edited.graph.initializer.extend(stored)
+    return edited
+
+
+def without_the_unread(model: Any) -> Any:
+    """Returns a copy without the inputs and stored tensors that nothing reads."""
+    edited, uses = copy.deepcopy(model), Scope(model).uses()
+    for field in ("input", "initializer"):
+        del getattr(edited.graph, field)[:]
+        read = (value for value in getattr(model.graph, field) if uses[value.name])
+        getattr(edited.graph, field).extend(read)
     return edited

@@ -1,32 +1,21 @@
 """Turns the user's samples into the inputs of each call of an ONNX model."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from brds.interop.onnx.ports import Ports
-from brds.interop.onnx.sessions import Feed
 from brds.interop.runtimes import sampling
-from brds.interop.runtimes.base import Arrays, Sample
+from brds.interop.runtimes.base import Arrays, Feed, Sample
 from brds.support.errors import BrdsError
 
 
-def _frame_shape(declared: Sequence[int | None]) -> list[int | None]:
+def frame_shape(declared: Sequence[int | None]) -> list[int | None]:
     """Returns the shape of a stream's input without its batch and time axes."""
     shape = list(declared)
     while shape[1:] and shape[0] in (None, 1):
         shape.pop(0)
     return shape
-
-
-def in_groups(samples: Sequence[Sample], size: int) -> Iterator[slice]:
-    """Yields the places of up to `size` samples in a row that have one shape."""
-    first = 0
-    for _, alike in itertools.groupby(samples, lambda sample: np.shape(sample[0])):
-        stop = first + len(list(alike))
-        yield from (slice(n, min(n + size, stop)) for n in range(first, stop, size))
-        first = stop
 
 
 class Feeder:
@@ -62,7 +51,7 @@ class Feeder:
                 self.batch = 1
             if self.batch > 1:
                 shape[axis] = 1
-            shape = [None, *_frame_shape(shape)]
+            shape = [None, *frame_shape(shape)]
         else:
             shape.pop(axis)
         self.dealt = sampling.deal(arrays, self._others, shape)

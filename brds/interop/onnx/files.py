@@ -45,7 +45,8 @@ def _write_operator(model: Any, name: str, halves: Mapping[int, LayerWeights]) -
         _replace(model, scope, node, place, array)
 
 
-def _write_tensors(model: Any, changed: Mapping[str, np.ndarray]) -> None:
+def write_tensors(model: Any, changed: Mapping[str, np.ndarray]) -> None:
+    """Gives new values to those of a model's stored tensors that are named."""
     for scope in Scope(model).scopes():
         for name, tensor in scope.stored_tensors():
             if name in changed:
@@ -107,7 +108,7 @@ def read(path: Path) -> ImportedModel:
         edited, used = copy.deepcopy(model), set(Scope(model).uses())
         new = {key: weights for key, weights in changed.items() if not isinstance(weights, Linear)}
         pairs = [(one.writer, new[name]) for name, one in spelt.items() if name in new]
-        _write_tensors(edited, new_tensors(store, pairs))
+        write_tensors(edited, new_tensors(store, pairs))
         for name in nodes:
             if halves := {n: new[key] for n in (0, 1) if (key := key_of(name, bool(n))) in new}:
                 _write_operator(edited, name, halves)

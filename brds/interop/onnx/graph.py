@@ -131,14 +131,19 @@ class Scope:
 
     def evaluate(self, node: Any, inputs: dict[str, Any], name: str) -> np.ndarray:
         """Runs one node on these inputs, and returns its output `name`."""
+        return self.outputs_of(node, inputs)[list(node.output).index(name)]
+
+    def outputs_of(self, node: Any, inputs: dict[str, Any]) -> list[np.ndarray]:
+        """Runs one node on these inputs, and returns all its outputs."""
         helper, reference = self.onnx.helper, require("onnx.reference", "onnx")
         ends = (
-            [helper.make_empty_tensor_value_info(n) for n in names] for names in (inputs, [name])
+            [helper.make_empty_tensor_value_info(n) for n in names]
+            for names in (inputs, node.output)
         )
         alone = helper.make_model(
             helper.make_graph([node], "fold", *ends), opset_imports=self.model.opset_import
         )
-        return np.asarray(reference.ReferenceEvaluator(alone).run(None, inputs)[0])
+        return list(map(np.asarray, reference.ReferenceEvaluator(alone).run(None, inputs)))
 
     def _axes(self, node: Any) -> list[int] | None:
         axes = self.constant(node.input[1]) if node.input[1:] else self.attributes(node).get("axes")

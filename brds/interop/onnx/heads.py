@@ -3,7 +3,7 @@
 Axes are not followed, so a head from here must be held against the model's own outputs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -19,14 +19,22 @@ from brds.support.errors import require
 _RECURRENT = (*OPERATORS, "Loop", "Scan", "If")
 _REARRANGING = ("Identity", "Dropout", "Cast", "Transpose", "Reshape", "Flatten", "Squeeze")
 _MOVING = (*_REARRANGING, "Unsqueeze", "Gather", "Slice")
-_PLAIN = {"Relu": "relu", "Tanh": "tanh", "Sigmoid": "sigmoid", "Softmax": "softmax"}
-_PLAIN |= {"LogSoftmax": "log_softmax", "Softplus": "softplus", "Softsign": "softsign"}
-_PLAIN |= {"Selu": "selu", "HardSwish": "hard_swish", "Mish": "mish"}
-_WITH_ALPHA = {"LeakyRelu": ("leaky_relu", 0.01), "Elu": ("elu", 1)}
-_WITH_ALPHA |= {"HardSigmoid": ("hard_sigmoid", 0.2)}
+PLAIN = {"Relu": "relu", "Tanh": "tanh", "Sigmoid": "sigmoid", "Softmax": "softmax"}
+PLAIN |= {"LogSoftmax": "log_softmax", "Softplus": "softplus", "Softsign": "softsign"}
+PLAIN |= {"Selu": "selu", "HardSwish": "hard_swish", "Mish": "mish"}
+WITH_ALPHA = {"LeakyRelu": ("leaky_relu", 0.01), "Elu": ("elu", 1)}
+WITH_ALPHA |= {"HardSigmoid": ("hard_sigmoid", 0.2)}
 _GATED = {"Sigmoid": "silu", "HardSigmoid": "hard_swish", "Erf": "gelu"}  # z times one of these.
 
 Link = tuple[list[Step], str]  # A node's steps, and the tensor that they are applied to.
+
+
+def activation(kind: str, attributes: Mapping[str, Any]) -> str:
+    """Returns the name in `nn.head` of an operator that is only an activation."""
+    if kind in WITH_ALPHA:
+        function, usual = WITH_ALPHA[kind]
+        return with_constant(function, attributes.get("alpha", usual))
+    return PLAIN.get(kind) or ("gelu_tanh" if attributes.get("approximate") == b"tanh" else "gelu")
 
 
 class _Walk:
@@ -51,13 +59,8 @@ class _Walk:
         kind, attributes, name = node.op_type, self._scope.attributes(node), node.output[0]
         padded: list[Any] = [*given, None, None, None, None]
         first, second, mean, variance = padded[:4]
-        if kind in _PLAIN:
-            return [_PLAIN[kind]]
-        if kind in _WITH_ALPHA:
-            function, usual = _WITH_ALPHA[kind]
-            return [with_constant(function, attributes.get("alpha", usual))]
-        if kind == "Gelu":
-            return ["gelu_tanh" if attributes.get("approximate") == b"tanh" else "gelu"]
+        if kind in (*PLAIN, *WITH_ALPHA, "Gelu"):
+            return [activation(kind, attributes)]
         if kind == "PRelu" and len(slopes := np.unique(first)) == 1:
             return [with_constant("leaky_relu", slopes[0])]
         if kind == "Clip" and attributes.get("min", first) == 0:

@@ -12,11 +12,12 @@ from brds.interop.onnx import edits, feeds, lifting, unrolled
 from brds.interop.onnx.graph import OPERATORS, Scope
 from brds.interop.onnx.operators import INITIAL_C, INITIAL_H, LENGTHS, input_at, recurrent_nodes
 from brds.interop.onnx.ports import find_ports
-from brds.interop.onnx.sessions import Feed, Run, open_session
+from brds.interop.onnx.sessions import Run, open_session
 from brds.interop.runtimes import sampling
 from brds.interop.runtimes.base import (
     Arrays,
     Choose,
+    Feed,
     Recording,
     Runtime,
     Sample,
@@ -123,7 +124,7 @@ class OnnxRuntime(Runtime):
         if self._feeder.batch == 1:
             return False
         samples = sampling.to_check(self.samples, self.streams)
-        group = samples[next(feeds.in_groups(samples, self._feeder.batch))]
+        group = samples[next(sampling.in_groups(samples, self._feeder.batch))]
         pairs = zip(self._record(group), (self._record([one])[0] for one in group), strict=True)
         return len(group) > 1 and all(
             _are_near(shared.x, alone.x, _ROUNDING)
@@ -191,7 +192,7 @@ class OnnxRuntime(Runtime):
 
     def record(self, samples: Sequence[Sample]) -> list[Recording]:
         """Runs the model, and returns each sample's LSTM inputs and model outputs."""
-        groups = feeds.in_groups(samples, self._together)
+        groups = sampling.in_groups(samples, self._together)
         return [recording for places in groups for recording in self._record(samples[places])]
 
     def outputs_of(self, content: bytes, samples: Sequence[Sample]) -> list[np.ndarray]:
@@ -228,5 +229,5 @@ class OnnxRuntime(Runtime):
 
     def play(self, samples: Sequence[Sample], activities: Sequence[Activity]) -> list[np.ndarray]:
         """Returns each sample's outputs, with `activities` fed in place of the LSTM nodes'."""
-        groups = feeds.in_groups(samples, self._together)
+        groups = sampling.in_groups(samples, self._together)
         return [one for places in groups for one in self._play(samples[places], activities[places])]

@@ -1,14 +1,12 @@
 """Running an ONNX model with onnxruntime, on one thread of the CPU."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
+from brds.interop.runtimes.base import Calls, Feed
 from brds.support.errors import BrdsError, first_line, require
 
-Feed = dict[str, np.ndarray]  # Tensors by their names in the graph.
 Run = Callable[[Feed], Feed]
 
 
@@ -41,3 +39,9 @@ def open_session(model: Any) -> Run:
             return dict(zip(names, session.run(names, feed), strict=True))
 
     return run
+
+
+def opened(content: bytes, inputs: Sequence[str], outputs: Sequence[str]) -> Calls:
+    """Returns the function of a file's model, which has these inputs and outputs."""
+    run = open_session(require("onnx", "onnx").load_from_string(content))
+    return lambda calls: [run({name: call[name] for name in inputs}) for call in calls]

@@ -97,4 +97,7 @@ def copied_from(scope: Scope, name: str) -> set[str]:
     """Returns the tensors whose values `name` only rearranges."""
     scope, node = scope.home(name), scope.producer(name)
     parts = _copied_parts(scope, node, name) if node else []
+    if node and node.op_type == "Add":  # Adding 0 times an input keeps that input in a graph.
+        terms = [(scope, term) for term in node.input if origins(scope, term) != {ZERO}]
+        parts = terms if len(terms) == 1 else []
     return {source for part in parts for source in copied_from(*part)} if parts else {name}

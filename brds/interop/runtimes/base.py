@@ -12,6 +12,8 @@ from brds.support.errors import BrdsError
 
 Arrays = Mapping[str, np.ndarray]  # The user's inputs, under their names in a .npz.
 Sample = tuple[np.ndarray, ...]  # One value for each input that varies; the main one first.
+Feed = dict[str, np.ndarray]  # One call's tensors, by their names.
+Calls = Callable[[Sequence[Feed]], list[Feed]]  # From the inputs of some calls to their outputs.
 # The stack to compress, given the names of the layers that run if only some do.
 Choose = Callable[[Collection[str] | None], list[FoundLayer]]
 

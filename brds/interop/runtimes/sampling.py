@@ -1,6 +1,7 @@
 """Splits the user's arrays into samples for a model with one input or more."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -73,3 +74,23 @@ def to_check(samples: Sequence[Sample], streams: bool) -> list[Sample]:
     numbers |= {*traits.argmin(0), *traits.argmax(0)}
     chosen = [samples[int(number)] for number in sorted(numbers)]
     return [(main[:_CHECKED_FRAMES], *others) for main, *others in chosen] if streams else chosen
+
+
+def in_groups(samples: Sequence[Sample], size: int) -> Iterator[slice]:
+    """Yields the places of up to `size` samples in a row that have one shape."""
+    first = 0
+    for _, alike in itertools.groupby(samples, lambda sample: np.shape(sample[0])):
+        stop = first + len(list(alike))
+        yield from (slice(n, min(n + size, stop)) for n in range(first, stop, size))
+        first = stop
+
+
+def with_axes_swapped(given: Arrays) -> Arrays:
+    """Returns the arrays, with time and batch swapped in those that are laid out as the first."""
+    first = next(iter(given.values()), np.empty(0))
+    return {
+        name: array.swapaxes(0, 1)
+        if array.ndim > 1 and (array.ndim == first.ndim or array.shape[:2] == first.shape[:2])
+        else array
+        for name, array in given.items()
+    }

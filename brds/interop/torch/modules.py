@@ -1,7 +1,9 @@
 """A PyTorch module in memory. PyTorch is imported only by a caller who has one."""
 
 import copy
+import dataclasses
 import sys
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,17 @@ def to_array(value: Any) -> np.ndarray:
         return np.asarray(value)
     value = value.detach().cpu()
     return np.array((value.float() if value.is_floating_point() else value).numpy())
+
+
+def tensors_in(value: Any) -> Iterator[Any]:
+    """Yields the tensors in what a module returns."""
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, sys.modules["torch"].Tensor):
+        yield value
+    elif isinstance(value, Mapping | tuple | list):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from tensors_in(item)
 
 
 def _quantised_layers(module: Any) -> list[FoundLayer]:

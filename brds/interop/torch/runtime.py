@@ -1,9 +1,8 @@
 """A PyTorch module, run on the CPU in evaluation mode."""
 
-import dataclasses
 import inspect
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,23 +13,13 @@ from brds.interop.runtimes import sampling
 from brds.interop.runtimes.base import Arrays, Choose, Sample
 from brds.interop.runtimes.tapped import Call, Tap, TappedRuntime
 from brds.interop.torch import modules
-from brds.interop.torch.modules import to_array
+from brds.interop.torch.modules import tensors_in, to_array
 from brds.nn import wiring
 from brds.nn.weights import LayerState, State
 from brds.support.errors import BrdsError
 
 # Where a module may want its batch axis, and whether it takes more than one sample a call.
 _ARRANGEMENTS = ((0, True), (1, True), (0, False), (1, False), (None, False))
-
-
-def _tensors_in(value: Any) -> Iterator[torch.Tensor]:
-    if dataclasses.is_dataclass(value):
-        value = vars(value)
-    if isinstance(value, torch.Tensor):
-        yield value
-    elif isinstance(value, Mapping | tuple | list):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _tensors_in(item)
 
 
 def _batch_first(module: Any, x: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -112,12 +101,12 @@ class TorchRuntime(TappedRuntime):
                 result = _as_given(module, input, real, h, last)
             else:
                 shape = len(tap.layers), len(x), -1
-                parts: list[Any] = [to_array(part).reshape(shape) for part in _tensors_in(hx)]
+                parts: list[Any] = [to_array(part).reshape(shape) for part in tensors_in(hx)]
                 start = tuple(map(LayerState, parts[0], parts[-1])) if parts else None
                 tap.calls.append(Call(x, real, start))
                 result = own(input, hx)
             is_cell = isinstance(module, torch.nn.RNNCellBase)
-            self._states += _tensors_in(result if is_cell else result[1])
+            self._states += tensors_in(result if is_cell else result[1])
             return result
 
         module.forward = forward
@@ -151,5 +140,5 @@ class TorchRuntime(TappedRuntime):
         with torch.no_grad():
             # A fresh copy, since a module may carry its state from one call to the next.
             result = modules.clone(self._module, share_weights=True)(main, **named)
-        outputs = [part for part in _tensors_in(result) if part.is_floating_point()]
+        outputs = [part for part in tensors_in(result) if part.is_floating_point()]
         return list(map(to_array, self._without_states(outputs)))

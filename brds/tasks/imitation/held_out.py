@@ -73,16 +73,24 @@ def _limited(stretches: list[Stretch], most_steps: int) -> list[Stretch]:
 
 
 def split_source(source: Source, data: Data, stepwise: bool) -> Splits:
+    """Returns the splits of what reaches a stack."""
+    hidden = sum(size.h for size in sizes(source.weights))
+    run_up = None
+    if wiring.streams(source.weights) and not source.runtime:
+        run_up = _RUN_UP if data.run_up is None else data.run_up
+    return split(list(map(len, source.clips.x)), data.holdout, stepwise, hidden, run_up)
+
+
+def split(
+    lengths: Sequence[int], share: float, stepwise: bool, width: int, run_up: int | None = None
+) -> Splits:
     """Returns the splits. Whole sequences are held out if there are enough, or else their ends.
 
     Args:
       stepwise: whether there is an output for each step; if not, no sequence can be cut.
+      width: the values that a step makes, by which the held-out steps are limited.
+      run_up: the steps that are run before held-out ones. With none, a sequence is run whole.
     """
-    lengths, share = list(map(len, source.clips.x)), data.holdout
-    hidden = sum(size.h for size in sizes(source.weights))
-    run_up = None  # Every sequence must then be run from its start to its end.
-    if wiring.streams(source.weights) and not source.runtime:
-        run_up = _RUN_UP if data.run_up is None else data.run_up
     count = len(lengths)
     if not stepwise:
         if count < _LEAST_SEQUENCES:
@@ -102,7 +110,7 @@ def split_source(source: Source, data: Data, stepwise: bool) -> Splits:
     for name in SPLITS[1:]:
         if stepwise and run_up is not None:
             stretches[name] = _in_pieces(stretches[name], run_up)
-        stretches[name] = _limited(stretches[name], _MOST_VALUES // hidden)
+        stretches[name] = _limited(stretches[name], _MOST_VALUES // width)
     return Splits(stretches, tails=not whole)
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from brds.configs.schema import Data, Model
 from brds.datasets.series import arrays, doubts, padding, sequences
 from brds.interop import found, models, opening
-from brds.interop.runtimes.base import Arrays, Recording, Runtime, Sample
+from brds.interop.runtimes.base import Recording, Runtime, Sample
+from brds.interop.runtimes.sampling import with_axes_swapped
 from brds.nn.weights import Layers, Start, State, sizes
 from brds.support.errors import BrdsError
 
@@ -146,17 +147,6 @@ def _with_stored_states(
     return amended_layers, clips._replace(starts=None)
 
 
-def _with_axes_swapped(given: Arrays) -> Arrays:
-    """Returns the arrays, with time and batch swapped in those that are laid out as the first."""
-    first = next(iter(given.values()), np.empty(0))
-    return {
-        name: array.swapaxes(0, 1)
-        if array.ndim > 1 and (array.ndim == first.ndim or array.shape[:2] == first.shape[:2])
-        else array
-        for name, array in given.items()
-    }
-
-
 def _require_batch_first(
     clips: Clips, data: Data, name: str, open_swapped: Callable[[], object]
 ) -> None:
@@ -195,7 +185,7 @@ def _require_no_padding(runtime: Runtime, clips: Clips, data: Data, name: str) -
 def _of_model(model: Model, data: Data, path: Path, inputs: Path, module: Any) -> Source:
     reading = models.read_whole(path, model.gates)
     contents = arrays.read_named(inputs, data)
-    given = _with_axes_swapped(contents.arrays) if "time_first" in data.assume else contents.arrays
+    given = with_axes_swapped(contents.arrays) if "time_first" in data.assume else contents.arrays
     whole = reading if module is None else models.read_whole(module)
     if whole.runtime is None and path.parent.name == "given":
         raise BrdsError("this run needs its PyTorch module; call brds.compress with it again")
@@ -206,7 +196,7 @@ def _of_model(model: Model, data: Data, path: Path, inputs: Path, module: Any) -
     if clips.starts is None:
         doubts.require_variety(clips.x, data.assume, inputs.name)
     if count > len(given):  # Some array is a stack of samples.
-        swapped = whole, model.names, _with_axes_swapped(given), path.name
+        swapped = whole, model.names, with_axes_swapped(given), path.name
         _require_batch_first(clips, data, inputs.name, lambda: opening.open_runtime(*swapped))
     _require_no_padding(runtime, clips, data, inputs.name)
     digest = add_to(hashlib.sha256(path.read_bytes()), given.values())

@@ -19,7 +19,7 @@ from brds.tasks.imitation.sources import Clips, Source
 from brds.tasks.protocol import Batch
 
 GIVEN, QUIET, LOUD, SILENCE, LONG = "given", "quiet", "loud", "silence", "long"
-_GAINS = {GIVEN: 1, QUIET: 1 / 8, LOUD: 2, SILENCE: 0}
+GAINS = {GIVEN: 1, QUIET: 1 / 8, LOUD: 2, SILENCE: 0}
 _LONGER, _LONGEST_RUN = 10, 2**20
 _PIECE = 2**14  # Steps of a batch, unless one sample is longer and cannot be cut.
 _MOST_STREAMS, _PRODUCTS = 32, 2**29  # Of a batch.
@@ -68,7 +68,7 @@ class Stress:
         self._others = [piece for n, piece in enumerate(pieces) if n not in places] or chosen
         # Whole numbers are tokens or counts, which have no level.
         has_level = not source.runtime or any(np.any(sample[0] % 1) for sample in chosen)
-        gains = _GAINS if has_level else {GIVEN: 1}
+        gains = GAINS if has_level else {GIVEN: 1}
         levels = {name: self._clips(chosen, gain) for name, gain in gains.items()}
         self._runs = {name: _Run([clips], 1) for name, clips in levels.items() if clips}
         silence = self._runs.pop(SILENCE, None)
@@ -129,7 +129,7 @@ class Stress:
         groups = [
             [self._others[n] for n in one] for one in places.astype(int).reshape(self._size, -1).T
         ]
-        gains = [_GAINS[name] for name in (QUIET, LOUD, SILENCE) if name in self._runs]
+        gains = [GAINS[name] for name in (QUIET, LOUD, SILENCE) if name in self._runs]
         return [clips for gain in gains for one in groups if (clips := self._clips(one, gain))]
 
     def batches_at_other_levels(self) -> list[Batch]:

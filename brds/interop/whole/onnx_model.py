@@ -1,0 +1,231 @@
+"""A whole ONNX model, for lifting."""
+
+import copy
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+
+from brds.interop import found
+from brds.interop.onnx import edits, feeds, files, lifting, operators
+from brds.interop.onnx.graph import Scope
+from brds.interop.onnx.ports import find_ports
+from brds.interop.onnx.sessions import open_session
+from brds.interop.runtimes.base import Arrays, Feed, Sample
+from brds.interop.whole import onnx_nodes
+from brds.interop.whole.harness import ONNX, HostPart, Port, Ports
+from brds.interop.whole.parting import Node
+from brds.interop.whole.source import SourceModel
+from brds.interop.whole.tracer import Tracer
+from brds.nn.network.places import Places
+from brds.support.errors import BrdsError
+
+_OF_SHAPES = ("Shape", "Size")
+
+
+def _nodes(model: Any) -> Iterator[Node]:
+    """Yields the nodes that read data. All others only make constants or shapes."""
+    top = Scope(model)
+    arrays = {
+        name: onnx.numpy_helper.to_array(tensor)
+        for scope in top.scopes()
+        for name, tensor in scope.stored_tensors()
+        if tensor.dims
+    }
+    stored = {name: {name} for name, array in arrays.items() if array.dtype != np.int64}
+    data = {value.name for value in model.graph.input if top.initializer(value.name) is None}
+    shaped_by: dict[str, set[str]] = {}
+    for node in model.graph.node:
+        inputs = edits.names_read(model, node)
+        weights = {key for name in inputs for key in stored.get(name, ())}
+        shapes = {key for name in inputs for key in shaped_by.get(name, ())}
+        read = tuple(name for name in inputs if name in data)
+        if node.op_type in _OF_SHAPES or not read:
+            stored |= {name: weights | stored.get(name, set()) for name in node.output}
+            shaped_by |= dict.fromkeys(node.output, shapes | set(read))
+            continue
+        data |= set(outputs := tuple(filter(None, node.output)))
+        yield Node(
+            node.name,
+            node.op_type,
+            read,
+            outputs,
+            {key: arrays[key].nbytes for key in weights},
+            {key: arrays[key].size for key in weights},
+            node.op_type in (*onnx_nodes.RECURRENT, "RNN", "Loop", "Scan"),
+            onnx_nodes.problem(top, node, data),
+            tuple(sorted(shapes)),
+        )
+
+
+def _with_names(model: Any) -> Any:
+    """Returns a model in which each node has a name of its own."""
+    taken = set[str]()
+    for number, node in enumerate(model.graph.node):
+        node.name = (
+            node.name if node.name and node.name not in taken else f"{node.op_type}_{number}"
+        )
+        taken.add(node.name)
+    return model
+
+
+class OnnxModel(SourceModel):
+    """It works on a copy in which spelt-out cells are operators, and no If holds one."""
+
+    def __init__(self, path: Path, imported: found.ImportedModel) -> None:
+        given = onnx.load(path, format="protobuf")
+        self.content, self._imported = given.SerializeToString(), imported
+        self._spelt = {layer.name for layer in imported.layers} - set(
+            operators.recurrent_nodes(given)
+        )
+        self._lifted, self._settings = lifting.lifted(given), dict[str, np.ndarray]()
+        self._carried = dict[str, str]()
+        self._take(
+            edits.with_branches_taken(self._lifted, lambda _: True),
+            [o.name for o in given.graph.output],
+        )
+
+    def _take(self, model: Any, outputs: Sequence[str]) -> None:
+        self._model = _with_names(edits.giving(model, outputs))
+        self.nodes = list(_nodes(self._model))
+
+    def ports(self, arrays: Arrays) -> Ports:
+        """Returns how it is called."""
+        found = find_ports(self._lifted, arrays)
+        others = {name: port for name, port in found.inputs.items() if name != found.main}
+        self._settings = {
+            name: np.asarray(arrays[name], port.dtype).reshape(port.zeros().shape)
+            for name, port in others.items()
+            if name in arrays and arrays[name].size == port.zeros().size == 1
+        }
+        states = {name: port.zeros() for name, port in others.items() if name not in arrays}
+        self._carried = found.carried if found.streams else {}
+        self._settings |= {
+            name: zeros for name, zeros in states.items() if name not in self._carried
+        }
+        self._zeros = {name: states[name] for name in self._carried}
+        self.states = {name: zeros.shape for name, zeros in self._zeros.items()}
+
+        def is_true(condition: Any) -> bool:
+            feed = {
+                value.name: found.inputs[value.name].zeros()
+                for value in condition.graph.input
+                if value.name in found.inputs
+            }
+            return bool(*open_session(condition)(feed).values())
+
+        model = edits.with_constants(self._lifted, self._settings)
+        self._take(edits.with_branches_taken(model, is_true), found.judged)
+        names = [
+            found.main,
+            *(name for name in others if name in arrays and name not in self._settings),
+        ]
+        inputs = tuple(self._port(name, *found.inputs[name], found.streams) for name in names)
+        settings = tuple(name for name in self._settings if name in arrays)
+        return Ports(
+            runtime=ONNX,
+            inputs=inputs,
+            outputs=tuple(found.judged),
+            by_frames=found.streams,
+            settings=settings,
+        )
+
+    def _port(
+        self, name: str, dtype: np.dtype, declared: tuple[int | None, ...], is_a_frame: bool
+    ) -> Port:
+        shape = list(declared or (None,) * 3)
+        if is_a_frame:
+            shape, rank = feeds.frame_shape(shape), len(shape)
+            return Port(
+                name=name,
+                shape=tuple(shape),
+                batch_axes=tuple(range(rank - len(shape))),
+                dtype=dtype.name,
+            )
+        goes_straight = any(node.is_recurrent and node.inputs[0] == name for node in self.nodes)
+        axis = int(
+            len(shape) > 2
+            and (goes_straight or (shape[0] != 1 and shape[1] == 1 and shape[0] is not None))
+        )
+        if (batch := shape.pop(axis)) not in (None, 1):
+            raise BrdsError(
+                f"the model takes batches of {batch}; export it for a batch of 1, or of any size"
+            )
+        return Port(name=name, shape=tuple(shape), batch_axes=(axis,), dtype=dtype.name)
+
+    def run(
+        self, content: bytes, ports: Ports, samples: Sequence[Sample]
+    ) -> list[list[np.ndarray]]:
+        """Returns each sample's outputs in onnxruntime."""
+        run, outputs = open_session(onnx.load_from_string(content)), []
+        for sample in samples:
+            state, made = self._zeros, []
+            for call in ports.calls(sample):
+                made.append(run(call | state | self._settings))
+                state = {name: made[-1][end] for name, end in self._carried.items()}
+            outputs.append(ports.outputs_of(made))
+        return outputs
+
+    def _part(self, given: Collection[str], wanted: Sequence[str]) -> Any:
+        fed = edits.fed_instead(self._model, dict.fromkeys(given, onnx.TensorProto.FLOAT))
+        return edits.without_the_unread(edits.giving(fed, wanted))
+
+    def host_part(
+        self, name: str, given: Collection[str], wanted: Sequence[str]
+    ) -> tuple[HostPart, bytes]:
+        """Returns the model that makes the `wanted` tensors, and its file."""
+        model = self._part(given, wanted)
+        inputs = tuple(
+            value.name
+            for value in model.graph.input
+            if Scope(model).initializer(value.name) is None
+        )
+        return HostPart(
+            file=f"{name}.onnx", inputs=inputs, outputs=tuple(wanted)
+        ), model.SerializeToString()
+
+    def trace(
+        self, tracer: Tracer, given: Mapping[str, Places], wanted: Sequence[str], example: Feed
+    ) -> list[Places]:
+        """Returns the places of the `wanted` tensors."""
+        made = self._made_from(given, wanted)
+        # Of the host's other tensors, the chip needs only the shapes.
+        shaping = {
+            name for node in self.nodes if made & set(node.outputs) for name in node.shaped_by
+        }
+        shaping = shaping - made - set(given)
+        tensors = {name: np.zeros(example[name].shape, np.int64) for name in shaping & set(example)}
+        if others := sorted(shaping - set(example)):
+            part = self._part((), others)
+            feed = {
+                value.name: (example | self._zeros)[value.name]
+                for value in part.graph.input
+                if value.name in example | self._zeros
+            }
+            tensors |= {
+                name: np.zeros(one.shape, np.int64)
+                for name, one in open_session(part)(feed).items()
+            }
+        return onnx_nodes.trace(tracer, self._model, tensors | dict(given), wanted)
+
+    def _made_from(self, given: Collection[str], wanted: Sequence[str]) -> set[str]:
+        """Returns the tensors between these."""
+        needed, made = set(wanted), set[str]()
+        for node in reversed(self.nodes):
+            if needed & set(node.outputs) - set(given):
+                made |= set(node.outputs)
+                needed |= set(node.inputs)
+        return made
+
+    def with_tensors(self, changed: Mapping[str, np.ndarray]) -> bytes:
+        """Returns a copy of its file with these tensors."""
+        files.write_tensors(lifted := copy.deepcopy(self._model), changed)
+        nodes = operators.recurrent_nodes(lifted)
+        spelt = [operators.layer(*nodes[name], name)[0] for name in self._spelt & set(nodes)]
+        model = onnx.load_from_string(
+            self._imported.rewrite(found.entries(spelt)) if spelt else self.content
+        )
+        files.write_tensors(model, changed)
+        return bytes(model.SerializeToString())
