@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from brds.results.hardware import HardwareResults
+from brds.results.network import NetworkResults
 from brds.results.records import Score, from_plain, record
 from brds.results.search import SearchResults, Validation
 from brds.results.verdict import OutputError, Verdict
@@ -58,8 +59,18 @@ class Emulated(HardwareResults, Searched):
     output: OutputError | None = None
 
 
+@record
+class WholeModel(NetworkResults, Begun):
+    """With a design for a whole model, which has no other stages."""
+
+
 def parse(plain: Mapping[str, Any]) -> Begun:
     """Returns the contents of results.json as the record of the furthest stage that they hold."""
-    furthest_first = {"hardware": Emulated, "best": Searched, "dense": Trained}
+    furthest_first = {
+        "network": WholeModel,
+        "hardware": Emulated,
+        "best": Searched,
+        "dense": Trained,
+    }
     kind = next((kind for key, kind in furthest_first.items() if key in plain), Begun)
     return from_plain(plain, kind)

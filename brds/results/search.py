@@ -59,7 +59,7 @@ class TriedSparsity:
 
 
 @record
-class FrontierPoint:
+class TriedDesign:
     """A design that was tried for a tolerance."""
 
     sparsity: float
@@ -68,16 +68,22 @@ class FrontierPoint:
     bytes: int
     cycles: int  # Of a step.
     loss: Score  # What the tolerance holds, on validation data.
-    keep_x: tuple[int, ...]  # These four are by layer.
-    keep_h: tuple[int, ...]
-    weight_bits_x: tuple[int, ...]
-    weight_bits_h: tuple[int, ...]
     cell_bits: int
     segments: int
-    datapath: str
     emulated: bool  # Otherwise only its weights were rounded, and it ran in floating point.
     missed: str | None  # Why it does not hold the tolerance.
     chosen: bool = False
+
+
+@record
+class FrontierPoint(TriedDesign):
+    """Such a design of a stack. The first four are by layer."""
+
+    keep_x: tuple[int, ...]
+    keep_h: tuple[int, ...]
+    weight_bits_x: tuple[int, ...]
+    weight_bits_h: tuple[int, ...]
+    datapath: str
 
 
 @record

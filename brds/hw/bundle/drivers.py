@@ -3,8 +3,7 @@
 from pathlib import Path
 
 from brds.hw.bundle import c_model, naming
-from brds.hw.design.accelerator import Accelerator
-from brds.hw.design.streams import Streams, streams_of
+from brds.hw.design.streams import Streams
 from brds.support import files
 
 FOLDER = "driver"
@@ -46,9 +45,8 @@ def _header(streams: Streams, load_beats: int) -> str:
     )
 
 
-def write(accelerator: Accelerator, beats: list[str], bundle_folder: Path, name: str) -> None:
+def write(streams: Streams, beats: list[str], bundle_folder: Path, name: str) -> None:
     """Writes a bundle's drivers. `beats` are the load stream's, in hexadecimal."""
-    streams = streams_of(accelerator)
     made = {
         "streams.json": files.to_json({"format": _FORMAT, **streams._asdict()}),
         "brds_streams.h": _header(streams, len(beats)),

@@ -56,7 +56,7 @@ def _stage_entry(stage: Stage) -> StageEntry:
     return joined(StageEntry, stage.shape, frac=stage.frac, frac_w=stage.frac_w, shift=shift)
 
 
-def _write_memories(
+def write_memories(
     folder: Path, memories: Iterable[Stored], golden: Mapping[str, Any], bits: int
 ) -> dict[str, str]:
     """Writes memories and golden vectors, and returns each .mem file's checksum."""
@@ -89,13 +89,13 @@ def save(
             design = describe(datapath, layer, index)
             own = [stored for stored in memories if stored.owner == index]
             golden: dict[str, Any] = dict(zip("xhc", trace[:3], strict=True))
-            sums = _write_memories(partial / design.name, own, golden, accelerator.bits)
+            sums = write_memories(partial / design.name, own, golden, accelerator.bits)
             cell = dataclasses.asdict(layer.cell)
             entries.append(joined(LayerEntry, design, cell=cell, sha256=sums))
         if head := accelerator.head:
             own = [stored for stored in memories if stored.owner >= len(layers)]
             golden = {"y": outputs_of_one(accelerator, golden_x)}
-            sums = _write_memories(partial / HEAD_FOLDER, own, golden, accelerator.bits)
+            sums = write_memories(partial / HEAD_FOLDER, own, golden, accelerator.bits)
             stages = tuple(map(_stage_entry, head.stages))
             head_entry = joined(HeadEntry, head, stages=stages, sha256=sums)
         kit.write(accelerator, len(golden_x), partial, rtl_name)

@@ -1,6 +1,8 @@
 """All of a bundle that follows from its memories: RTL, C, drivers, a core file and a README."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
@@ -22,9 +24,34 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.filters["thousands"] = "{:,.0f}".format
 
 
-def _sources(folder: str) -> list[str]:
-    names = naming.shipped(folder)
-    return [f"{folder}/{n}" for n in names if n.endswith(".sv") and "_testbench" not in n]
+def write_around_the_rtl(
+    folder: Path, name: str, load_beats: list[str], readme: str, values: Mapping[str, Any]
+) -> None:
+    """Writes what every bundle has beside its RTL, which must be there, and its C model.
+
+    Args:
+      readme: the name of its template.
+      values: those that it needs, and `streams`, `target`, `memories` and `golden`.
+    """
+    drivers.write(values["streams"], load_beats, folder, name)
+    naming.write_renamed(naming.shipped(BOARD), folder / BOARD, name)
+    sources = {
+        part: [
+            f"{part}/{path.name}"
+            for path in sorted(folder.glob(f"{part}/*.sv"))
+            if "_testbench" not in path.name
+        ]
+        for part in (project.FOLDER, BOARD)
+    }
+    templates = {
+        "README.md": readme,
+        f"{name}.core": "core.j2",
+        f"{project.FOLDER}/vivado.tcl": "vivado.tcl.j2",
+        f"{project.FOLDER}/{name}_wrapper.v": "wrapper.v.j2",
+    }
+    for file, template in templates.items():
+        text = _TEMPLATES.get_template(template).render(name=name, **values, **sources)
+        files.write_bytes(folder / file, naming.renamed(text, name).encode())
 
 
 def write(
@@ -37,25 +64,15 @@ def write(
     """Writes the RTL, C model, drivers, board files, FuseSoC core and README of a bundle."""
     load_beats = project.write(accelerator, golden_steps, folder, name)
     c_model.write(accelerator, golden_steps, folder, name)
-    drivers.write(accelerator, load_beats, folder, name)
-    naming.write_renamed(naming.shipped(BOARD), folder / BOARD, name)
     geometries, head = accelerator.geometries, accelerator.head_shape
+    golden = [f"layer{n}/{signal}" for n in range(len(geometries)) for signal in "xhc"]
     values = {
-        "name": name,
         "target": target,
         "accelerator": accelerator,
         "streams": streams_of(accelerator),
         "cycles": head_timing.sustained_cycles(geometries, head),
         "between": head_timing.sequence_cycles(geometries, head),
-        "rtl": [f"{project.FOLDER}/brds_{project.PACKAGE}", *_sources(project.FOLDER)],
-        "board": _sources(BOARD),
+        "memories": [stored.path for stored in accelerator.memories()],
+        "golden": golden + ["head/y"] * bool(head),
     }
-    templates = {
-        "README.md": "README.md.j2",
-        f"{name}.core": "core.j2",
-        f"{project.FOLDER}/vivado.tcl": "vivado.tcl.j2",
-        f"{project.FOLDER}/{name}_wrapper.v": "wrapper.v.j2",
-    }
-    for file, template in templates.items():
-        text = naming.renamed(_TEMPLATES.get_template(template).render(values), name)
-        files.write_bytes(folder / file, text.encode())
+    write_around_the_rtl(folder, name, load_beats, "README.md.j2", values)

@@ -1,9 +1,9 @@
 """A model's memories as the 32-bit beats that brds_loader.sv reads."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from brds.hw.bundle import memory_files
-from brds.hw.design.accelerator import Accelerator
+from brds.hw.design.accelerator import Accelerator, Stored
 from brds.hw.design.circuit import circuit_of
 from brds.hw.design.geometry import ceil_div
 from brds.hw.design.signal_graph import TABLES
@@ -20,13 +20,11 @@ def _record(target: int, words: list[str], width: int) -> Iterator[str]:
         yield from (word[start : start + 8] for start in range(8 * beats - 8, -1, -8))
 
 
-def _memories(accelerator: Accelerator) -> Iterator[str]:
+def _targets(accelerator: Accelerator) -> Iterator[tuple[int, Stored]]:
     for stored in accelerator.memories():
         kind, _, engine = stored.path.partition("/")[2].partition("_q")
         number = _MEMORY_NUMBERS.index(kind) if stored.owner < len(accelerator.layers) else 0
-        target = stored.owner << 24 | number << 16 | int(engine or 0)
-        words = memory_files.to_hex(stored.words, stored.lane_bits)
-        yield from _record(target, words, stored.width)
+        yield stored.owner << 24 | number << 16 | int(engine or 0), stored
 
 
 def _checksum(beats: list[str]) -> str:
@@ -37,8 +35,17 @@ def _checksum(beats: list[str]) -> str:
     return f"{total:08x}"
 
 
+def of_memories(signature: int, memories: Iterable[tuple[int, Stored]]) -> list[str]:
+    """Returns the beats that load memories, each with its record's header, in hexadecimal."""
+    checked = [
+        beat
+        for target, stored in memories
+        for beat in _record(target, memory_files.to_hex(*stored[2:]), stored.width)
+    ]
+    checked += list(_record(_CLOSING, ["0"], 32))[:-1]
+    return [*_record(_OPENING, [f"{signature:08x}"], 32), *checked, _checksum(checked)]
+
+
 def beats(accelerator: Accelerator) -> list[str]:
-    """Returns the beats that load all of a design's memories, in hexadecimal."""
-    opening = _record(_OPENING, [f"{circuit_of(accelerator).signature:08x}"], 32)
-    *checked, _ = *_memories(accelerator), *_record(_CLOSING, ["0"], 32)
-    return [*opening, *checked, _checksum(checked)]
+    """Returns the beats that load all of a design's memories."""
+    return of_memories(circuit_of(accelerator).signature, _targets(accelerator))

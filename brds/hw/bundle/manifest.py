@@ -17,6 +17,7 @@ from brds.support import files
 from brds.support.errors import BrdsError, first_line
 
 MANIFEST = "manifest.json"
+NETWORK = "network"  # The datapath of a whole model's bundle, which `hw.network` reads.
 
 T = TypeVar("T")
 # A field that is annotated with a collection must hold one of its members.
@@ -168,6 +169,10 @@ def read(folder: Path) -> Manifest:
     if not (path := folder / MANIFEST).is_file():
         raise BrdsError(f"{path} is missing; give a bundle, such as the hw folder of a workdir")
     saved = files.read_versioned(path, migrate.FORMAT)
+    if saved.get("datapath") == NETWORK:
+        raise BrdsError(
+            f"{folder} holds a whole model, and not a stack; open it with brds.load_chip"
+        )
     return structured(migrate.todays_manifest(saved), Manifest, path)
 
 

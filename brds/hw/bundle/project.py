@@ -1,6 +1,6 @@
 """The RTL project in a bundle. Its sources are copied; only parameters and memories are made."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from brds.hw.arithmetic.datapath import SCALE_BITS
@@ -83,19 +83,25 @@ def _chosen(values: list[int]) -> str:
     return f"{''.join(earlier)}{values[-1]}"
 
 
-def _package(shared: Values, each: dict[str, list[int]]) -> list[str]:
-    lines = ["// Written by brds export. The functions are for layer n, or the head's stage n."]
-    lines += ["/* verilator lint_off UNUSED */", "package brds_accelerator_pkg;"]
-    for name, members in _ENUMS.items():
+def package(enums: Mapping[str, Collection[str]], shared: Values, more: list[str]) -> list[str]:
+    """Returns the lines of the RTL's package, which has `more` after its enums and values."""
+    lines = ["// Written by brds export.", "/* verilator lint_off UNUSED */"]
+    lines.append("package brds_accelerator_pkg;")
+    for name, members in enums.items():
         labels = (f"{name}_{member}".title().replace("_", "") for member in members)
         lines.append(f"  typedef enum int {{{', '.join(labels)}}} {name}_e;")
     for name, value in shared.items():
         kind, literal = _literal(name, value)
         lines.append(f"  localparam {kind} {name.upper()} = {literal};")
+    return [*lines, *more, "endpackage", "/* verilator lint_on UNUSED */"]
+
+
+def _package(shared: Values, each: dict[str, list[int]]) -> list[str]:
+    functions = ["", "  // These are for layer n, or the head's stage n."]
     for name, values in each.items():
-        lines += ["", f"  function automatic int {name}(input int n);"]
-        lines += [f"    {name} = {_chosen(values)};", "  endfunction"]
-    return [*lines, "endpackage", "/* verilator lint_on UNUSED */"]
+        functions += ["", f"  function automatic int {name}(input int n);"]
+        functions += [f"    {name} = {_chosen(values)};", "  endfunction"]
+    return package(_ENUMS, shared, functions)
 
 
 def _macros(shared: Values, each: dict[str, list[int]]) -> list[str]:

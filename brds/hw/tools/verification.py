@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,12 +47,11 @@ class Verified(NamedTuple):
         return f"Latency of {subject} {self.steps:,} steps: {cycles:,} cycles{time} {basis}modelled"
 
 
-def _simulate(command: list[str], folder: Path, steps: int, when: str, layers: int) -> str:
+def _simulate(command: list[str], folder: Path, steps: int, when: str, parts: Sequence[str]) -> str:
     printed = subprocess.run(command, cwd=folder, capture_output=True, text=True).stdout
     if differences := _DIFFERS.findall(printed):
         layer, step, unit, what = min(differences, key=lambda d: (int(d[1]), int(d[0]), int(d[2])))
-        second = " of the second sequence" * (int(step) >= steps)
-        place = f"layer {layer}" if int(layer) < layers else "the head"
+        second, place = " of the second sequence" * (int(step) >= steps), parts[int(layer)]
         raise BrdsError(
             f"the RTL first differs from the emulator at {place}, step {int(step) % steps}"
             f"{second}, unit {unit}{when} ({what}); if a file has changed, export the bundle again"
@@ -62,10 +62,25 @@ def _simulate(command: list[str], folder: Path, steps: int, when: str, layers: i
     return printed
 
 
-def _blank_memories(folder: Path) -> None:
-    for path in (*folder.glob("layer*/*.mem"), *folder.glob(f"{head.FOLDER}/*.mem")):
-        if path.stem not in ("x", "h", "c", "y"):
+def simulate_twice(
+    simulator: str, folder: Path, steps: int, parts: Sequence[str]
+) -> tuple[int, str]:
+    """Simulates a scratch copy as it is, and then reloaded from blank with random stalls.
+
+    Args:
+      parts: what a message calls each that the testbench numbers.
+
+    Returns:
+      The words that were compared in the first run, and all that it printed.
+    """
+    command = simulators.build(simulator, folder)
+    printed = _simulate(command, folder, steps, "", parts)
+    for path in folder.glob("*/*.mem"):
+        if path.stem not in ("x", "h", "c", "y", "load"):
             path.write_text(re.sub(r"\w", "0", path.read_text()))
+    stalled = [*command, "+reload", f"+stall={_STALL_PERCENT}"]
+    _simulate(stalled, folder, steps, ", after reloading and with stalls", parts)
+    return int(_PASSED.findall(printed)[0]), printed
 
 
 def _busy_cycles(accelerator: Accelerator, steps: int) -> float:
@@ -76,7 +91,7 @@ def _busy_cycles(accelerator: Accelerator, steps: int) -> float:
 
 
 def verify(folder: Path, simulator: str | None = None, x: np.ndarray | None = None) -> Verified:
-    """Simulates a scratch copy twice: as exported, and reloaded from blank with random stalls.
+    """Simulates a stack's bundle, by `simulate_twice`.
 
     Args:
       x: input words (time, X) to run in place of the golden vectors.
@@ -106,11 +121,8 @@ def verify(folder: Path, simulator: str | None = None, x: np.ndarray | None = No
                 shutil.copytree(folder / project.FOLDER, copy / project.FOLDER)
             else:
                 project.write(accelerator, steps, copy, naming.USUAL_NAME)
-        command = simulators.build(name, copy)
-        printed = _simulate(command, copy, steps, "", len(entries))
-        _blank_memories(copy)
-        stalled = [*command, "+reload", f"+stall={_STALL_PERCENT}"]
-        _simulate(stalled, copy, steps, ", after reloading and with stalls", len(entries))
+        parts = [*(f"layer {index}" for index in range(len(entries))), "the head"]
+        words, printed = simulate_twice(name, copy, steps, parts)
     counts = re.findall(r"CYCLES layer (\d+): (\d+)", printed)
     cycles = [int(count) for _, count in sorted(counts, key=lambda pair: int(pair[0]))]
     stated = [entry.cycles_per_step for entry in entries]
@@ -122,7 +134,6 @@ def verify(folder: Path, simulator: str | None = None, x: np.ndarray | None = No
     bundle.load(folder)
     # The bundle's own testbench is the one that ran, and it need not print these.
     apart, latency = (re.search(rf"{label} (\d+)", printed) for label in ("SEQUENCE", "LATENCY"))
-    words = int(_PASSED.findall(printed)[0])
     modelled = head_timing.decision_cycles(accelerator.geometries, accelerator.head_shape, steps)
     return Verified(
         name,
