@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from brds.pruning.budget import keep_count
     from brds.pruning.row import row_mask
     from brds.stages.compress import compress
+    from brds.stages.whole.exporting import load_chip
     from brds.support.errors import BrdsError
 
 __version__ = "0.1.0"
@@ -26,6 +27,7 @@ __all__ = [
     "find_lstms",
     "hw",
     "keep_count",
+    "load_chip",
     "read_lstm",
     "row_mask",
 ]
@@ -38,6 +40,7 @@ _HOMES = {
     "LayerWeights": "brds.nn.weights",
     "compress": "brds.stages.compress",
     "find_lstms": "brds.interop.models",
+    "load_chip": "brds.stages.whole.exporting",
     "read_lstm": "brds.interop.models",
     "keep_count": "brds.pruning.budget",
     "row_mask": "brds.pruning.row",

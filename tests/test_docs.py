@@ -122,8 +122,15 @@ def test_a_compress_command(brds, tmp_path, monkeypatch, command):
     shorter += [f"--sparsity={0.5 * ('--tolerance' not in command)}"] * ("--sparsity" not in command)
     assert "Verdict" in brds(*words, *shorter).assert_ok().out
     found = results(tmp_path / "runs/a")
-    judged = "model" if "--scope=model" in command else "head" if "--head" in command else "h"
+    judged = "model" if "--scope" in command else "head" if "--head" in command else "h"
     assert found["verdict"]["basis"]["judged"] == judged
+    if "--scope=chip" in command:
+        defined = {}
+        shutil.move("runs/a", "runs/mine")
+        example_files.WRITERS["inputs.npy"]("inputs.npy")
+        exec(*blocks("chip.md", "python"), defined)
+        assert defined["y"].any() and Path(f"runs/mine/pruned_{words[1]}").exists()
+        return
     widths = found["fixed_point"]
     assert load(tmp_path / "runs/a/hw").bits == widths.get("cell_bits", widths["bits"])
     assert (tmp_path / "runs/a" / f"pruned_{words[1]}").exists()

@@ -63,7 +63,9 @@ COMMANDS = {
         }
         | {name: f"hw.{name}" for name in (*_DESIGN, *_TARGET)},
     ),
-    "inspect": Command("List the recurrent layers in a model file.", (), operands=("model",)),
+    "inspect": Command(
+        "List the recurrent layers and the graph in a model file.", (), operands=("model",)
+    ),
     "compress": Command(
         "Every stage, on your own model and samples of its inputs.",
         (*_STAGE, "dense_from"),

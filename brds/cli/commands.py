@@ -9,9 +9,9 @@ from typing import Any
 from brds.cli import process
 from brds.configs import loading, overriding
 from brds.configs.schema import Config
-from brds.report import hardware, summary
+from brds.report import hardware, network, summary
 from brds.results.records import to_plain
-from brds.results.run import Searched, Trained
+from brds.results.run import Searched, Trained, WholeModel
 from brds.stages import STAGES, compress_config
 from brds.stages.workdir import Workdir, resuming
 from brds.support import files, hosts, progress
@@ -52,6 +52,12 @@ def _config(
     raise BrdsError(f"{where}give --config, such as --config=quickstart")
 
 
+def _summary(folder: Workdir) -> str:
+    if isinstance(results := folder.results(), WholeModel):
+        return network.of_run(results, folder.outputs())
+    return summary.of_run(folder.results_at(Trained), folder.outputs(), folder.path)
+
+
 def _stages(
     stages: tuple[str, ...],
     overrides: Overrides,
@@ -88,7 +94,7 @@ def _run_stages(
 
     process.stop_scanning_imports()
     pipeline.run_stages(Run(folder, resolved, source), stages)
-    printed = summary.of_run(folder.results_at(Trained), folder.outputs(), folder.path)
+    printed = _summary(folder)
     if hosts.is_leader():
         print(printed)
 
@@ -133,7 +139,7 @@ def compress(
 
 
 def inspect(model: str) -> None:
-    """Prints a model's recurrent layers, and the flags that would compress them."""
+    """Prints a model's recurrent layers and any graph, and the flags that would compress them."""
     from brds.interop import found, heads, models
 
     reading = models.read(model)
@@ -142,6 +148,14 @@ def inspect(model: str) -> None:
     stacks = found.stacks(reading.layers)
     advice = heads.advice(reading, stacks[-1]) if stacks else None
     print(summary.of_layers(reading.layers, stacks, advice))
+    if reading.runtime:
+        from brds.interop.whole import lifting, parting
+
+        try:
+            graph = network.of_graph(*parting.part(lifting.open_model(Path(model)).nodes))
+        except BrdsError as error:
+            graph = f"--scope=chip cannot take it: {error}"
+        print(f"\n{graph}")
 
 
 def verify(
@@ -183,7 +197,7 @@ def synth(
     placement = stage.Placement(pins=None if pins is None else pins.encode(), **placing)
     with folder.locked() if source.is_dir() else contextlib.nullcontext():
         found = stage.synthesise(source, folder, hw.device, hw.mhz, placement, fitted)
-        if isinstance(results, Trained):
+        if isinstance(results, Trained | WholeModel):
             from brds.report import page
 
             page.write(results, found, folder.report_file)
@@ -205,13 +219,13 @@ def board(workdir: str | None = None, bundle: str | None = None, **request: Any)
 def report(workdir: str | None = None) -> None:
     """Writes a run's report again, and prints its summary."""
     folder = _workdir(workdir)
-    if not isinstance(results := folder.results(), Trained):
+    if not isinstance(results := folder.results(), Trained | WholeModel):
         raise BrdsError(f"{folder.path} has no results yet; use brds run first")
     from brds.report import page
 
     with folder.locked():
         page.write(results, folder.synthesis(), folder.report_file)
-    print(summary.of_run(results, folder.outputs(), folder.path))
+    print(_summary(folder))
 
 
 def data(overrides: Overrides, workdir: str | None = None, config: str | None = None) -> None:

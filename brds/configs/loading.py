@@ -67,8 +67,10 @@ def resolve(values: Mapping[str, Any]) -> Config:
         )
     if search.minimise != "bytes" and not search.tolerance:
         raise BrdsError("--minimise is for the search under a loss; give --tolerance with it")
-    if model.head and model.scope == "model":
-        raise BrdsError("--scope=model runs the model's own head; give only one of it and --head")
+    if model.head and model.scope != "lstm":
+        raise BrdsError(
+            f"--scope={model.scope} runs the model's own head; give only one of it and --head"
+        )
     if data.labels and not model.metric:
         raise BrdsError("labels are for a metric of your own; add --metric=FILE.py:NAME")
     pinned = any(pin not in (None, ()) for pin in dataclasses.astuple(config.hw.frac))
@@ -93,7 +95,7 @@ def resolve(values: Mapping[str, Any]) -> Config:
 
 def compress_preset(overrides: Mapping[str, Any]) -> str:
     """Returns the name of the preset that `brds compress` starts from."""
-    is_whole = str(overrides.get("model.scope")).lower() == "model"
+    is_whole = str(overrides.get("model.scope")).lower() in ("model", "chip")
     return "compress_outputs" if is_whole or overrides.get("model.head") else "compress"
 
 

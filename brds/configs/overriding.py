@@ -117,7 +117,8 @@ def for_compress(
     goals = {name: saved[name] for name in _GOALS if saved}
     if not saved and not any(name in _SIZES or name.startswith("hw.frac.") for name in asked):
         goals[_TOLERANCE] = _METRIC_TOLERANCE if "model.metric" in asked else _USUAL_TOLERANCE
-    if not saved and asked.keys() & _NARROW and not asked.keys() & {*_SPARSITIES, _TOLERANCE}:
+    rounds_only = _WIDTHS if str(asked.get("model.scope")).lower() == "chip" else _NARROW
+    if not saved and asked.keys() & rounds_only and not asked.keys() & {*_SPARSITIES, _TOLERANCE}:
         goals["search.sparsity"] = 0.0
     kept = {name: value for name, value in goals.items() if name not in own}
     kept |= {name: saved[name] for name in _ARITHMETIC if saved}

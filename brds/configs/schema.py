@@ -13,6 +13,8 @@ _POSITIVE = "(0, inf)"
 _FRACTION = "[0, 1)"
 _SHARE = "[0, 1]"
 USUAL_ACTIVATION_BITS = 12
+# With wider activations, the slopes of a coarser table are what sets a model ringing.
+FINE_SEGMENTS = 128
 WEIGHT_WIDTHS = "weight_bits", "weight_bits_x", "weight_bits_h"
 OF_THE_EXACT_DATAPATH = *WEIGHT_WIDTHS, "activation_bits", "cell_bits", "addresses"
 BOTH_DATAPATHS = (
@@ -91,7 +93,9 @@ class Model:
     )
     unrounded: bool = option(False, "Accept a QKeras model without its rounding of activations.")
     scope: str = option(
-        "lstm", "Whose inputs are given, and whose outputs judged.", choices=("lstm", "model")
+        "lstm",
+        "Whose inputs are given, and whose outputs judged; chip compresses all the model.",
+        choices=("lstm", "model", "chip"),
     )
     head: tuple[str, ...] = option((), "The Linear layers and activations after h, in order.")
     metric: str | None = option(None, "Your own measure of the outputs, as FILE.py:NAME.")

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from brds.report.figures import in_bytes, share
 from brds.results.hardware import widths_in_words
-from brds.results.search import FrontierPoint
+from brds.results.network import NetworkPoint
+from brds.results.search import FrontierPoint, TriedDesign
 
 
 def widths(point: FrontierPoint) -> str:
@@ -17,7 +18,14 @@ def widths(point: FrontierPoint) -> str:
     return widths_in_words(min(of_weights), max(of_weights), activations) + cell
 
 
-def progress_line(point: FrontierPoint, is_tested: bool) -> str:
+def network_widths(point: NetworkPoint) -> str:
+    """Returns the widths of a whole model's design in words."""
+    bits = point.matrix_bits.values()
+    narrow = widths_in_words(min(bits), max(bits), point.activation_bits)
+    return f"{narrow} and {point.cell_bits}-bit values"
+
+
+def progress_line(point: TriedDesign, in_words: str, is_tested: bool) -> str:
     """Returns the line that the search prints once it has measured a design."""
     how = "Tested" if is_tested else "Emulated" if point.emulated else "Rounded"
     design = f"{in_bytes(point.bytes)}, {point.cycles:,} cycles, {point.sparsity:.0%} sparsity"
@@ -26,7 +34,7 @@ def progress_line(point: FrontierPoint, is_tested: bool) -> str:
         if point.missed
         else f"holds, with a loss of {share(point.loss)}"
     )
-    return f"{how} {design}, {widths(point)}: {found}."
+    return f"{how} {design}, {in_words}: {found}."
 
 
 def _listed(numbers: Sequence[int]) -> str:

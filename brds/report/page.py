@@ -5,15 +5,15 @@ from pathlib import Path
 
 import jinja2
 
-from brds.report import figures, frontier, hardware, plots, summary, verdict
-from brds.results.run import Trained
+from brds.report import figures, frontier, hardware, network, plots, summary, verdict
+from brds.results.run import Trained, WholeModel
 from brds.results.synthesis import Synthesis
 from brds.support import files, progress
 
 _WORKDIR = Path("WORKDIR")  # A report may be shared or moved, so it names no folder.
 
 
-def render(results: Trained, synthesis: Synthesis | None = None) -> str:
+def render(results: Trained | WholeModel, synthesis: Synthesis | None = None) -> str:
     """Returns the report as one page of HTML, with its plots inside."""
 
     def plot(name: str) -> str:
@@ -37,19 +37,19 @@ def render(results: Trained, synthesis: Synthesis | None = None) -> str:
         "thousands": "{:,}".format,
         "short": "{:.3g}".format,
     }
+    shared = {"r": results, "hardware": hardware, "synthesis": synthesis, "plot": plot}
+    if isinstance(results, WholeModel):
+        return environment.get_template("network.html").render(shared, network=network)
     return environment.get_template("report.html").render(
-        r=results,
+        shared,
         summary=summary,
-        hardware=hardware,
         frontier=frontier,
         workdir=_WORKDIR,
-        synthesis=synthesis,
-        plot=plot,
         verdict=verdict.lines(results, _WORKDIR),
         curve=verdict.curve_rows(results),
     )
 
 
-def write(results: Trained, synthesis: Synthesis | None, path: Path) -> None:
+def write(results: Trained | WholeModel, synthesis: Synthesis | None, path: Path) -> None:
     """Writes the report to `path`."""
     files.write_bytes(path, render(results, synthesis).encode(errors="replace"))

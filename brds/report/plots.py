@@ -11,9 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator
 
 from brds.report import summary
-from brds.results.run import Emulated, Searched, Trained
+from brds.results.network import NetworkFacts
+from brds.results.run import Begun, Emulated, Searched, Trained, WholeModel
+from brds.results.search import SearchFacts
 
-Stage = TypeVar("Stage", bound=Trained)
+Stage = TypeVar("Stage", bound=Begun)
 
 _INK, _ACCENT, _GREY = "#1f4e79", "#c2410c", "#6b7280"
 _FAR = 5  # Tolerances.
@@ -139,7 +141,11 @@ def trade_off(axes: Axes, results: Searched) -> None:
     axes.set_xlabel("Sparsity, %")
 
 
-def _against_loss(axes: Axes, results: Emulated, cost: str, of_floats: float) -> None:
+def _goal(results: Emulated | WholeModel) -> SearchFacts | NetworkFacts:
+    return results.network if isinstance(results, WholeModel) else results.search
+
+
+def _against_loss(axes: Axes, results: Emulated | WholeModel, cost: str, of_floats: float) -> None:
     """Draws one cost of each design that was tried against its loss, numbered as in the table."""
     numbered = [(n, p) for n, p in enumerate(results.frontier, 1) if p.loss is not None]
     places = {n: (100 * (p.loss or 0), getattr(p, cost)) for n, p in numbered}
@@ -152,7 +158,7 @@ def _against_loss(axes: Axes, results: Emulated, cost: str, of_floats: float) ->
     _line(axes, [(0, of_floats)], color=_GREY, marker="s", linestyle="", label="float model")
     for n, place in places.items():
         axes.annotate(str(n), place, (6, 4), textcoords="offset points", fontsize=8)
-    allowed = 100 * (results.search.tolerance or 0)
+    allowed = 100 * (_goal(results).tolerance or 0)
     axes.axvline(allowed, color=_GREY, linestyle=":", linewidth=1, label="tolerance")
     if axes.dataLim.x1 > _FAR * allowed:  # One broken design would crowd out the rest.
         axes.set_xscale("symlog", linthresh=2 * allowed, linscale=2)
@@ -160,15 +166,15 @@ def _against_loss(axes: Axes, results: Emulated, cost: str, of_floats: float) ->
     axes.set_xlabel("Loss on validation data, %")
 
 
-def bytes_against_loss(axes: Axes, results: Emulated) -> None:
+def bytes_against_loss(axes: Axes, results: Emulated | WholeModel) -> None:
     """Draws the bytes of each design that a tolerance tried, and of the float32 model."""
     _against_loss(axes, results, "bytes", results.size.float_bytes)
     axes.set_ylabel("Bytes on the chip")
 
 
-def cycles_against_loss(axes: Axes, results: Emulated) -> None:
+def cycles_against_loss(axes: Axes, results: Emulated | WholeModel) -> None:
     """Draws the cycles of each design that a tolerance tried, and of an unpruned one."""
-    _against_loss(axes, results, "cycles", results.search.dense_cycles or 0)
+    _against_loss(axes, results, "cycles", _goal(results).dense_cycles or 0)
     axes.update_datalim([(0, 0)])
     axes.set_ylabel("Cycles a step")
 

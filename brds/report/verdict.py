@@ -57,22 +57,22 @@ def _amount(basis: Basis) -> str:
     )
 
 
-def _findings(
-    results: Searched, basis: Basis, judged: Judgement, written: Judgement
-) -> Iterator[str]:
-    design = f"{results.search.achieved_sparsity:.1%} sparsity"
+def _change(basis: Basis, judged: Judgement) -> str:
     low, high = map(share, judged.interval)
-    change = (
+    return (
         f"{_SUBJECTS[basis.judged]} by {share(judged.error)} (90% interval: {low} to {high}), "
         f"on {_amount(basis)}."
     )
-    if isinstance(results, Emulated):
-        size = results.size
-        yield f"Verdict: {in_bytes(size.bytes)}, {_times_smaller(size)} float32; {change}"
-        yield f"The design has {design} and {results.fixed_point.widths}."
-        yield stored(size)
-    else:
-        yield f"Verdict: at {design}, {change}"
+
+
+def opening(size: StoredSize, basis: Basis, judged: Judgement) -> str:
+    """Returns the verdict's first line: the bytes, and the loss."""
+    gain = f"{in_bytes(size.bytes)}, {_times_smaller(size)} float32"
+    return f"Verdict: {gain}; {_change(basis, judged)}"
+
+
+def other_measures(basis: Basis, judged: Judgement) -> Iterator[str]:
+    """Yields the lines on a classifier's decisions, and on the user's own metric."""
     if judged.decisions_kept is not None:
         lead = (
             "The classifier keeps" if basis.certain_classifier else "Read as a classifier, it keeps"
@@ -84,6 +84,19 @@ def _findings(
             f"Your metric {metric.name} goes from {_figure(judged.dense_metric)} to "
             f"{_figure(judged.metric)} ({better} {'seems' if metric.inferred else 'is'} better)."
         )
+
+
+def _findings(
+    results: Searched, basis: Basis, judged: Judgement, written: Judgement
+) -> Iterator[str]:
+    design = f"{results.search.achieved_sparsity:.1%} sparsity"
+    if isinstance(results, Emulated):
+        yield opening(results.size, basis, judged)
+        yield f"The design has {design} and {results.fixed_point.widths}."
+        yield stored(results.size)
+    else:
+        yield f"Verdict: at {design}, {_change(basis, judged)}"
+    yield from other_measures(basis, judged)
     if results.search.achieved_sparsity and share(written.error) != share(judged.error):
         yield f"For the pruned copy, in floating point, the change is {share(written.error)}."
     if isinstance(results, Emulated) and (copy := results.compact):
@@ -94,7 +107,8 @@ def _findings(
         )
 
 
-def _is_large(basis: Basis, judged: Judgement) -> bool:
+def is_large(basis: Basis, judged: Judgement) -> bool:
+    """Returns whether a loss is one to warn of."""
     if judged.error is None:
         return True
     if basis.metric:
@@ -143,7 +157,8 @@ def fault_of(check: Check) -> str:
     )
 
 
-def _beyond_the_samples(checks: Sequence[Check]) -> Iterator[str]:
+def beyond_the_samples(checks: Sequence[Check]) -> Iterator[str]:
+    """Yields the lines on what the checks found."""
     gaps = [f"{share(c.found)} {_CHECKS[c.name]}" for c in checks if c.name in _CHECKS]
     if gaps:
         yield f"Beyond the samples, the design differs from floating point by {', '.join(gaps)}."
@@ -152,8 +167,9 @@ def _beyond_the_samples(checks: Sequence[Check]) -> Iterator[str]:
             yield f"In silence after a signal, it swings by {share(check.found)} of its usual RMS."
 
 
-def _which_data_chose(results: Emulated) -> str:
-    if rejected := results.fixed_point.rejected_on_test:
+def which_data_chose(rejected: int) -> str:
+    """Returns the line on how far the figures are independent, if test data rejected so many."""
+    if rejected:
         return (
             f"The test data helped to choose this design, by rejecting {rejected} smaller "
             f"one{'s' * (rejected > 1)}, so its figure may be a little low."
@@ -204,12 +220,12 @@ def _warnings(results: Searched, verdict: Verdict, workdir: Path) -> Iterator[st
         yield f"most of this loss comes from the fixed-point words, not from pruning; try {cure}"
     if allowed and (loss is None or loss > allowed):
         yield f"on test data the loss is {share(loss)}, which is over the tolerance"
-    elif not allowed and _is_large(basis, judged):
+    elif not allowed and is_large(basis, judged):
         wanted = _LARGE_METRIC_LOSS if basis.metric else _LARGE_ERROR / 2
         yield f"this is a large loss; to lose less, try {_retry(basis, workdir, wanted)}"
 
 
-def _limits(basis: Basis) -> Iterator[str]:
+def limits(basis: Basis) -> Iterator[str]:
     """Yields what the figures rest on. The interval, which a tolerance holds, allows for it."""
     if basis.steps < _FEW_STEPS if basis.stepwise else basis.sequences < _FEW_SAMPLES:
         yield "The held-out data is thin; more inputs would narrow the interval."
@@ -243,10 +259,10 @@ def lines(results: Trained, workdir: Path) -> list[str]:
         judged = verdict.emulated or verdict.written
         found += _findings(results, verdict.basis, judged, verdict.written)
         if isinstance(results, Emulated) and results.search.tolerance and verdict.checks:
-            found.append(_which_data_chose(results))
+            found.append(which_data_chose(results.fixed_point.rejected_on_test))
         found += [
-            *_beyond_the_samples(verdict.checks),
-            *_limits(verdict.basis),
+            *beyond_the_samples(verdict.checks),
+            *limits(verdict.basis),
         ]
         warnings = [*_warnings(results, verdict, workdir), *warnings]
     if verdict.basis.judged == "h" if verdict else results.metric == "relative error":

@@ -6,15 +6,18 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import safetensors.numpy
 
+from brds.configs.schema import Data
+from brds.datasets.series import arrays
 from brds.interop import found, models
 from brds.interop.torch import modules, state_dicts
-from brds.report import verdict
-from brds.results.run import Trained
+from brds.interop.whole import torch_export
+from brds.report import network, verdict
+from brds.results.run import Begun, Trained, WholeModel
 from brds.stages import STAGES, compress_config, pipeline
 from brds.stages.run import Run
 from brds.stages.workdir import Workdir, resuming
@@ -28,7 +31,7 @@ class Compressed(NamedTuple):
 
     Attributes:
       model: the path of the pruned copy of a file; for a model in memory, the pruned copy itself.
-      bundle: the folder for `brds.hw.load`.
+      bundle: the folder for `brds.hw.load`, or for `brds.load_chip` after scope="chip".
       results: the contents of results.json.
     """
 
@@ -52,11 +55,22 @@ class _Given:
             raise BrdsError(
                 f"the {kind} are not arrays of numbers; give an array, or a list of them"
             )
-        digest = hashlib.sha256(b"".join(np.asarray(a).tobytes() for a in arrays.values()))
         np.savez(content := io.BytesIO(), allow_pickle=False, **arrays)
-        path = self._folder / "given" / f"{kind}_{digest.hexdigest()[:8]}.npz"
-        self.contents[path] = content.getvalue()
+        values = b"".join(np.asarray(a).tobytes() for a in arrays.values())
+        return self.keep_file(f"{kind}.npz", content.getvalue(), values)
+
+    def keep_file(self, name: str, content: bytes, values: bytes) -> Path:
+        """Returns the path for a file, whose name ends in a digest of its `values`."""
+        path = self._folder / "given" / name
+        path = path.with_stem(f"{path.stem}_{hashlib.sha256(values).hexdigest()[:8]}")
+        self.contents[path] = content
         return path
+
+    def arrays(self, path: Path) -> dict[str, np.ndarray]:
+        """Returns the arrays of a file, which may be one that is yet to be written."""
+        if path not in self.contents:
+            return arrays.read_named(path, Data()).arrays
+        return dict(np.load(io.BytesIO(self.contents[path]), allow_pickle=False))
 
     def samples(self, kind: str, values: Any, dtype: type | None = None) -> Any:
         """Returns the path of samples, saving them if they are in memory.
@@ -93,7 +107,7 @@ def _flax_in_a_file(
 
 
 def _copy_path(folder: Workdir) -> Path:
-    return folder.path / folder.results_at(Trained).data["copy"]
+    return folder.path / folder.results_at(Begun).data["copy"]
 
 
 def _torch_in_a_file(model: Any, given: _Given) -> tuple[Path, Callable[[Workdir], Any]]:
@@ -105,6 +119,17 @@ def _torch_in_a_file(model: Any, given: _Given) -> tuple[Path, Callable[[Workdir
         return modules.with_tensors(model, changed)
 
     return given.keep("model", before), pruned
+
+
+def _torch_as_onnx(
+    model: Any, inputs: Path, given: _Given
+) -> tuple[Path, Callable[[Workdir], Any]]:
+    content = torch_export.exported(model, given.arrays(inputs))
+
+    def pruned(folder: Workdir) -> Any:
+        return torch_export.with_weights_of(model, _copy_path(folder).read_bytes())
+
+    return given.keep_file("model.onnx", content, content), pruned
 
 
 def _run(
@@ -143,7 +168,7 @@ def compress(
     labels: Any = None,
     dense_from: str | Path | None = None,
 ) -> Compressed:
-    """Prunes, quantises and exports one LSTM stack of a model, which is left as it is.
+    """Prunes, quantises and exports a model, or one LSTM stack of it. The model is left as it is.
 
     Args:
       model: a file's path, a PyTorch module, a Flax parameter tree or an NNX module.
@@ -155,6 +180,7 @@ def compress(
         sparsity, bits or tolerance, the loss is held to 0.05, or to 0.01 of `metric`.
       scope: "model" if the inputs are the whole model's, whose outputs are then judged, or "lstm"
         if they are the stack's. By default, "model" only for a PyTorch module with no `head`.
+        "chip" is like "model", but compresses and builds all of the model that it can.
       head: the names of the Linear layers and activations after h.
       metric: your own measure of the outputs, or its place as "FILE.py:NAME".
       labels: one for each sample, for `metric`, in any form that `inputs` may have.
@@ -179,9 +205,12 @@ def compress(
         "model.scope",
         "model" if modules.can_be_tapped(model) and not values.get("model.head") else "lstm",
     )
-    is_whole, path = str(values["model.scope"]).lower() == "model", model
-    pruned: Callable[[Workdir], Any] = _copy_path
-    if is_torch:
+    scope, path = str(values["model.scope"]).lower(), model
+    is_whole, pruned = scope != "lstm", cast(Callable[[Workdir], Any], _copy_path)
+    samples = given.samples("inputs", inputs, None if is_whole else np.float32)
+    if is_torch and scope == "chip":
+        path, pruned = _torch_as_onnx(model, Path(samples), given)
+    elif is_torch:
         path, pruned = _torch_in_a_file(model, given)
     elif not _is_path(model):
         if is_whole or values.get("model.head"):
@@ -190,10 +219,13 @@ def compress(
     paths = {
         "model.path": path,
         "model.names": names,
-        "data.path": given.samples("inputs", inputs, None if is_whole else np.float32),
+        "data.path": samples,
         "data.labels": given.samples("labels", labels),
     }
     in_memory = InMemory(model if is_torch and is_whole else None, function)
     _run(folder, paths | values, given, in_memory, Workdir(dense_from) if dense_from else None)
-    progress.note("\n".join(verdict.lines(folder.results_at(Trained), folder.path)))
+    if isinstance(results := folder.results(), WholeModel):
+        progress.note("\n".join(network.lines(results)))
+    else:
+        progress.note("\n".join(verdict.lines(folder.results_at(Trained), folder.path)))
     return Compressed(pruned(folder), folder.bundle, files.read_json(folder.results_file))

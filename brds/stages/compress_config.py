@@ -5,11 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from brds.configs import loading, overriding
-from brds.configs.schema import USUAL_ACTIVATION_BITS, Config, Model
+from brds.configs.schema import FINE_SEGMENTS, USUAL_ACTIVATION_BITS, Config, Model
 from brds.stages.workdir import Workdir
-
-# With wide activations, the slopes of a coarser table are what sets a model ringing.
-_FINE_SEGMENTS = 128
 
 
 def _head_in_the_graph(model: Model) -> tuple[str, ...]:
@@ -37,12 +34,12 @@ def resolve(folder: Workdir, overrides: Mapping[str, Any], source: str | None = 
         config = loading.resolve(values)
         is_fine = config.hw.is_exact and config.hw.exact_widths[0] > USUAL_ACTIVATION_BITS
         if is_fine and not (saved or source or "hw.segments" in fields):
-            return loading.resolve(values | {"hw.segments": _FINE_SEGMENTS})
+            return loading.resolve(values | {"hw.segments": FINE_SEGMENTS})
         return config
 
     config = with_fields(overrides)
     names_a_head = config.model.head or "model.head" in overrides
-    if names_a_head or config.model.scope == "model" or not config.search.tolerance:
+    if names_a_head or config.model.scope != "lstm" or not config.search.tolerance:
         return config
     head = saved["model.head"] if saved else _head_in_the_graph(config.model)
     return with_fields({**overrides, "model.head": head})

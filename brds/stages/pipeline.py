@@ -9,6 +9,7 @@ from brds.results.run import Emulated, Trained
 from brds.stages import export, preflight, retraining, search, train
 from brds.stages.run import Run
 from brds.stages.smallest.choosing import Chooser
+from brds.stages.whole import pipeline as whole
 from brds.stages.workdir import resuming
 from brds.support import hosts, progress, xla
 from brds.support.errors import BrdsError
@@ -23,6 +24,9 @@ def run_stages(run: Run, stages: Sequence[str]) -> None:
     """
     workdir, config = run.workdir, run.config
     resuming.check(workdir, config)
+    if config.model.scope == "chip":  # A whole model has one stage, which does the work of all.
+        whole.run_stages(run)
+        return
     preflight.check_order(run, stages)
     if reason := retraining.why_no_hardware(config.search):
         if stages[0] in _HARDWARE_STAGES:

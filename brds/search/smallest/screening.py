@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -24,38 +24,63 @@ from brds.training.checkpoints import Checkpoints
 from brds.training.model import Model
 from brds.training.scoring import Evaluator
 
-_PROBED_SHARES = (13 / 16, 1 / 2, 1 / 4, 1 / 8, 1 / 32)  # Of a row, that is kept.
+PROBED_SHARES = (13 / 16, 1 / 2, 1 / 4, 1 / 8, 1 / 32)  # Of a row, that is kept.
 WIDTHS = range(MIN_WEIGHT_BITS, MAX_WEIGHT_BITS + 1)
-_PROBED_WIDTHS = (2, 3, 4, 6)
+PROBED_WIDTHS = (2, 3, 4, 6)
 _LEAST, _MOST = 1e-12, 1e6  # Of a damage, which may be 0 or NaN.
 _GROUP_BYTES = 8  # That refit takes for each byte of a candidate's weights.
 
 Rounder = Callable[[Sequence[tuple[int, int] | None]], Layers]  # Takes each layer's two widths.
 
 
-def _falling(probed: Mapping[int, float]) -> np.ndarray:
+def as_damage(squared_error: float) -> float:
+    """Returns an error within the bounds that a damage has."""
+    return max(squared_error, _LEAST) if squared_error < _MOST else _MOST
+
+
+def probed(
+    journal: Checkpoints,
+    label: str,
+    options: Sequence[Sequence[int]],
+    damages: Callable[[Sequence[tuple[int, int]]], Iterable[float]],
+    at_once: int,
+) -> list[dict[int, float]]:
+    """Returns the damage at each matrix's options. `damages` takes (matrix, option) pairs."""
+    probes = [(matrix, option) for matrix, own in enumerate(options) for option in own]
+    known = journal.journal()
+    waiting = [probe for probe in probes if f"{label} {probe}" not in known]
+    with progress.bar(f"Screening {label}", len(waiting)) as bar:
+        for group in parallel.chunks(waiting, at_once):
+            names = (f"{label} {probe}" for probe in group)
+            journal.record(dict(zip(names, damages(group), strict=True)))
+            bar.update(len(group))
+    known = journal.journal()
+    return [{n: known[f"{label} {m, n}"] for n in own} for m, own in enumerate(options)]
+
+
+def _falling(damages: Mapping[int, float]) -> np.ndarray:
     """Returns the logarithms of the damages, raised where noise made a smaller option better."""
-    return np.maximum.accumulate(np.log([probed[n] for n in sorted(probed)])[::-1])[::-1]
+    return np.maximum.accumulate(np.log([damages[n] for n in sorted(damages)])[::-1])[::-1]
 
 
-def between_counts(probed: Mapping[int, float], width: int) -> dict[int, float]:
+def between_counts(damages: Mapping[int, float], width: int) -> dict[int, float]:
     """Returns the damage at every count, from those at a few."""
-    if not probed:
+    if not damages:
         return {width: 0.0}
 
     def odds(counts: Sequence[int]) -> np.ndarray:
         return np.log(np.divide(counts, np.subtract(width, counts)))
 
-    counts, places = range(1, width), odds(sorted(probed))
-    logs = np.interp(odds(counts), places, _falling(probed))
+    counts, places = range(1, width), odds(sorted(damages))
+    logs = np.interp(odds(counts), places, _falling(damages))
     logs += np.clip(odds(counts), places[0], places[-1]) - odds(counts)  # Past the probes.
     return dict(zip(counts, np.exp(logs).tolist(), strict=True)) | {width: 0.0}
 
 
-def between_widths(probed: Mapping[int, float]) -> dict[int, float]:
+def between_widths(damages: Mapping[int, float]) -> dict[int, float]:
     """Returns the damage at every width, from those at a few. Past them, a bit quarters it."""
-    logs = np.interp(WIDTHS, sorted(probed), _falling(probed))
-    logs -= math.log(4) * np.maximum(np.subtract(WIDTHS, max(probed)), 0)
+    logs = np.interp(WIDTHS, sorted(damages), _falling(damages))
+    logs -= math.log(4) * np.maximum(np.subtract(WIDTHS, max(damages)), 0)
     return dict(zip(WIDTHS, np.exp(logs).tolist(), strict=True))
 
 
@@ -85,7 +110,7 @@ class Screen:
     def _width(self) -> int:
         """The number of candidates that are refitted side by side."""
         each = _GROUP_BYTES * parallel.tree_bytes(self._dense.lstm) // jax.device_count()
-        most = len(self._full) * len(_PROBED_SHARES)
+        most = len(self._full) * len(PROBED_SHARES)
         return parallel.group_width(lambda width: width * each, self._search.chunk, most)
 
     def _refitted(self, keeps: Sequence[Keep]) -> list[Layers]:
@@ -103,26 +128,7 @@ class Screen:
             with xla.full_float32():
                 h = recurrence.run_compiled(layers, x, start, valid).outputs[-1]
                 found = float(objectives.weighted_error(h, wanted, valid, sensitivity))
-        return max(found, _LEAST) if found < _MOST else _MOST
-
-    def _probed(
-        self,
-        label: str,
-        options: Sequence[Sequence[int]],
-        solve: Callable[[Sequence[tuple[int, int]]], Sequence[Layers]],
-        at_once: int,
-    ) -> list[dict[int, float]]:
-        """Returns the damage at each matrix's options. `solve` takes (matrix, option) pairs."""
-        probes = [(matrix, option) for matrix, own in enumerate(options) for option in own]
-        known = self._journal.journal()
-        waiting = [probe for probe in probes if f"{label} {probe}" not in known]
-        with progress.bar(f"Screening {label}", len(waiting)) as bar:
-            for group in parallel.chunks(waiting, at_once):
-                names = (f"{label} {probe}" for probe in group)
-                self._journal.record(dict(zip(names, map(self._damage, solve(group)), strict=True)))
-                bar.update(len(group))
-        known = self._journal.journal()
-        return [{n: known[f"{label} {m, n}"] for n in own} for m, own in enumerate(options)]
+        return as_damage(found)
 
     @functools.cached_property
     def probe(self) -> Layers:
@@ -138,21 +144,22 @@ class Screen:
     def pruning(self) -> list[dict[int, float]]:
         """Returns each matrix's damage at every count."""
 
-        def solve(probes: Sequence[tuple[int, int]]) -> list[Layers]:
-            return self._refitted([(*self._full[:m], n, *self._full[m + 1 :]) for m, n in probes])
+        def solve(probes: Sequence[tuple[int, int]]) -> Iterable[float]:
+            keeps = [(*self._full[:m], n, *self._full[m + 1 :]) for m, n in probes]
+            return map(self._damage, self._refitted(keeps))
 
-        options = [counts_at(width, _PROBED_SHARES) for width in self._full]
-        probed = self._probed("sparsity", options, solve, self._width)
-        return list(itertools.starmap(between_counts, zip(probed, self._full, strict=True)))
+        options = [counts_at(width, PROBED_SHARES) for width in self._full]
+        found = probed(self._journal, "sparsity", options, solve, self._width)
+        return list(itertools.starmap(between_counts, zip(found, self._full, strict=True)))
 
     def rounding(self, rounder: Rounder) -> list[dict[int, float]]:
         """Returns each matrix's damage at every width."""
 
-        def solve(matrix: int, bits: int) -> Layers:
+        def solve(matrix: int, bits: int) -> float:
             pairs: list[Any] = [None] * len(self._dense.lstm)
             pairs[matrix // 2] = (MAX_WEIGHT_BITS, bits) if matrix % 2 else (bits, MAX_WEIGHT_BITS)
-            return rounder(pairs)
+            return self._damage(rounder(pairs))
 
-        options = [_PROBED_WIDTHS] * len(self._full)
-        probed = self._probed("widths", options, lambda group: [solve(*group[0])], 1)
-        return list(map(between_widths, probed))
+        options = [PROBED_WIDTHS] * len(self._full)
+        found = probed(self._journal, "widths", options, lambda group: [solve(*group[0])], 1)
+        return list(map(between_widths, found))

@@ -1,9 +1,10 @@
 """`brds board`: streaming sequences through a board's serial port, against the emulator."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from brds.hw import bundle, emulator
 from brds.hw.bundle import load_stream
 from brds.hw.design import head_timing
 from brds.hw.design.accelerator import Accelerator
-from brds.hw.design.streams import streams_of
-from brds.hw.kit.driver.brds_driver import Driver
+from brds.hw.design.streams import Streams, streams_of
+from brds.hw.kit.driver.brds_driver import Driver, read_load
+from brds.hw.network import bundle as network_bundle
+from brds.hw.network import emulator as network_emulator
 from brds.hw.tools import boards, simulated_board, simulators
 from brds.hw.tools.link import Link
-from brds.stages.bundles import replay, signal_files
+from brds.stages.bundles import replay, signal_files, whole
 from brds.support import progress
 from brds.support.errors import BrdsError, first_line, require
 
@@ -65,12 +68,57 @@ def _compare(found: Sequence[np.ndarray], wanted: Sequence[np.ndarray], loaded: 
     return sum(part.size for part in wanted)
 
 
-def _stream(
-    port: Any, accelerator: Accelerator, x: Sequence[np.ndarray], beats: list[int], wait: float
-) -> tuple[list[np.ndarray], int]:
+class _Job(NamedTuple):
+    """Input words for a board, and all that depends on the kind of bundle."""
+
+    streams: Streams
+    x: Sequence[np.ndarray]
+    lines: list[str]  # To print.
+    beats: Callable[[], list[int]]  # That load its weights.
+    cycles: Callable[[int], int]  # The most that a sequence of so many steps takes.
+    simulator: Callable[[str | None, int], str]  # The one to use, for so many cycles.
+    emulated: Callable[[], list[np.ndarray]]
+    write: Callable[[list[np.ndarray], str], str]
+
+
+def _of_a_stack(folder: Path, inputs: str | None, outputs: str | None, **reading: str) -> _Job:
+    accelerator = bundle.load(folder)
+    given = signal_files.read_inputs(folder, accelerator, inputs, outputs, **reading)
+    x, lines = replay.input_words(accelerator, str(inputs), given)
+    emulator.require_room(accelerator, np.ones((max(map(len, x)), 1), bool))
+    return _Job(
+        streams_of(accelerator),
+        x,
+        lines,
+        lambda: [int(beat, 16) for beat in load_stream.beats(accelerator)],
+        functools.partial(_cycles, accelerator),
+        lambda name, n: simulators.choose(name, simulators.favours_verilator(accelerator, n)),
+        lambda: replay.emulated(accelerator, x)[0],
+        functools.partial(signal_files.write_outputs, accelerator, given),
+    )
+
+
+def _of_a_network(folder: Path, inputs: str | None, outputs: str | None, **reading: str) -> _Job:
+    if outputs and not inputs:
+        raise BrdsError("--outputs are the model's own; give its inputs too, as --inputs")
+    given = whole.read(folder, inputs, **reading)
+    design = given.chip.bundle.design
+    return _Job(
+        design.streams,
+        given.words,
+        given.lines,
+        functools.partial(read_load, folder),
+        lambda steps: steps * design.engine.cycles_per_step,
+        network_bundle.choose_simulator,
+        lambda: network_emulator.run(design.network, given.words),
+        given.write,
+    )
+
+
+def _stream(port: Any, job: _Job, beats: list[int], wait: float) -> tuple[list[np.ndarray], int]:
     """Returns each sequence's outputs, and how many frames had to be sent again."""
-    streams, outputs = streams_of(accelerator), []
-    silent = _cycles(accelerator, max(map(len, x)) if streams.max_steps else 8)
+    streams, x, outputs = job.streams, job.x, []
+    silent = job.cycles(max(map(len, x)) if streams.max_steps else 8)
     link = Link(port, streams, silent, wait)
     driver = Driver(streams._asdict(), link)
     link.hello()
@@ -103,28 +151,23 @@ def run(
         raise BrdsError("give either the board's --port, such as /dev/ttyUSB0, or --simulate")
     if baud < 1:
         raise BrdsError(f"--baud is {baud}; give that of brds synth, such as {boards.USUAL_BAUD}")
-    accelerator = bundle.load(folder)
-    given = signal_files.read_inputs(folder, accelerator, inputs, outputs, **reading)
-    x, lines = replay.input_words(accelerator, str(inputs), given)
-    emulator.require_room(accelerator, np.ones((max(map(len, x)), 1), bool))
-    beats = [int(beat, 16) for beat in load_stream.beats(accelerator)] if load else []
+    read = _of_a_network if network_bundle.holds_a_network(folder) else _of_a_stack
+    job = read(folder, inputs, outputs, **reading)
+    x, lines, beats = job.x, job.lines, job.beats() if load else []
     require("serial", "synth")
     with contextlib.ExitStack() as stack:
         if simulate:
-            width = streams_of(accelerator).outputs
-            moved = 4 * (len(beats) + sum(s.size + len(s) * width for s in x))
-            cycles = _cycles(accelerator, sum(map(len, x))) + _SIMULATED_CYCLES_A_BYTE * moved
-            simulator = simulators.choose(
-                simulator, simulators.favours_verilator(accelerator, cycles)
-            )
+            moved = 4 * (len(beats) + sum(s.size + len(s) * job.streams.outputs for s in x))
+            cycles = job.cycles(sum(map(len, x))) + _SIMULATED_CYCLES_A_BYTE * moved
+            simulator = job.simulator(simulator, cycles)
             progress.note(f"Building the board's top level under {simulator}.")
             port = stack.enter_context(simulated_board.running(folder, simulator))
         opened = stack.enter_context(_opened(str(port), baud))
         wait = _SIMULATED_WAIT_SECONDS if simulate else _WAIT_SECONDS
-        found, repeats = _stream(opened, accelerator, x, beats, wait)
+        found, repeats = _stream(opened, job, beats, wait)
     if outputs:  # Words that differ are worth a look too.
-        lines.append(signal_files.write_outputs(accelerator, given, found, outputs))
-    words = _compare(found, replay.emulated(accelerator, x)[0], load)
+        lines.append(job.write(found, outputs))
+    words = _compare(found, job.emulated(), load)
     where = f"the board simulated under {simulator}" if simulate else f"the board on {port}"
     lines.append(
         f"No word differs between the emulator and {where}: {words:,} outputs of "

@@ -12,7 +12,9 @@ from brds.hw import bundle, emulator
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.emulator import saturation, tracing
 from brds.hw.emulator.saturation import Tally
+from brds.hw.network.bundle import holds_a_network
 from brds.hw.tools import verification
+from brds.stages.bundles import whole
 from brds.stages.bundles.signal_files import read_inputs, write_outputs
 from brds.support import files
 from brds.support.errors import BrdsError
@@ -67,6 +69,12 @@ def replay(
     **reading: str,
 ) -> str:
     """Returns a line about each file written. `reading` has `columns` and `assume`."""
+    if holds_a_network(folder):
+        if (trace, trace_step, trace_sequence) != (None, None, None):
+            raise BrdsError(
+                "only a stack's steps can be traced; report.html has each block's error"
+            )
+        return whole.replay(folder, inputs, outputs, **reading)
     if trace is None and (trace_step, trace_sequence) != (None, None):
         raise BrdsError("give --trace=FILE.csv, the file to write the trace to")
     if not (outputs or trace):
@@ -103,6 +111,8 @@ def verify(
     folder: Path, inputs: str | None, simulator: str | None, mhz: float | None, **reading: str
 ) -> str:
     """Returns what simulating the RTL found. `reading` has `columns` and `assume`."""
+    if holds_a_network(folder):
+        return whole.verify(folder, inputs, simulator, mhz, **reading)
     x, lines = None, list[str]()
     if inputs or reading:
         accelerator = bundle.load(folder)

@@ -2,13 +2,13 @@
 
 import io
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from brds.configs import parsing
-from brds.configs.schema import Config
+from brds.configs.schema import Config, Data
 from brds.datasets.series import sequences, wav
 from brds.datasets.series.sequences import Sequences
 from brds.hw import bundle
@@ -45,6 +45,23 @@ def _require_room(
         )
 
 
+def reading(inputs: str | None, columns: str | None, assume: str | None) -> Data:
+    """Returns how a file of inputs is to be read."""
+    if (columns or assume) and not inputs:
+        raise BrdsError("--columns and --assume say how to read a file; give it as --inputs")
+    return parsing.build(Config, {"data.columns": columns or "", "data.assume": assume or ""}).data
+
+
+def require_the_rate(folder: Path, rate: int | None, inputs: str | None, data: Data) -> None:
+    """Refuses sound at another rate than a bundle was calibrated at."""
+    own = sampling.sample_rate(folder)
+    if own and rate not in (None, own) and "any_rate" not in data.assume:
+        raise BrdsError(
+            f"{inputs} is sampled at {rate} Hz, but the design was calibrated at "
+            f"{own} Hz; resample it, or give --assume=any_rate"
+        )
+
+
 def read_inputs(
     folder: Path,
     accelerator: Accelerator,
@@ -54,20 +71,13 @@ def read_inputs(
     assume: str | None = None,
 ) -> Sequences:
     """Returns the sequences in `inputs`, or else the golden vectors', once all has been checked."""
-    data = parsing.build(Config, {"data.columns": columns or "", "data.assume": assume or ""}).data
+    data = reading(inputs, columns, assume)
     if inputs:
         width = accelerator.layers[0].geometry.input_size
         given = sequences.read(Path(inputs), width, data, words=True)
-    elif columns or assume:
-        raise BrdsError("--columns and --assume say how to read a file; give it as --inputs")
     else:
         given = Sequences({"": bundle.golden_inputs(folder)})
-    own = sampling.sample_rate(folder)
-    if own and given.sample_rate not in (None, own) and "any_rate" not in data.assume:
-        raise BrdsError(
-            f"{inputs} is sampled at {given.sample_rate} Hz, but the design was calibrated at "
-            f"{own} Hz; resample it, or give --assume=any_rate"
-        )
+    require_the_rate(folder, given.sample_rate, inputs, data)
     if outputs:
         _require_room(accelerator, given, inputs, outputs)
     return given
@@ -86,7 +96,7 @@ def write_outputs(
     accelerator: Accelerator, given: Sequences, y: Sequence[np.ndarray], path: str
 ) -> str:
     """Writes `y` in the shapes and under the names of the inputs, and returns a line on that."""
-    arrays, saved, more = {}, io.BytesIO(), ""
+    arrays = {}
     padded = (_with_padding(own, real) for own, (_, real) in zip(y, given.each(), strict=True))
     source, label = (accelerator.head, "y") if accelerator.head else (accelerator, "h")
     for name, array in given.arrays.items():
@@ -94,22 +104,31 @@ def write_outputs(
         words = words if array.ndim == 3 else words[0]
         words = words.swapaxes(0, 1) if given.was_time_first and words.ndim == 3 else words
         arrays[name or label] = source.to_floats(words) if array.dtype.kind == "f" else words
-    first, *others = arrays.values()
+    signal = "the head's outputs" if accelerator.head else "h"
+    return write_arrays(arrays, path, given.sample_rate, signal)
+
+
+def write_arrays(arrays: Mapping[str, np.ndarray], path: str, rate: int | None, signal: str) -> str:
+    """Writes outputs in the form that `path` ends in, and returns a line on that."""
+    (first, *others), saved, more = arrays.values(), io.BytesIO(), ""
+    if _form(path) != ".npz" and any(other.shape != first.shape for other in others):
+        raise BrdsError("the outputs have unlike shapes; give --outputs=Y.npz")
+    if _form(path) == ".wav" and (not rate or others or first.ndim < 2):
+        raise BrdsError("these outputs are not one sound with a rate; give --outputs=Y.npy")
     if _form(path) == ".npz":
         np.savez(saved, allow_pickle=False, **arrays)
     elif _form(path) == ".csv":
         first = np.reshape([first, *others], (-1, first.shape[-1]))
         np.savetxt(saved, first, "%.17g", ",")
-    elif _form(path) == ".wav" and given.sample_rate:
+    elif _form(path) == ".wav" and rate:
         first = np.concatenate(first, 1) if first.ndim == 3 else first
-        saved.write(wav.encode(first, given.sample_rate))
-        more = f", at {given.sample_rate} Hz"
+        saved.write(wav.encode(first, rate))
+        more = f", at {rate} Hz"
         if (peak := np.abs(first).max()) > 1:
             more += f". Its peak of {peak:.3g} is kept, but a player will clip what is over 1"
     else:
         np.save(saved, first := np.stack([first, *others]) if others else first)
     files.write_bytes(Path(path), saved.getvalue())
     what = f"in {len(arrays)} arrays" if others and _form(path) == ".npz" else first.shape
-    signal = "the head's outputs" if accelerator.head else "h"
     kind = "floats" if first.dtype.kind == "f" else "words"
     return f"Wrote {signal} as {kind} {what} to {path}{more}"

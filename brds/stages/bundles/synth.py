@@ -11,10 +11,13 @@ from brds.configs.schema import Hardware
 from brds.datasets import decoding
 from brds.hw import bundle, cost
 from brds.hw.cost import devices
+from brds.hw.network import bundle as network_bundle
+from brds.hw.network import cost as network_cost
 from brds.hw.tools import boards, nextpnr, yosys, yowasp
 from brds.hw.tools.boards import Board
 from brds.hw.tools.nextpnr import Placement
 from brds.results.cost import Cost, Device, Resources
+from brds.results.network import EngineCost
 from brds.results.records import joined
 from brds.results.synthesis import Synthesis
 from brds.stages.workdir import Workdir
@@ -46,7 +49,7 @@ def _too_large(device: Device, lacking: list[str], basis: str) -> str:
     )
 
 
-def _refuse_the_hopeless(modelled: Cost) -> None:
+def _refuse_the_hopeless(modelled: Cost | EngineCost) -> None:
     least = {name: used / _HOPELESS for name, used in vars(joined(Resources, modelled)).items()}
     if Resources(**least).lacking_on(modelled.device):
         lacking = modelled.lacking_on(modelled.device)
@@ -76,7 +79,9 @@ def _routed(found: Synthesis, folder: Path, device: Device, placement: Placement
     )
 
 
-def _build(folder: Path, modelled: Cost, placement: Placement, board: Board | None) -> Synthesis:
+def _build(
+    folder: Path, modelled: Cost | EngineCost, placement: Placement, board: Board | None
+) -> Synthesis:
     device, is_ecp5 = modelled.device, modelled.device.family == devices.ECP5
     used = yosys.resources(yosys.synthesise(folder, device.family, board=board))
     found = joined(
@@ -128,8 +133,12 @@ def synthesise(
     placement = placement._replace(package=placement.package.upper())
     if board:
         mhz, placement = board.mhz, placement._replace(pins=board.pins.encode())
-    device, accelerator = _check_target(name, placement, board), bundle.load(source)
-    modelled = cost.estimate(accelerator.designs, device, mhz)
+    device = _check_target(name, placement, board)
+    modelled: Cost | EngineCost
+    if network_bundle.holds_a_network(source):
+        modelled = network_cost.estimate(network_bundle.load(source).design.engine, device, mhz)
+    else:
+        modelled = cost.estimate(bundle.load(source).designs, device, mhz)
     _refuse_the_hopeless(modelled)
     is_ecp5 = device.family == devices.ECP5
     yowasp.prepare(yowasp.YOSYS, *([yowasp.NEXTPNR, yowasp.ECPPACK] if is_ecp5 else []))

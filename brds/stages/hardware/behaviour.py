@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -19,7 +19,8 @@ _LARGEST_SWING = 0.015  # From peak to peak. For a sine wave, that is an RMS of 
 _USUAL_LIMIT = 0.05
 
 
-def _rms(streams: Sequence[np.ndarray]) -> float:
+def rms(streams: Sequence[np.ndarray]) -> float:
+    """Returns the root mean square over all values."""
     return math.sqrt(np.mean(np.concatenate(streams, axis=None, dtype=np.float64) ** 2))
 
 
@@ -27,7 +28,30 @@ def swing(outputs: np.ndarray) -> float:
     """Returns how far outputs of shape (time, ...) both rise and fall: 0 if they only settle."""
     rise = (outputs - np.minimum.accumulate(outputs)).max(0)
     fall = (np.maximum.accumulate(outputs) - outputs).max(0)
-    return _rms([np.minimum(rise, fall)])
+    return rms([np.minimum(rise, fall)])
+
+
+Outputs = Callable[[str], Sequence[np.ndarray]]  # A model's on each stream of a run, by its name.
+
+
+def figures(
+    names: Iterable[str], ours: Outputs, theirs: Outputs, original: Outputs, usual_level: float
+) -> dict[str, float]:
+    """Returns the figures that `checks` reads, none of which depends on a tolerance.
+
+    Args:
+      theirs: those that ours should be near.
+      original: those of the user's model, which may ring by itself.
+    """
+    found = dict[str, float]()
+    for name in names:
+        streams, wanted = ours(name), theirs(name)
+        if name == SILENCE:
+            for label, own in ((RINGING, streams), (_DENSE_RINGING, original(name))):
+                found[label] = float(np.max(list(map(swing, own)))) / usual_level
+        gaps = [one - other for one, other in zip(streams, wanted, strict=True)]
+        found[name] = rms(gaps) / max(rms(wanted), usual_level)
+    return found
 
 
 class Behaviour:
@@ -56,39 +80,22 @@ class Behaviour:
         predict = functools.partial(self._evaluator.predictions, model, runner=runner)
         return self._task.stress.outputs(name, predict)
 
-    def _swing(self, streams: Sequence[np.ndarray]) -> float:
-        return float(np.max(list(map(swing, streams)))) / self._task.usual_level
-
-    @functools.cached_property
-    def _dense_swing(self) -> float:
-        return self._swing(self._of_original(SILENCE))
-
-    def _ringing(self, streams: Sequence[np.ndarray]) -> dict[str, float]:
-        return {RINGING: self._swing(streams), _DENSE_RINGING: self._dense_swing}
-
-    def _gap(self, name: str, streams: Sequence[np.ndarray]) -> float:
-        wanted = self._in_floats(name)
-        gaps = [ours - theirs for ours, theirs in zip(streams, wanted, strict=True)]
-        return _rms(gaps) / max(_rms(wanted), self._task.usual_level)
-
     def measure(self, model: Model, runner: Runner | None) -> dict[str, float]:
-        """Returns the figures that `checks` reads, none of which depends on a tolerance.
+        """Returns a model's `figures`.
 
         Args:
           runner: runs in the place of the model's LSTM, unless that is to run in floating point.
         """
-        found = dict[str, float]()
         if runner is None and jax.tree.all(jax.tree.map(np.array_equal, model, self._original)):
-            return found
-        for name in self._task.stress.names:
-            streams = self._outputs(model, runner, name)
-            found |= self._ringing(streams) if name == SILENCE else {}
-            found[name] = self._gap(name, streams)
-        return found
+            return {}
+        task, ours = self._task, functools.partial(self._outputs, model, runner)
+        return figures(
+            task.stress.names, ours, self._in_floats, self._of_original, task.usual_level
+        )
 
 
 def checks(found: Mapping[str, float | None], tolerance: float | None) -> tuple[Check, ...]:
-    """Returns each figure of `Behaviour.measure` with its limit. A figure is None if it is NaN.
+    """Returns each figure of `figures` with its limit. A figure is None if it is NaN.
 
     Args:
       tolerance: the user's, if it holds the outputs' error and not a metric of their own.

@@ -75,7 +75,7 @@ class Design:
         if sized := sizing.at_the_rate(self.shapes, self.hw):
             pairs = zip(settings.fixed, sized, strict=True)
             settings = settings._replace(fixed=tuple(own._replace(design=d) for own, d in pairs))
-        is_checked = self.groundwork.standard.tolerance or self.hw.is_exact
+        is_checked = self.groundwork.standard.limit.tolerance or self.hw.is_exact
         if is_checked and isinstance(task, ImitationTask):
             settings = settings._replace(x_peak=task.stress.peak)
         return self.groundwork.narrow.with_scales(settings) if self.hw.is_exact else settings

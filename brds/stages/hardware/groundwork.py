@@ -11,6 +11,7 @@ from brds.results.run import Dense
 from brds.stages import sizing
 from brds.stages.hardware import designing
 from brds.stages.hardware.behaviour import Behaviour
+from brds.stages.hardware.holding import Limit
 from brds.stages.hardware.measurements import Standard
 from brds.stages.hardware.narrow_weights import NarrowWeights
 from brds.stages.run import Run
@@ -31,7 +32,7 @@ class Groundwork:
             # A tolerance covers pruning too. A given sparsity loses what it loses.
             behaviour = Behaviour(run.evaluator, task, pruned.model, with_pruning=bool(tolerance))
             is_an_error = not task.measure
-        self.standard = Standard(run.evaluator, dense, tolerance, behaviour, is_an_error)
+        self.standard = Standard(run.evaluator, dense, Limit(tolerance, is_an_error), behaviour)
         self.calibration = functools.cache(self._record)
 
     @functools.cached_property

@@ -105,8 +105,6 @@ class Chooser:
         return Chosen(
             design=trials.design(best),
             frontier=recording.frontier(trials, best, self._search, self._hw),
-            rejected_on_test=sum(
-                not trials.known.holds(one) for one in trials.known.tested - {best}
-            ),
+            rejected_on_test=trials.rejected_on_test(best),
             fits=trials.prices.fits(best),
         )

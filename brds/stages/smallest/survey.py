@@ -14,10 +14,10 @@ from brds.stages.smallest.prices import Prices
 from brds.training.scoring import Evaluator, FloatRunner
 
 # The share of pruning's damage that retraining is first hoped to leave. A task has far more data.
-_GAIN_OF_IMITATION, _GAIN_OF_TRAINING = 1 / 3, 1 / 16
-_LANDMARKS = 4, 8
+GAIN_OF_IMITATION, _GAIN_OF_TRAINING = 1 / 3, 1 / 16
+LANDMARKS = 4, 8
 # Of the strain that the probe is taken to cause. A coarse metric may show none, and NaN too much.
-_LEAST_STRAIN, _MOST_STRAIN = 0.25, 1e12
+LEAST_STRAIN, MOST_STRAIN = 0.25, 1e12
 
 
 class Survey:
@@ -53,19 +53,19 @@ class Survey:
 
     def hopes(self, standard: Standard) -> Hopes:
         """Returns what the forecast starts from. One probe of all matrices gives it its scale."""
-        gain = _GAIN_OF_IMITATION if standard.behaviour else _GAIN_OF_TRAINING
+        gain = GAIN_OF_IMITATION if standard.behaviour else _GAIN_OF_TRAINING
         if self._only and None not in self._given:
             return Hopes(0, gain, options.usual_words(self._hw))
         journal, dense = self._models.root.under("probe"), self._models.dense
         loss = Measurements(
             standard, dense, journal, lambda: FloatRunner(self._screen.probe)
         ).loss()
-        strain = min(max(standard.strain(loss), _LEAST_STRAIN), _MOST_STRAIN)
+        strain = min(max(standard.limit.strain(loss), LEAST_STRAIN), MOST_STRAIN)
         return Hopes(strain / self._screen.probe_damage(), gain, options.usual_words(self._hw))
 
     def landmarks(self) -> list[Candidate]:
         """Returns a few that are always rounded, to show the trade-off and start the forecast."""
-        widths = (tuple(given or width for given in self._given) for width in _LANDMARKS)
+        widths = (tuple(given or width for given in self._given) for width in LANDMARKS)
         usual = options.usual_words(self._hw)
         return [Candidate(self.first, bits, usual) for bits in widths if None in self._given]
 
