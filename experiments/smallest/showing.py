@@ -44,6 +44,7 @@ def draw(figure: Figure, rows: list[Row]) -> None:
         axes.axvline(5, color=study.GREY, linestyle=":", linewidth=1, label="the default tolerance")
         axes.set(title=model, xscale="log", ylim=(0, None))
         axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
     figure.supxlabel("Loss on validation data, % (the top of its interval)")
     figure.supylabel("Times smaller than float32")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=5)
