@@ -95,7 +95,9 @@ def commands(program):
     lines = "\n".join(code for name in names for code in blocks(name, "")).replace("\\\n", "")
     parts = (part.strip() for line in lines.splitlines() for part in line.split("&&"))
     found = (part.split(" #")[0].strip() for part in parts if re.match(program, part))
-    return list(dict.fromkeys(re.sub("runs/(quickstart|amp|mine|narrow)", "runs/a", one) for one in found))
+    return list(
+        dict.fromkeys(re.sub("runs/(quickstart|amp|mine|narrow)", "runs/a", one) for one in found)
+    )
 
 
 @pytest.fixture
@@ -119,7 +121,9 @@ def test_a_compress_command(brds, tmp_path, monkeypatch, command):
     Path("mine.py").write_text(*blocks("verdict.md", "python"))
     np.save("y.npy", np.arange(20) % 2)
     shorter = flags({"search.steps": 0, "search.candidates": 1, "hw.widths": ""})
-    shorter += [f"--sparsity={0.5 * ('--tolerance' not in command)}"] * ("--sparsity" not in command)
+    shorter += [f"--sparsity={0.5 * ('--tolerance' not in command)}"] * (
+        "--sparsity" not in command
+    )
     assert "Verdict" in brds(*words, *shorter).assert_ok().out
     found = results(tmp_path / "runs/a")
     judged = "model" if "--scope" in command else "head" if "--head" in command else "h"

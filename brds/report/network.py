@@ -58,6 +58,7 @@ def _host(results: WholeModel) -> Iterator[str]:
 def engine(results: WholeModel) -> str:
     """Returns the engine's speed, and whether it fits its device."""
     cost, step = results.network.cost, "step" if results.network.has_steps else "sample"
+    lanes = "one lane takes" if cost.lanes == 1 else f"{cost.lanes} lanes take"
     lacking = " and ".join(cost.lacking_on(cost.device))
     fit = (
         f"fits {cost.device.name}"
@@ -65,7 +66,7 @@ def engine(results: WholeModel) -> str:
         else f"does not fit {cost.device.name}, with {lacking}"
     )
     return (
-        f"Engine, modelled: {cost.lanes} lanes take {cost.cycles_per_step:,} cycles a {step}, "
+        f"Engine, modelled: {lanes} {cost.cycles_per_step:,} cycles a {step}, "
         f"which is {cost.steps_per_second:,.0f} a second at {cost.mhz:g} MHz, and it {fit}"
     )
 

@@ -228,8 +228,21 @@ def test_what_brds_would_get_wrong_is_refused(tmp_path, makers, cause):
         lift(tmp_path / "m.keras", {"": X * (np.arange(12) < 8)[:, None]})
 
 
+def test_a_model_that_decides_once_takes_samples_of_unlike_lengths_as_streams(tmp_path):
+    stack = [layers.Conv1D(3, 2, padding="causal"), layers.LSTM(3), layers.Dense(2)]
+    (model := keras.Sequential([keras.Input((None, 4)), *stack])).save(tmp_path / "m.keras")
+    lifted = lift(tmp_path / "m.keras", {"a": X[0], "b": X[1, :7], "c": X[2, :9]})
+    assert lifted.network.graph.inputs == 4
+    for (found,), (x,) in zip(
+        lifted.run(lifted.network, lifted.samples), lifted.samples, strict=True
+    ):
+        np.testing.assert_allclose(found, model(x[None])[0], atol=1e-5)
+    assert lift(tmp_path / "m.keras", {"": X}).network.graph.inputs == 12 * 4
+
+
 def test_samples_of_unlike_lengths_are_refused_where_a_sample_is_one_step(tmp_path):
-    keras.Sequential([keras.Input((None, 4)), layers.LSTM(3)]).save(tmp_path / "m.keras")
+    backwards = layers.LSTM(3, go_backwards=True)
+    keras.Sequential([keras.Input((None, 4)), backwards]).save(tmp_path / "m.keras")
     with pytest.raises(BrdsError, match="all have one shape"):
         lift(tmp_path / "m.keras", {"a": X[0], "b": X[1, :7]})
 

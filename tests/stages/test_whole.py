@@ -178,6 +178,22 @@ def test_a_small_output_beside_a_large_one_is_held_too_and_the_host_runs_the_res
 
 
 @pytest.mark.slow
+def test_a_classifier_of_samples_of_unlike_lengths(tmp_path):
+    keras.utils.set_random_seed(0)
+    stack = [keras.Input((None, 4)), layers.GRU(8), layers.Dense(3, "softmax")]
+    (model := keras.Sequential(stack)).save(tmp_path / "m.keras")
+    rng = np.random.default_rng(0)
+    samples = [np.float32(rng.normal(size=(3 + n % 4, 4))) for n in range(120)]
+    given, others, overrides = samples[:100], samples[100:], {"search.steps": 20}
+    done = library.compress(
+        tmp_path / "m.keras", given, tmp_path / "w", scope="chip", overrides=overrides
+    )
+    assert not done.results["verdict"]["basis"]["stepwise"]
+    found = list(map(library.load_chip(done.bundle), others))
+    assert error(found, [model(one[None])[0] for one in others]) < 0.05
+
+
+@pytest.mark.slow
 def test_a_pytorch_module_comes_back_pruned(tmp_path):
     torch = pytest.importorskip("torch")
     from tests.interop import torch_models

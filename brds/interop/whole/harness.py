@@ -98,9 +98,9 @@ class Crossing:
         return steps.reshape(len(steps), -1)
 
     def from_frames(self, frames: np.ndarray) -> np.ndarray:
-        """Returns a call's value, from its steps."""
+        """Returns a call's value, from its steps or else from its last."""
         steps = frames.reshape(-1, *self.shape)
-        return steps[0] if self.time_axis is None else steps.swapaxes(0, self.time_axis + 1)[0]
+        return steps[-1] if self.time_axis is None else steps.swapaxes(0, self.time_axis + 1)[0]
 
 
 @record
@@ -126,6 +126,12 @@ class Interface:
     def has_steps(self) -> bool:
         """Whether a sample is many steps of the chip, and not one."""
         return self.ports.by_frames or self.to_chip[0].time_axis is not None
+
+    @property
+    def decides_once(self) -> bool:
+        """Whether a call is many steps, of which only the last counts for some output."""
+        has_many = self.to_chip[0].time_axis is not None
+        return has_many and any(one.time_axis is None for one in self.from_chip)
 
 
 def open_part(runtime: str, part: HostPart | None, contents: Mapping[str, bytes]) -> Calls:

@@ -158,16 +158,13 @@ class _Lifter:
 
     def lifted(self, axis: int | None) -> Lifted:
         """Returns the network that takes a call's steps along `axis` in turn, or all at once."""
-        longer = [] if axis is None else self._trace(axis, 2)[1]
+        longer = None if axis is None else self._trace(axis, 2)[1]
         to_chip, made = self._trace(axis, 1)
         from_chip = []
-        for n, (name, own) in enumerate(zip(self._from_chip, made, strict=True)):
-            found = (
-                None
-                if axis is None
-                else np.flatnonzero(np.not_equal(own.shape, longer[n].shape)).item()
-            )
-            from_chip.append(Crossing(name=name, shape=own.shape, time_axis=found))
+        for name, own, other in zip(self._from_chip, made, longer or made, strict=True):
+            growing = np.flatnonzero(np.not_equal(own.shape, other.shape))
+            time_axis = growing.item() if growing.size else None
+            from_chip.append(Crossing(name=name, shape=own.shape, time_axis=time_axis))
         homes = finishing.finished(
             self.tracer, sum(int(np.prod(one.shape)) for one in to_chip), made
         )
@@ -180,14 +177,21 @@ class _Lifter:
         )
 
     def as_stream(self, is_right: Callable[[Lifted], bool]) -> Lifted | None:
-        """Returns a network that gives a call's outputs one step at a time, if there is one."""
+        """Returns a network that gives a call's outputs one step at a time, if there is one.
+
+        A model that decides once would run its last layers at every step. It is made a stream only
+        where its samples differ in length.
+        """
+        lengths_differ = len({main.shape for main, *_ in self._samples}) > 1
         shapes = [self._example[name].shape for name in self._to_chip]
         for axis in () if self._ports.by_frames else (1, 0, 2):
             lengths = {shape[axis : axis + 1] for shape in shapes}
             if len(lengths) == 1 and max(lengths) > (1,):
                 # Each library has an error of its own for a shape that does not fit.
                 with contextlib.suppress(Exception):
-                    if is_right(found := self.lifted(axis)):
+                    found = self.lifted(axis)
+                    decides_once = found.harness.interface.decides_once
+                    if (lengths_differ or not decides_once) and is_right(found):
                         return found
         return None
 

@@ -66,8 +66,9 @@ class Examples:
             )
         doubts.require_variety(self.frames, data.assume, name)
         (outputs,) = lifted.run(lifted.network, self.samples[:1])
-        has_steps = self._harness.interface.has_steps
-        self.stepwise = has_steps and all(len(one) == len(self.frames[0]) for one in outputs)
+        interface = self._harness.interface
+        has_steps, all_fit = interface.has_steps, set(map(len, outputs)) == {len(self.frames[0])}
+        self.stepwise = has_steps and all_fit and not interface.decides_once
         lengths = list(map(len, self.frames))
         self.splits = held_out.split(lengths, data.holdout, self.stepwise, self._graph.values)
         self.training = [
