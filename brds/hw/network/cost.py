@@ -11,7 +11,8 @@ from brds.results.records import joined
 _TILE_BITS = 17  # Of each piece of a wide product.
 _ADDRESS_PRODUCTS = 3
 # LUTs and flip-flops: fixed, for each bit of the wide product, and for each bit that a lane moves.
-_FIXED, _A_PRODUCT_BIT, _A_LANE_BIT = (1100, 1000), (16, 10), (3.5, 2.6)
+# They are fitted to routed designs; see docs/synthesis.md.
+_FIXED, _A_PRODUCT_BIT, _A_LANE_BIT = (530, 910), (28, 21), (1.6, 1.7)
 
 
 def _memories(engine: Engine) -> list[storage.Memory]:
