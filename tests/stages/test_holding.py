@@ -9,6 +9,7 @@ from brds.datasets.splits import hold_out
 from brds.results.records import to_plain
 from brds.results.verdict import Judgement
 from brds.stages.hardware import behaviour
+from brds.stages.hardware.holding import Limit
 from brds.stages.hardware.measurements import Measurements, Standard
 from brds.training.checkpoints import Checkpoints
 from tests.helpers import flags, results
@@ -27,7 +28,7 @@ def test_test_data_corrects_for_luck_on_validation_data(tmp_path, valid, test, h
     for split, error in {"valid": valid, "test": test}.items():
         judged = Judgement(error=error, interval=(error / 1.7, error * 1.7), loss_bound=error * 1.7)
         journal.record({f"judged on {split}": to_plain(judged), "behaviour": {}})
-    measured = Measurements(Standard(None, None, 0.05, object(), True), None, journal)
+    measured = Measurements(Standard(None, None, Limit(0.05, True), object()), None, journal)
     assert measured.miss() is None and (measured.miss(tested=True) is None) == holds
 
 
