@@ -12,7 +12,7 @@ from brds.results.verdict import Basis, Check, Judgement, Verdict
 
 # A loss past these is called large.
 _LARGE_ERROR, _FEW_DECISIONS_KEPT, _LARGE_METRIC_LOSS = 0.1, 0.97, 0.02
-_NOTICEABLE_ERROR = 0.02
+_NOTICEABLE_ERROR, _NOTICEABLE_WEIGHT = 0.02, 1.05
 DOES_NOT_FIT = "it does not fit"
 _FEW_STEPS, _FEW_SAMPLES = 1000, 50
 _SUBJECTS = {"h": "the LSTM's output h changes", "head": "the head's outputs change"}
@@ -72,7 +72,12 @@ def opening(size: StoredSize, basis: Basis, judged: Judgement) -> str:
 
 
 def other_measures(basis: Basis, judged: Judgement) -> Iterator[str]:
-    """Yields the lines on a classifier's decisions, and on the user's own metric."""
+    """Yields the lines on steady outputs, a classifier's decisions and the user's own metric."""
+    if judged.error_weight > _NOTICEABLE_WEIGHT:
+        yield (
+            "The outputs vary little about their mean on this data, so a tolerance counts that "
+            f"change {judged.error_weight:.1f} times."
+        )
     if judged.decisions_kept is not None:
         lead = (
             "The classifier keeps" if basis.certain_classifier else "Read as a classifier, it keeps"

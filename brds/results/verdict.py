@@ -16,6 +16,9 @@ class Judgement:
     dense_metric: Score = None
     metric_loss: Score = None  # As a share of the dense score, or else in its units.
     loss_bound: Score  # What a tolerance holds: the top of the metric's or the error's interval.
+    # Above 1 where the outputs vary so little that a constant would have a small error. A
+    # tolerance holds the error times this, which `loss_bound` includes.
+    error_weight: float = 1.0
 
 
 @record

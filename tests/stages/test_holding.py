@@ -11,6 +11,8 @@ from brds.results.verdict import Judgement
 from brds.stages.hardware import behaviour
 from brds.stages.hardware.holding import Limit
 from brds.stages.hardware.measurements import Measurements, Standard
+from brds.tasks.imitation import judging
+from brds.tasks.imitation.own_metric import Case
 from brds.training.checkpoints import Checkpoints
 from tests.helpers import flags, results
 
@@ -30,6 +32,14 @@ def test_test_data_corrects_for_luck_on_validation_data(tmp_path, valid, test, h
         journal.record({f"judged on {split}": to_plain(judged), "behaviour": {}})
     measured = Measurements(Standard(None, None, Limit(0.05, True), object()), None, journal)
     assert measured.miss() is None and (measured.miss(tested=True) is None) == holds
+
+
+@pytest.mark.parametrize(("offset", "weight"), [(0, 1), (300, 30), (1e6, 200)])
+def test_an_offset_cannot_hide_that_a_model_gives_a_constant(offset, weight):
+    dense = offset + np.tile([-2.0, 2.0], 50)
+    judged = judging.judge([Case(np.full(100, offset), dense, dense, None)], 1, True, None, None)
+    assert judged.error_weight == pytest.approx(weight, rel=1e-3)
+    assert offset > 300 or judged.loss_bound > 0.19
 
 
 def test_a_swing_is_a_rise_and_a_fall():

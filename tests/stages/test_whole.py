@@ -194,6 +194,18 @@ def test_a_classifier_of_samples_of_unlike_lengths(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_forecast_with_a_large_offset_still_follows_its_inputs(tmp_path):
+    keras.utils.set_random_seed(0)
+    stack = [keras.Input(GIVEN.shape[1:]), layers.GRU(8), layers.Dense(1), layers.Rescaling(4, 300)]
+    (model := keras.Sequential(stack)).save(tmp_path / "m.keras")
+    done = library.compress(
+        tmp_path / "m.keras", GIVEN, tmp_path / "w", scope="chip", overrides={"search.steps": 20}
+    )
+    found, wanted = list(map(library.load_chip(done.bundle), OTHERS)), np.array(model(OTHERS))
+    assert error(np.subtract(found, wanted.mean()), wanted - wanted.mean()) < 0.3
+
+
+@pytest.mark.slow
 def test_a_pytorch_module_comes_back_pruned(tmp_path):
     torch = pytest.importorskip("torch")
     from tests.interop import torch_models

@@ -20,7 +20,7 @@ def _loss_and_bound(judged: Judgement) -> tuple[float, float]:
     return (
         (math.inf, math.inf)
         if loss is None or judged.loss_bound is None
-        else (loss, judged.loss_bound)
+        else (judged.error_weight * loss, judged.loss_bound)
     )
 
 

@@ -15,6 +15,7 @@ _LOGIT_SPREAD = 2.0
 _PARTS = 16  # Fewer sequences than this are cut up to be resampled.
 _FEW_SEQUENCES = 5  # Resampling fewer cannot show how much sequences differ.
 _RESAMPLES, _METRIC_RESAMPLES = 400, 24
+_ENOUGH_VARIATION, _LEAST_VARIATION, _FEW_ROWS = 0.2, 1e-3, 8
 _DEVIATIONS = 1.645  # To the ends of a 90% interval.
 
 
@@ -61,6 +62,21 @@ def rows_of(outputs: Sequence[np.ndarray], stepwise: bool) -> np.ndarray:
     """Returns the outputs as a matrix, with a row for each decision that there might be."""
     single = stepwise and outputs[0].ndim == 1
     return np.concatenate([part.reshape(-1, 1 if single else part.shape[-1]) for part in outputs])
+
+
+def _error_weight(cases: Sequence[Case], stepwise: bool) -> float:
+    """Returns what a relative error is multiplied by, so that an offset cannot hide harm.
+
+    The product is relative to the outputs' size, or if less, to five times their variation.
+    """
+    dense = [case.dense.astype(np.float64) for case in cases]
+    if len({part.shape[-1:] for part in dense}) > 1:  # Time is their last axis.
+        dense = [part.reshape(-1, 1) for part in dense]
+    rows = rows_of(dense, stepwise)
+    if len(rows) < _FEW_ROWS or not rows.any():
+        return 1.0
+    variation = np.linalg.norm(rows - rows.mean(0)) / np.linalg.norm(rows)
+    return _ENOUGH_VARIATION / float(np.clip(variation, _LEAST_VARIATION, _ENOUGH_VARIATION))
 
 
 def _in_parts(cases: Sequence[Case]) -> list[Case]:
@@ -120,7 +136,8 @@ def judge(
     low, high = np.quantile(drawn, [0.05, 0.95]).tolist()
     low, high = min(low, error / doubt), max(high, error * doubt)
     kept = metric = dense = loss = None
-    bound = high
+    weight = 1.0 if measure else _error_weight(cases, stepwise)
+    bound = weight * high
     if decide:
         ours = decide(rows_of([case.outputs for case in cases], stepwise))
         kept = float(np.mean(ours == decide(rows_of([case.dense for case in cases], stepwise))))
@@ -137,4 +154,5 @@ def judge(
         dense_metric=dense,
         metric_loss=loss,
         loss_bound=bound,
+        error_weight=weight,
     )
