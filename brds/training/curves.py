@@ -3,29 +3,11 @@
 import contextlib
 import json
 import math
-import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
 from brds.support import files
-
-
-@contextlib.contextmanager
-def _hiding(module: str) -> Iterator[None]:
-    """Makes `module` fail to import within the block, unless it is already imported."""
-    hidden = sys.modules.setdefault(module, None) is None  # type: ignore[arg-type]
-    try:
-        yield
-    finally:
-        if hidden:
-            del sys.modules[module]
-
-
-# Where PyTorch is installed, tensorboardX would spend seconds importing it for one annotation.
-with _hiding("torch"):
-    from tensorboardX import RecordWriter, summary
-    from tensorboardX.proto.event_pb2 import Event
+from brds.support.tensorboard import Event, RecordWriter, summary
 
 
 class Curves:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import ml_dtypes
 import numpy as np
 from google.protobuf import empty_pb2, unknown_fields
-from tensorboardX.record_writer import masked_crc32c
+
+from brds.support.tensorboard import masked_crc32c
 
 _MAGIC = bytes.fromhex("57fb808b247547db")
 _FOOTER = 48
