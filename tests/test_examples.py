@@ -26,16 +26,16 @@ TRAINING, READING = blocks("examples.md", "python")
 )
 def test_from_a_keras_model_to_a_bitstream(brds, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    train, compress, narrow, verify, make, synth = HARDWARE
-    Path("train.py").write_text(TRAINING.replace("epochs=8", "epochs=3"))
+    train, compress, stricter, verify, make, synth = HARDWARE
+    Path("train.py").write_text(TRAINING.replace("epochs=8", "epochs=3").replace("2000", "600"))
     as_keras_needs = os.environ | {"JAX_NUMPY_RANK_PROMOTION": "allow"}
     subprocess.run([sys.executable, *train[1:]], env=as_keras_needs, check=True)
-    shorter = "--config.search.steps=20", "--config.search.candidates=1", "--config.hw.widths="
-    assert "decisions" in brds(*compress[1:], *shorter).assert_ok().out
-    brds(*narrow[1:]).assert_ok()
+    assert "decisions" in brds(*compress[1:], "--config.search.steps=20").assert_ok().out
+    first = results(tmp_path / "runs/motor")
+    brds(*stricter[1:]).assert_ok()
     found = results(tmp_path / "runs/motor")
-    assert found["fixed_point"]["bits"] == 10
-    assert found["hardware"]["cost"]["steps_per_second"] >= 50_000
+    assert first["size"]["bytes"] < found["size"]["bytes"] and found["output"]["test"] < 0.01
+    assert found["network"]["cost"]["steps_per_second"] >= 1500
     brds(*verify[1:]).assert_ok()
     subprocess.run(make, check=True, capture_output=True)
     # Routing takes minutes, and has its own test.
