@@ -107,6 +107,7 @@ def users_folder(finished_run, tmp_path, monkeypatch):
     shutil.copytree(finished_run, "runs/a")
     np.save("x.npy", np.full((8, 12), 0.1))
     shutil.copy(finished_run / "pruned.safetensors", "model.pt")
+    example_files.onnx_model("model.onnx")
 
 
 @pytest.mark.parametrize("command", commands("brds compress"))

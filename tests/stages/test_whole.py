@@ -1,5 +1,6 @@
 """`--scope=chip`, as a user meets it."""
 
+import json
 import shutil
 
 import keras
@@ -9,7 +10,7 @@ import pytest
 from keras import layers
 
 import brds as library
-from brds.hw.tools import simulators
+from brds.hw.tools import simulators, yowasp
 from brds.training import networks
 from tests import example_files
 from tests.helpers import results, snapshot
@@ -231,3 +232,17 @@ def test_from_the_file_to_a_board(brds, files, tmp_path):
         "board", "--workdir=w", "--simulate", "--load", "--inputs=others.npy", "--outputs=b.npy"
     ).assert_ok()
     np.testing.assert_array_equal(np.load("b.npy"), emulated(brds))
+
+
+@pytest.mark.skipif(not yowasp.is_installed(yowasp.NEXTPNR), reason="needs the [synth] extra")
+@pytest.mark.slow
+def test_a_routed_engine_takes_about_what_is_modelled(brds, files, tmp_path):
+    flags = "--scope=chip", "--weight_bits=4", "--config.hw.engines=2", "--device=lfe5u-25f"
+    brds("compress", *files, *flags, "--mhz=60", "--workdir=w").assert_ok()
+    brds("synth", "--workdir=w").assert_ok()
+    routed = json.loads((tmp_path / "w/synth/report.json").read_text())
+    modelled = results(tmp_path / "w")["network"]["cost"]
+    for kind in ("luts", "flip_flops", "dsps", "brams"):
+        assert modelled[kind] == pytest.approx(routed[kind], rel=0.3, abs=1), kind
+    assert (tmp_path / "w/synth/design.bit").exists()
+    assert f"{routed['luts']:,}" in (tmp_path / "w/report.html").read_text()
