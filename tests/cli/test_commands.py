@@ -251,7 +251,5 @@ def test_only_patterns_with_equal_rows_reach_the_hardware(brds, finished_run, tm
 
 @pytest.mark.slow
 def test_pytorch_is_not_imported_and_still_can_be():
-    code = (
-        "import sys, brds.stages.pipeline; assert 'torch' not in sys.modules"
-    )
+    code = "import sys, brds.stages.pipeline; assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
