@@ -9,7 +9,7 @@ from brds.results.network import EngineCost
 from brds.results.records import joined
 
 _TILE_BITS = 17  # Of each piece of a wide product.
-_ADDRESS_PRODUCTS = 3
+_ADDRESS_PRODUCTS = 3  # Of steps with the iteration, in a program that has loops.
 # LUTs and flip-flops: fixed, for each bit of the wide product, and for each bit that a lane moves.
 # They are fitted to routed designs; see docs/synthesis.md.
 _FIXED, _A_PRODUCT_BIT, _A_LANE_BIT = (530, 910), (28, 21), (1.6, 1.7)
@@ -40,11 +40,12 @@ def estimate(engine: Engine, device: Device, mhz: float) -> EngineCost:
     memory_luts = sum(memory.luts(family) for memory in memories)
     tiles = ceil_div(left - 1, _TILE_BITS) * ceil_div(right - 1, _TILE_BITS)
     a_lane = ceil_div(engine.activation_bits, device.dsp_ports[0])
+    has_loops = engine.field_bits["repeats"] > 1
     used = Resources(
         luts=luts + memory_luts + sum(memory.joins(family) for memory in memories),
         memory_luts=memory_luts,
         flip_flops=flip_flops,
-        dsps=tiles + _ADDRESS_PRODUCTS + engine.lanes * a_lane,
+        dsps=tiles + _ADDRESS_PRODUCTS * has_loops + engine.lanes * a_lane,
         brams=sum(memory.brams(family) for memory in memories),
     )
     return joined(
