@@ -11,7 +11,7 @@ from brds.hw.network import bundle, emulator
 from brds.hw.network.quantised import INPUT
 from brds.interop.runtimes.base import Sample, joined
 from brds.stages.bundles import signal_files
-from brds.stages.whole.examples import in_order
+from brds.stages.whole.axes import in_order
 from brds.stages.whole.exporting import Chip
 from brds.support.errors import BrdsError
 

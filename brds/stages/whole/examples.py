@@ -1,16 +1,14 @@
 """A whole model's samples: those to fit on, those held out, and inputs beyond them."""
 
 import functools
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from brds.configs.schema import Data
 from brds.datasets.series import doubts
-from brds.interop.runtimes import sampling
-from brds.interop.runtimes.base import Arrays, Sample
-from brds.interop.whole.harness import Ports
+from brds.interop.runtimes.base import Sample
 from brds.interop.whole.lifting import Lifted
 from brds.support.errors import BrdsError
 from brds.tasks.imitation import held_out
@@ -27,19 +25,6 @@ class Check(NamedTuple):
 
     sequences: list[np.ndarray]
     judged: int
-
-
-def in_order(
-    ports: Ports, arrays: Arrays, assume: Collection[str], name: str
-) -> dict[str, np.ndarray]:
-    """Returns the user's arrays with their samples first, or refuses any that seem not to be."""
-    if "time_first" in assume:
-        return dict(sampling.with_axes_swapped(arrays))
-    others = [*ports.settings, *(port.name for port in ports.inputs[1:])]
-    for array in sampling.main_arrays(arrays, others):
-        if array.ndim > len(ports.sample_shape) > 1 and ports.sample_shape[0] in (None, len(array)):
-            doubts.require_batch_first(array.reshape(*array.shape[:2], -1), assume, name)
-    return dict(arrays)
 
 
 def _spread(items: Sequence[np.ndarray], count: int) -> list[int]:

@@ -23,8 +23,9 @@ from brds.stages import sizing
 from brds.stages.run import Run
 from brds.stages.smallest.models import borrow
 from brds.stages.whole import exporting, recording, settings
+from brds.stages.whole.axes import in_order
 from brds.stages.whole.choosing import Chooser
-from brds.stages.whole.examples import Examples, in_order
+from brds.stages.whole.examples import Examples
 from brds.stages.whole.judge import Judge
 from brds.stages.whole.versions import Versions
 from brds.stages.workdir import resuming
