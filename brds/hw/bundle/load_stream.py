@@ -40,7 +40,9 @@ def of_memories(signature: int, memories: Iterable[tuple[int, Stored]]) -> list[
     checked = [
         beat
         for target, stored in memories
-        for beat in _record(target, memory_files.to_hex(*stored[2:]), stored.width)
+        for beat in _record(
+            target, memory_files.to_hex(stored.words, stored.lane_bits), stored.width
+        )
     ]
     checked += list(_record(_CLOSING, ["0"], 32))[:-1]
     return [*_record(_OPENING, [f"{signature:08x}"], 32), *checked, _checksum(checked)]

@@ -28,9 +28,7 @@ def _memories(engine: Engine) -> list[storage.Memory]:
 
 def estimate(engine: Engine, device: Device, mhz: float) -> EngineCost:
     """Returns an engine's cycles, which are exact, and its resources, which are modelled."""
-    sizes, memories, family = engine.parameters, _memories(engine), device.family
-    lane_product = sizes["most_weight_bits"], engine.activation_bits
-    sum_bits = sum(lane_product) + sizes["most_kept"].bit_length()
+    sum_bits, memories, family = engine.sum_bits, _memories(engine), device.family
     left, right = max(sum_bits, engine.bits), max(engine.bits, SCALE_BITS)
     lane_bits = engine.lanes * (2 * sum_bits + 2 * engine.word_bits)
     luts, flip_flops = (

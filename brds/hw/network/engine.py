@@ -161,6 +161,12 @@ class Engine:
         return values | {f"{name}_field_bits": bits for name, bits in self.field_bits.items()}
 
     @property
+    def sum_bits(self) -> int:
+        """The bits that hold any row's sum."""
+        sizes = self.parameters
+        return sizes["most_weight_bits"] + self.activation_bits + sizes["most_kept"].bit_length()
+
+    @property
     def signature(self) -> int:
         """A checksum of the parameters, by which a load is matched with its circuit."""
         return zlib.crc32(json.dumps(self.parameters, sort_keys=True).encode())

@@ -82,9 +82,6 @@ def _write_c(design: Design, golden_steps: int, folder: Path, name: str) -> None
         for n, member in enumerate(members)
     }
     formats, of_each_output = c_model.format_macros(streams)
-    sum_bits = (
-        macros["most_weight_bits"] + engine.activation_bits + macros["most_kept"].bit_length()
-    )
     fields = (
         f"    int{min(slot_bits(bits + 1), 32)}_t {field};"
         for field, bits in engine.field_bits.items()
@@ -93,7 +90,7 @@ def _write_c(design: Design, golden_steps: int, folder: Path, name: str) -> None
         *("#include <stddef.h>", "#include <stdint.h>", ""),
         f"typedef int{slot_bits(engine.bits)}_t brds_word;",
         f"typedef uint{engine.word_bits}_t brds_lane_word;",
-        f"typedef int{max(32, slot_bits(sum_bits))}_t brds_sum;",
+        f"typedef int{max(32, slot_bits(engine.sum_bits))}_t brds_sum;",
         *("typedef struct {", *fields, "} brds_instruction;"),
     )
     program, *others = design.memories()

@@ -52,9 +52,9 @@ def exported(module: Any, arrays: Arrays) -> bytes:
         axis, x = next((way for way in ways if _takes(module, way[1])), (0, None))
         if x is None:
             raise BrdsError(
-                f"the module does not take inputs of shape {first.shape}, with each "
-                "recurrent layer on one "
-                'sequence a sample; give its one input with the samples first, or use scope="model"'
+                f"the module does not take inputs of shape {first.shape}, with each recurrent "
+                "layer on one sequence a sample; give its one input with the samples first, or "
+                'use scope="model"'
             )
         try:  # Its tensors keep their names and values only if no constant is folded.
             torch.onnx.export(

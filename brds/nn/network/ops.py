@@ -60,3 +60,8 @@ class Ops(Protocol):
           start: what is carried into the first step. `signals` names each part.
           state: if given, the name under which it is carried on to the network's next step.
         """
+
+
+def filled(ops: Ops, shape: tuple[int, int], number: float, signal: str) -> Value:
+    """Returns (positions, width) copies of one number, which is stored once."""
+    return ops.take([ops.constant(np.array([number]), signal)], np.zeros(shape, int))

@@ -7,6 +7,7 @@ from brds.configs.schema import Hardware, Search
 from brds.search.smallest import pool, screening, walk
 from brds.search.smallest.candidates import Bits, Candidate, Damage, Keep
 from brds.search.smallest.forecast import Hopes
+from brds.stages.hardware.holding import Limit
 from brds.stages.hardware.measurements import Measurements, Standard
 from brds.stages.smallest import options
 from brds.stages.smallest.models import Models
@@ -17,7 +18,12 @@ from brds.training.scoring import Evaluator, FloatRunner
 GAIN_OF_IMITATION, _GAIN_OF_TRAINING = 1 / 3, 1 / 16
 LANDMARKS = 4, 8
 # Of the strain that the probe is taken to cause. A coarse metric may show none, and NaN too much.
-LEAST_STRAIN, MOST_STRAIN = 0.25, 1e12
+_LEAST_STRAIN, _MOST_STRAIN = 0.25, 1e12
+
+
+def strain_per_damage(limit: Limit, loss: float, damage: float) -> float:
+    """Returns the forecast's first scale, from the loss and the damage of one probe."""
+    return min(max(limit.strain(loss), _LEAST_STRAIN), _MOST_STRAIN) / damage
 
 
 class Survey:
@@ -60,8 +66,8 @@ class Survey:
         loss = Measurements(
             standard, dense, journal, lambda: FloatRunner(self._screen.probe)
         ).loss()
-        strain = min(max(standard.limit.strain(loss), LEAST_STRAIN), MOST_STRAIN)
-        return Hopes(strain / self._screen.probe_damage(), gain, options.usual_words(self._hw))
+        scale = strain_per_damage(standard.limit, loss, self._screen.probe_damage())
+        return Hopes(scale, gain, options.usual_words(self._hw))
 
     def landmarks(self) -> list[Candidate]:
         """Returns a few that are always rounded, to show the trade-off and start the forecast."""

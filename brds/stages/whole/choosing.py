@@ -103,11 +103,9 @@ class Chooser:
         measured = Measurements(
             self._judge, self._limit, self._versions.root.under("probe"), chip, None
         )
-        strain = min(
-            max(self._limit.strain(measured.loss()), survey.LEAST_STRAIN), survey.MOST_STRAIN
-        )
         damage = screening.as_damage(self._judge.error(probe.matrices) ** 2)
-        return Hopes(strain / damage, survey.GAIN_OF_IMITATION, self._usual)
+        scale = survey.strain_per_damage(self._limit, measured.loss(), damage)
+        return Hopes(scale, survey.GAIN_OF_IMITATION, self._usual)
 
     def _keeps(self, damage: Damage) -> list[Keep]:
         keeps = pool.even_keeps(damage) + pool.keeps_for_bytes(damage, self.prices.matrix_bits, 0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from brds.nn.cells import Cell
 from brds.nn.network.blocks.base import Block, block
-from brds.nn.network.ops import Ops, Read, Value
+from brds.nn.network.ops import Ops, Read, Value, filled
 from brds.nn.network.places import Places
 
 _SUMS = "z"
@@ -77,10 +77,6 @@ class _CellOps:
     def _gates(self, value: Value, first: Any, count: int = 1) -> Value:
         return value[:, first * self._units : (first + count) * self._units]
 
-    def _each_unit(self, value: float, signal: str) -> Value:
-        constant = self._ops.constant(np.array([value]), signal)
-        return self._ops.take([constant], np.zeros((1, self._units), int))
-
     def sums(self, sweep: int, operand: Value) -> Sequence[Value]:
         parts, signal = self._layer.cell.definition.sweeps[sweep].sums, self._signal(_SUMS)
         from_h = self._ops.linear(self._layer.matrices[1 + sweep], operand, signal)
@@ -103,7 +99,7 @@ class _CellOps:
 
     def one_minus(self, name: str, gate: Value) -> Value:
         signal = self._signal(name)
-        return self._ops.add(gate, self._each_unit(1, signal), signal, -1)
+        return self._ops.add(gate, filled(self._ops, (1, self._units), 1, signal), signal, -1)
 
     def carried(self, c: Value) -> Value:
         assert self._layer.cell.cell_clip is None  # No format that is lifted has one.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from brds.nn.network.blocks.base import Block, block
-from brds.nn.network.ops import Ops, Read, Value
+from brds.nn.network.ops import Ops, Read, Value, filled
 from brds.support.xla import namespace
 
 _SPARE_ITERATIONS = 4  # After these, the reciprocal is within exp(-2^4) of its value.
@@ -34,11 +34,8 @@ class Softmax(Block):
     def _reciprocal(self, ops: Ops, total: Value) -> Value:
         """Returns 1 / total by Newton's method, from 1 / classes, which is never too large."""
         (count, classes), name = self.reads.shape, f"{self.name}.reciprocal"
-
-        def everywhere(value: float, signal: str) -> Value:
-            return ops.take([ops.constant(np.array([value]), signal)], np.zeros((count, 1), int))
-
-        found, two = everywhere(1 / classes, name), everywhere(2, f"{name}.correction")
+        found = filled(ops, (count, 1), 1 / classes, name)
+        two = filled(ops, (count, 1), 2, f"{name}.correction")
         for _ in range((classes - 1).bit_length() + _SPARE_ITERATIONS):
             product = ops.multiply(total, found, f"{name}.correction")
             found = ops.multiply(ops.add(product, two, f"{name}.correction", -1), found, name)
