@@ -10,7 +10,7 @@ from absl import app, flags
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from brds.configs.schema import Hardware
+from brds.configs.hardware import Hardware
 from brds.launch.gather import Row
 from brds.launch.plan import Job
 from brds.report.plots import fit_scale

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from brds.cli import process
-from brds.configs.schema import Hardware
+from brds.configs.hardware import Hardware
 from brds.hw import bundle, cost
 from brds.hw.cost import devices
 from brds.hw.design.block import BlockDesign

@@ -4,13 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from brds.configs import parsing
-from brds.configs.schema import (
-    BOTH_DATAPATHS,
-    OF_THE_EXACT_DATAPATH,
-    WEIGHT_WIDTHS,
-    Config,
-    Hardware,
-)
+from brds.configs.hardware import BOTH_DATAPATHS, OF_THE_EXACT_DATAPATH, WEIGHT_WIDTHS, Hardware
+from brds.configs.schema import Config
 from brds.support.errors import BrdsError
 
 ECP5_MHZ = 90.0

@@ -17,6 +17,13 @@ _UNSET = ("", "none", "auto")
 _TRUTH = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
 
+# The ranges that most options allow.
+COUNT = "[1, 1e9]"
+WHOLE = "[0, 1e9]"
+POSITIVE = "(0, inf)"
+FRACTION = "[0, 1)"
+SHARE = "[0, 1]"
+
 
 class Option(NamedTuple):
     """One leaf of the config. `within` is an interval such as "[0, 1)"."""

@@ -2,7 +2,8 @@
 
 import dataclasses
 
-from brds.configs.schema import Hardware, Plain, Recovery, Search, Train
+from brds.configs.hardware import Hardware
+from brds.configs.schema import Plain, Recovery, Search, Train
 
 
 def is_the_papers(search: Search) -> bool:

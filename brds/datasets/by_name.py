@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets import store
 from brds.datasets.examples import Splits
 from brds.datasets.splits import SPLIT_NAMES

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import safetensors.numpy
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.series import arrays
 from brds.interop import found, models
 from brds.interop.torch import modules, state_dicts

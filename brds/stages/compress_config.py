@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from brds.configs import loading, overriding
-from brds.configs.schema import FINE_SEGMENTS, USUAL_ACTIVATION_BITS, Config, Model
+from brds.configs.hardware import FINE_SEGMENTS, USUAL_ACTIVATION_BITS
+from brds.configs.schema import Config, Model
 from brds.stages.workdir import Workdir
 
 

@@ -5,7 +5,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from brds.configs.schema import Config, Hardware
+from brds.configs.hardware import Hardware
+from brds.configs.schema import Config
 from brds.datasets.speech.features import FEATURES
 from brds.hw import cost
 from brds.hw.arithmetic.datapath import Datapath

@@ -8,7 +8,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from brds.configs.schema import Data, Model, Train
+from brds.configs.data import Data
+from brds.configs.schema import Model, Train
 from brds.datasets.text.corpus import Corpus, read_corpus
 from brds.nn.head import FloatHead
 from brds.tasks import layers

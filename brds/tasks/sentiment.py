@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from brds.configs.schema import Data, Model, Train
+from brds.configs.data import Data
+from brds.configs.schema import Model, Train
 from brds.datasets.text.labelled import read_labelled
 from brds.nn.head import MEAN, FloatHead
 from brds.tasks import layers

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from brds.configs.schema import Data, Model, Train
+from brds.configs.data import Data
+from brds.configs.schema import Model, Train
 from brds.datasets.speech import features, timit
 from brds.nn.head import FloatHead
 from brds.support.errors import require

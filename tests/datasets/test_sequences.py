@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.series import sequences
 from brds.support.errors import BrdsError
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.series import arrays
 from brds.datasets.tables import signal_table
 from brds.support.errors import BrdsError

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import brds
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets import decoding
 from brds.datasets.text.corpus import make_corpus, python_help_text, read_corpus
 from brds.tasks.language import Streams, bigram_perplexity

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.tables import text_table
 from brds.datasets.text import corpus
 from brds.support.errors import BrdsError

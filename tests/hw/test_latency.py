@@ -2,7 +2,7 @@
 
 import pytest
 
-from brds.configs.schema import Hardware
+from brds.configs.hardware import Hardware
 from brds.hw.tools import verification
 from brds.report import hardware
 from brds.stages import sizing

@@ -13,7 +13,7 @@ import pytest
 import scipy.io.wavfile
 
 import brds
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.series import sequences
 from brds.interop import found, models, zips
 from tests.interop import test_json

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from brds import BrdsError
-from brds.configs.schema import Hardware
+from brds.configs.hardware import Hardware
 from brds.stages import train
 from brds.stages.hardware import designing
 from brds.tasks import Batch

@@ -2,7 +2,7 @@ import dataclasses
 
 import pytest
 
-from brds.configs.schema import Hardware, Pins
+from brds.configs.hardware import Hardware, Pins
 from brds.hw import calibration
 from brds.stages.hardware import designing
 from brds.stages.pipeline import run_stages

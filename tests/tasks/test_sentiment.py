@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.tables import text_table
 from brds.datasets.text import labelled
 from brds.stages.assembly import load_task

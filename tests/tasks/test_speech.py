@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.speech import features, timit
 from brds.stages.assembly import load_task
 from brds.support.errors import BrdsError

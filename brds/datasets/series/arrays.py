@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.series import wav
 from brds.datasets.tables import rows, signal_columns, signal_table
 from brds.support.errors import BrdsError, first_line

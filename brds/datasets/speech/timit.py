@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets import sources, store
 from brds.datasets.decoding import decode
 from brds.datasets.examples import Example, Splits

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.tables import cells
 from brds.datasets.tables.rows import filled_rows
 from brds.support.errors import BrdsError

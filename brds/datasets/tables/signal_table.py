@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets import decoding
 from brds.datasets.tables import cells, rows
 from brds.datasets.tables.rows import Row

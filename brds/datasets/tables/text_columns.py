@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.tables.rows import Row
 from brds.support.errors import BrdsError
 

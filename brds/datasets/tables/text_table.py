@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.decoding import read_text
 from brds.datasets.tables import text_columns
 from brds.datasets.tables.rows import Row, filled_rows, split_lines, split_merged

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets import by_name
 from brds.datasets.decoding import read_text
 from brds.datasets.splits import SPLITS, find_split_files

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets import by_name, sources
 from brds.datasets.splits import SPLITS, find_split_files, hold_out
 from brds.datasets.tables import cells, text_table

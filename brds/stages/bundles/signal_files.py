@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from brds.configs import parsing
-from brds.configs.schema import Config, Data
+from brds.configs.data import Data
+from brds.configs.schema import Config
 from brds.datasets.series import sequences, wav
 from brds.datasets.series.sequences import Sequences
 from brds.hw import bundle

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from brds.configs import loading, overriding
-from brds.configs.schema import Hardware
+from brds.configs.hardware import Hardware
 from brds.datasets import decoding
 from brds.hw import bundle, cost
 from brds.hw.cost import devices

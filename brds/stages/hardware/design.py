@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from brds.configs.schema import Hardware
+from brds.configs.hardware import Hardware
 from brds.hw import bundle, calibration, emulator
 from brds.hw.calibration.head import Sample, calibrate_head
 from brds.hw.design import block, head_timing

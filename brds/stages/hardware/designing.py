@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from brds.configs.hardware import WEIGHT_WIDTHS, Hardware, Pins
 from brds.configs.parsing import as_flag
-from brds.configs.schema import WEIGHT_WIDTHS, Config, Hardware, Pins
+from brds.configs.schema import Config
 from brds.hw import bundle, calibration, emulator
 from brds.hw.bundle import naming
 from brds.hw.cost import storage

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from brds.configs.schema import Hardware
+from brds.configs.hardware import Hardware
 from brds.nn import recurrence, wiring
 from brds.nn.weights import LayerSignals
 from brds.results.run import Dense

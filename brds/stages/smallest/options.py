@@ -3,7 +3,8 @@
 import dataclasses
 import math
 
-from brds.configs.schema import Hardware, Search
+from brds.configs.hardware import Hardware
+from brds.configs.schema import Search
 from brds.hw.arithmetic.fixed_point import MAX_BITS, MIN_BITS
 from brds.search.smallest.candidates import Words
 from brds.stages import retraining

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
-from brds.configs.schema import Hardware
+from brds.configs.hardware import Hardware
 from brds.hw import cost
 from brds.hw.design import block, head_timing, timing
 from brds.hw.design.block import BlockDesign

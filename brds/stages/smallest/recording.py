@@ -3,7 +3,8 @@
 import dataclasses
 from collections.abc import Sequence
 
-from brds.configs.schema import Hardware, Search
+from brds.configs.hardware import Hardware
+from brds.configs.schema import Search
 from brds.results.search import FrontierPoint, TriedSparsity
 from brds.search.smallest.candidates import Candidate, Keep, Words
 from brds.stages.smallest import options

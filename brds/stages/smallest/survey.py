@@ -3,7 +3,8 @@
 import functools
 from collections.abc import Mapping
 
-from brds.configs.schema import Hardware, Search
+from brds.configs.hardware import Hardware
+from brds.configs.schema import Search
 from brds.search.smallest import pool, screening, walk
 from brds.search.smallest.candidates import Bits, Candidate, Damage, Keep
 from brds.search.smallest.forecast import Hopes

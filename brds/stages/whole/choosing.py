@@ -4,7 +4,8 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 
-from brds.configs.schema import Hardware, Search
+from brds.configs.hardware import Hardware
+from brds.configs.schema import Search
 from brds.search.smallest import pool, screening, walk
 from brds.search.smallest.candidates import Candidate, Damage, Keep, counts_at
 from brds.search.smallest.forecast import Forecast, Hopes

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.series import doubts
 from brds.interop.runtimes.base import Sample
 from brds.interop.whole.lifting import Lifted

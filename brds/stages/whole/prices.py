@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 
-from brds.configs.schema import Hardware
+from brds.configs.hardware import Hardware
 from brds.hw.network import building, cost
 from brds.hw.network.engine import Engine, Layout
 from brds.pruning import short_gaps

@@ -3,7 +3,8 @@
 import dataclasses
 
 from brds.configs import loading
-from brds.configs.schema import FINE_SEGMENTS, USUAL_ACTIVATION_BITS, Config, Hardware
+from brds.configs.hardware import FINE_SEGMENTS, USUAL_ACTIVATION_BITS, Hardware
+from brds.configs.schema import Config
 from brds.hw.arithmetic.datapath import MAX_ACTIVATION_BITS, MAX_WEIGHT_BITS
 from brds.support import hosts
 from brds.support.errors import BrdsError

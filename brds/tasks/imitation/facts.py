@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.splits import SPLITS
 from brds.interop import found
 from brds.support import progress

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from brds.configs.schema import Data
+from brds.configs.data import Data
 from brds.datasets.splits import SPLITS, hold_out
 from brds.nn import wiring
 from brds.nn.weights import sizes

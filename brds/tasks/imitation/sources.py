@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from brds.configs.schema import Data, Model
+from brds.configs.data import Data
+from brds.configs.schema import Model
 from brds.datasets.series import arrays, doubts, padding, sequences
 from brds.interop import found, models, opening
 from brds.interop.runtimes.base import Recording, Runtime, Sample

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from brds.configs.schema import Data, Model, Train
+from brds.configs.data import Data
+from brds.configs.schema import Model, Train
 from brds.datasets.series import arrays
 from brds.interop import heads
 from brds.nn.head import FloatHead
