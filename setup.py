@@ -60,6 +60,7 @@ setup(
         "orbax-checkpoint>=0.12",
         "pooch>=1.9",
         "protobuf>=6.33.5",
+        "python-dateutil>=2.9",
         "safetensors>=0.5",
         "scipy>=1.14",
         "tensorboardX>=2.6.1",
