@@ -23,16 +23,16 @@ _HOSTS = ("distributed", "coordinator", "num_processes", "process_id")
 _WIDTHS = ("bits", "weight_bits", "activation_bits")
 _GOALS = {name: f"search.{name}" for name in ("sparsity", "tolerance", "minimise")}
 _GOALS |= {name: f"hw.{name}" for name in (*_WIDTHS, "device", "mhz", "steps_per_second")}
-_JUDGING = {name: f"model.{name}" for name in ("scope", "head", "metric")} | {
-    name: f"data.{name}" for name in ("labels", "columns", "assume")
-}
+_READING = {name: f"data.{name}" for name in ("columns", "assume")}
+_JUDGING = {name: f"model.{name}" for name in ("scope", "head", "metric")}
+_JUDGING |= {"labels": "data.labels", **_READING}
 _DESIGN = (*_WIDTHS, "lanes_x", "lanes_h", "multipliers", "engines", "segments")
 _TARGET = ("device", "dsps", "brams", "luts", "mhz", "watts", "steps_per_second")
 COMMANDS = {
     "run": Command(
-        "Every stage; run it again to resume.", (*_STAGE, "dense_from", *_HOSTS), _GOALS
+        "Every stage; run it again to resume.", (*_STAGE, "dense_from", *_HOSTS), _GOALS | _READING
     ),
-    "train": Command("Train the dense model.", (*_STAGE, *_HOSTS)),
+    "train": Command("Train the dense model.", (*_STAGE, *_HOSTS), _READING),
     "search": Command("Prune it, at the best pair of ratios.", (*_STAGE, "dense_from", *_HOSTS)),
     "emulate": Command(
         "Calibrate and score the fixed-point model, or run it on your own inputs.",
@@ -52,7 +52,7 @@ COMMANDS = {
         ("workdir", "bundle", "port", "baud", *_INPUTS, "outputs", "load", "simulate", "simulator"),
     ),
     "report": Command("Write WORKDIR/report.html from results.json.", ("workdir",)),
-    "data": Command("Read a data set and print its sizes as JSON.", _STAGE),
+    "data": Command("Read a data set and print its sizes as JSON.", _STAGE, _READING),
     "estimate": Command(
         "Cycles and resources of a shape, with no model.",
         ("config", "input_size", "keep_x", "keep_h", "json"),

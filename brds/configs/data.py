@@ -9,10 +9,11 @@ _OPPOSITES = (
     ("header", "no_header"),
     ("decimal_point", "decimal_comma"),
     ("batch_first", "time_first"),
+    ("day_first", "month_first"),
 )
 _ASSUMPTIONS = (
     *(word for pair in _OPPOSITES for word in pair),
-    *("spacing", "constant", "any_rate", "text", "rare_words", "usual_label"),
+    *("spacing", "constant", "any_rate", "text", "rare_words", "usual_label", "in_order"),
 )
 
 
@@ -50,6 +51,20 @@ class Data:
         None,
         "How far compress varies its inputs; unset, up to 0.3 for outputs at each step.",
         SHARE,
+    )
+
+    target: str | None = option(None, "The column of a series to predict, by name or from 1.")
+    predict: str | None = option(
+        None,
+        "Whether to forecast the target or to classify each step; unset, its values tell.",
+        choices=("forecast", "classify"),
+    )
+    horizon: int = option(1, "How many steps ahead a forecast looks.", "[1, 65536]")
+    time: tuple[str, ...] = option((), "The columns of a series' times; unset, they are found.")
+    gaps: str | None = option(
+        None,
+        "What becomes of a series' missing steps and values; unset, they are refused.",
+        choices=("fill", "close"),
     )
 
     def __post_init__(self) -> None:

@@ -111,6 +111,23 @@ def timit_small() -> Preset:
     }
 
 
+def series() -> Preset:
+    """Forecasts or classifies a column of your own CSV of numbers.
+
+    `brds run --config=series --config.data.path=FILE.csv --config.data.target=COLUMN
+    --workdir=runs/series`; see docs/series.md.
+    """
+    return {
+        "task": "series",
+        "data": {"holdout": 0.15},
+        "model": {"hidden_size": 64, "forget_bias": 1.0},
+        # A short series is soon overfitted, so the best model is looked for often.
+        "train": {"steps": 1200, "learning_rate": 0.005, "clip": 1.0, "evaluations": 30},
+        "search": {"steps": 400, "dense_control": True},
+        "hw": {"head": True, "widths": (8, 12, 16), "segments": 64, "rounding": "nearest"},
+    }
+
+
 def compress() -> Preset:
     """What brds compress starts from: your own LSTM, taught by its dense self.
 
@@ -152,6 +169,7 @@ PRESETS: dict[str, Callable[[], Preset]] = {
         imdb,
         timit,
         timit_small,
+        series,
         compress,
         compress_outputs,
     )

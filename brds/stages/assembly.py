@@ -8,11 +8,12 @@ from brds.tasks.base import BaseTask
 from brds.tasks.imitation import Goals, ImitationTask, InMemory
 from brds.tasks.language import LanguageTask
 from brds.tasks.sentiment import SentimentTask
+from brds.tasks.series import series_task
 from brds.tasks.speech import SpeechTask
 from brds.training.curves import Curves
 from brds.training.loop import Settings, Trainer
 
-_BUILT_IN = ("imitation", "language", "sentiment", "speech")
+_BUILT_IN = ("imitation", "language", "sentiment", "series", "speech")
 
 
 def load_task(config: Config, in_memory: InMemory | None = None) -> BaseTask:
@@ -27,6 +28,8 @@ def load_task(config: Config, in_memory: InMemory | None = None) -> BaseTask:
             return LanguageTask(*sections)
         case "sentiment":
             return SentimentTask(*sections, config.seed)
+        case "series":
+            return series_task(*sections, config.seed)
         case "speech":
             return SpeechTask(*sections, config.seed)
     source, _, name = config.task.rpartition(":")

@@ -175,7 +175,7 @@ def test_a_perplexity_of_mostly_unknown_words_is_refused():
 )
 def test_a_table_of_numbers_is_not_learnt_as_text(data, preset, head, row):
     content = head + "".join(row.format(n=n, odd=n % 2) for n in range(400))
-    data(preset=preset, a_csv=content).assert_refused("table of numbers", "brds compress")
+    data(preset=preset, a_csv=content).assert_refused("table of numbers", "--config=series")
     data("--config.data.assume=text", preset=preset, a_csv=content).assert_ok()
 
 

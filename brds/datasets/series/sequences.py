@@ -1,7 +1,7 @@
 """An LSTM's input sequences, with the lengths or the mask that their file has for them."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +22,8 @@ class Sequences(NamedTuple):
     real: np.ndarray | None = None  # (batch, time) of the only array; False at padding.
     sample_rate: int | None = None  # In Hz, of a WAV file.
     was_time_first: bool = False
+    # For a series that was scaled: from the head's outputs to an answer for each row of the file.
+    answers: Callable[[np.ndarray], np.ndarray] | None = None
 
     def each(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yields each (time, X) sequence, and which of its steps are real."""

@@ -16,7 +16,8 @@ _MISSING = re.compile(
 )
 _DATE = (
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[a-z]{3,9})[-/. ]\d\d(\d\d)?"
-    r"|[a-z]{3,9} \d\d?, \d{4})"
+    r"|[a-z]{3,9}[-. ]+\d\d?(, |[- ])\d{4}|\d{4}([-/m]\d\d?|[- ]?q[1-4]|-w\d\d)|\d\d?/\d{4}"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]\d\d(\d\d)?|q[1-4][- ]\d{4})"
 )
 _CLOCK = r"\d+:\d\d(:\d\d)?([.,:]\d+)?( ?[ap]m)?( ?(z|[a-z]{3,4}))?( ?[-+]\d\d(:?\d\d)?)?"
 _TIME = re.compile(rf"{_DATE}|({_DATE}[ t,]+|\d+ days? )?{_CLOCK}", re.IGNORECASE)

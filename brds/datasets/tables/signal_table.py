@@ -1,9 +1,7 @@
 """A table of numbers with a row for each step. No step is dropped or added without a word."""
 
 import array
-import itertools
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -11,40 +9,14 @@ import numpy as np
 
 from brds.configs.data import Data
 from brds.datasets import decoding
-from brds.datasets.tables import cells, rows
+from brds.datasets.tables import cells
 from brds.datasets.tables.rows import Row
+from brds.datasets.tables.sheet import Sheet, is_blank
 from brds.datasets.tables.signal_columns import find_clocks, find_inputs, places_of
-from brds.datasets.tables.signal_header import find_layout
-from brds.datasets.tables.signal_separator import (
-    ONE_COLUMN,
-    SAMPLE_ROWS,
-    find_separator,
-    has_decimal_commas,
-)
 from brds.support import progress
 from brds.support.errors import BrdsError
 
 _LARGEST = float(np.finfo(np.float32).max)
-
-
-def _split_lines(text: str) -> tuple[list[str], str | None]:
-    """Returns `rows.split_lines` of a text with plain digits and signs, and no Markdown fences."""
-    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
-    return rows.split_lines(re.sub(r"(?m)^```\w*$", "", text))
-
-
-def is_table(text: str) -> bool:
-    """Returns whether most lines of a text are rows of one width, mostly of numbers."""
-    first_lines = _split_lines(text[:200_000])[0][:SAMPLE_ROWS]
-    lines = [line[:10_000] for line in first_lines if line.strip()]
-    found = [row.cells for row in rows.read_rows(lines, find_separator(lines))]
-    widths = [len(row) for row in found if sum(map(cells.is_value, row)) > len(row) / 2]
-    return len(lines) > 4 and max(map(widths.count, widths), default=0) > 0.7 * len(lines)
-
-
-def _is_blank(row: Row) -> bool:
-    """Returns whether a row has not even a separator or quotes."""
-    return not row.lines[0].strip(" ")
 
 
 def _without_gaps(found: Iterable[Row], blanks_count: bool, source: str) -> Iterator[Row]:
@@ -58,18 +30,15 @@ def _without_gaps(found: Iterable[Row], blanks_count: bool, source: str) -> Iter
             )
         if row.cells:
             yield row
-        elif blanks_count or not _is_blank(row):
+        elif blanks_count or not is_blank(row):
             empty.append(row)
 
 
-def _fault(row: Row, names: Sequence[str], places: Sequence[int], source: str) -> BrdsError:
+def _fault(row: Row, sheet: Sheet, places: Sequence[int]) -> BrdsError:
     """Returns the error for a row that is not a step."""
-    where = f"line {row.line} of {source}"
+    where, names = f"line {row.line} of {sheet.source}", sheet.names
     if len(row.cells) > len(names):
-        return BrdsError(
-            f"{where} has {len(row.cells)} cells, but the table has {len(names)} columns; "
-            "mend or delete that line"
-        )
+        return sheet.too_wide(row)
     for place in places:
         cell, name = row.cell(place), names[place][:20]
         column = f"column {place + 1}" + f" ({name!r})" * bool(name)
@@ -94,19 +63,11 @@ def _note_what_is_no_step(above: Sequence[Row], below: Sequence[str], source: st
 
 
 class _Steps:
-    """A table's steps. Each pass parses the lines again, so that few rows are held at once."""
+    """The chosen columns of a table, in the file's order of rows."""
 
-    def __init__(self, text: str, width: int | None, data: Data, source: str) -> None:
-        lines, declared = _split_lines(text)
-        self._lines, self._assume, self._source = lines, data.assume, source
-        self._separator = declared or find_separator(lines)
-        if self._separator == "," and has_decimal_commas(lines, width, data, source):
-            self._separator = ONE_COLUMN
-        filled = rows.filled_rows(lines, self._separator)
-        if not (sample := list(itertools.islice(filled, SAMPLE_ROWS))):
-            raise BrdsError(f"{source} is empty; give a row for each step")
-        self._above, self._names = above, names = find_layout(sample, data.assume, source)
-        self._sample = sample = sample[len(above) :]
+    def __init__(self, sheet: Sheet, width: int | None, data: Data) -> None:
+        self._sheet, self._assume = sheet, data.assume
+        names, sample, source = sheet.names, sheet.sample, sheet.source
         self._places = places_of(data.columns, names, source) or find_inputs(
             names, sample, width, source
         )
@@ -121,47 +82,36 @@ class _Steps:
 
     def _rows(self) -> Iterator[Row]:
         """Yields the rows below the header."""
-        start = self._above[-1].line if self._above else 1
-        found = rows.read_rows(self._lines, self._separator, start)
-        below: Iterable[Row] = rows.split_merged(
-            itertools.islice(found, bool(self._above), None),
-            self._separator,
-            lambda row: all(cells.is_number(row.cell(place)) for place in self._places),
-        )
+        below = self._sheet.rows(self._places)
         if "spacing" in self._assume:
             return (row for row in below if row.cells)
-        if not any(self._names):  # There is room below a title, and blank lines may open a file.
-            below = itertools.dropwhile(
-                lambda row: not row.cells if self._above else _is_blank(row), below
-            )
-        # A blank line is how a spreadsheet writes a missing value of its only column.
-        is_double_spaced = {b.line - a.line for a, b in itertools.pairwise(self._sample)} == {2}
-        blanks_count = len(self._names) == 1 and not (is_double_spaced and self._sample[2:])
-        return _without_gaps(below, blanks_count, self._source)
+        return _without_gaps(below, self._sheet.blanks_count, self._sheet.source)
 
     def _cells(self) -> Iterator[tuple[Row, list[str]]]:
         """Yields each step's row and its chosen cells, and refuses a row that is no step."""
         last = max(self._places)
         for row in self._rows():
-            if not last < len(row.cells) <= len(self._names):
-                raise _fault(row, self._names, self._places, self._source)
+            if not last < len(row.cells) <= len(self._sheet.names):
+                raise _fault(row, self._sheet, self._places)
             for place in self._clocks:
                 cell = row.cell(place)
                 if not cell[:1].isdigit() and cells.is_word(cell):
                     raise BrdsError(
-                        f"line {row.line} of {self._source} has {cell[:20]!r} in place of its time "
-                        "or index, so it is no step; mend or delete that line"
+                        f"line {row.line} of {self._sheet.source} has {cell[:20]!r} in place of "
+                        "its time or index, so it is no step; mend or delete that line"
                     )
             yield row, [row.cells[place] for place in self._places]
 
     def _converter(self) -> Callable[[str], float]:
         """Returns the parser of a cell: the quick `float` if no number has a comma or thousands."""
-        marks = {",": r"\d[' ]\d{3}|\"", " ": r"\d'\d|,"}.get(self._separator, r"\d[' ]\d{3}|,")
-        steps = "\n".join(self._lines[self._sample[0].line - 1 :])
+        marks = {",": r"\d[' ]\d{3}|\"", " ": r"\d'\d|,"}.get(
+            self._sheet.separator, r"\d[' ]\d{3}|,"
+        )
+        steps = "\n".join(self._sheet.lines[self._sheet.sample[0].line - 1 :])
         if "decimal_comma" not in self._assume and not re.search(rf"{marks}|\.\d{{3}}\.", steps):
             return float
         chosen = ((row.line, own) for row, own in self._cells())
-        return cells.find_spelling(chosen, self._assume, self._source).value
+        return cells.find_spelling(chosen, self._assume, self._sheet.source).value
 
     def values(self) -> np.ndarray:
         """Returns the steps as (time, columns), or refuses the first line that is at fault."""
@@ -170,11 +120,11 @@ class _Steps:
             try:
                 step = list(map(convert, own))
             except ValueError as error:
-                raise _fault(row, self._names, self._places, self._source) from error
+                raise _fault(row, self._sheet, self._places) from error
             if not sum(map(abs, step)) <= _LARGEST:  # Nor is NaN.
-                raise _fault(row, self._names, self._places, self._source)
+                raise _fault(row, self._sheet, self._places)
             values.extend(step)
-        _note_what_is_no_step(self._above, self._lines[row.line :], self._source)
+        _note_what_is_no_step(self._sheet.above, self._sheet.lines[row.line :], self._sheet.source)
         return np.array(values, np.float32).reshape(-1, len(self._places))
 
 
@@ -189,4 +139,4 @@ def read(path: Path, width: int | None, data: Data) -> np.ndarray:
     if path.stat().st_size > decoding.MAX_BYTES:
         raise BrdsError(f"{path} is over {decoding.MAX_BYTES >> 20} MiB; save it with numpy.save")
     text = decoding.decode(path.read_bytes(), str(path), data.encoding, quiet=True)
-    return _Steps(text, width, data, str(path)).values()
+    return _Steps(Sheet(text, width, data, path), width, data).values()

@@ -14,7 +14,7 @@ from brds.configs.data import Data
 from brds.datasets import by_name
 from brds.datasets.decoding import read_text
 from brds.datasets.splits import SPLITS, find_split_files
-from brds.datasets.tables import signal_table
+from brds.datasets.tables import sheet
 from brds.datasets.text import ptb, scripts
 from brds.datasets.text.vocabulary import Vocabulary, numbers_as_text, unknown_share
 from brds.support.errors import BrdsError
@@ -74,7 +74,7 @@ def read_corpus(data: Data) -> Corpus:
         return make_corpus({"train": python_help_text()}, data, "Python's help text")
     files = find_split_files(path, (".txt", ".text", ".tokens", ".raw", ""))
     texts = {split: read_text(file, data.encoding) for split, file in files.items()}
-    if "text" not in data.assume and signal_table.is_table(texts["train"]):
+    if "text" not in data.assume and sheet.is_table(texts["train"]):
         raise numbers_as_text(files["train"].name)
     return make_corpus(texts, data, path.name)
 

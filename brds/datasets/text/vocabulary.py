@@ -39,7 +39,8 @@ def unknown_share(held_out: Int[np.ndarray, "tokens"]) -> float:
 def numbers_as_text(source: str) -> BrdsError:
     """Returns the error for a table of numbers that was given to a task for text."""
     return BrdsError(
-        f"{source} is a table of numbers, and this task would learn it as text; use brds compress "
-        "MODEL INPUTS for a model that is trained already, or train one with a task of your own "
-        "(--config.task=FILE.py:NAME), or give --config.data.assume=text"
+        f"{source} is a table of numbers, and this task would learn it as text; give "
+        "--config=series --config.data.target=COLUMN to forecast or classify a column, or use "
+        "brds compress MODEL INPUTS for a model that is trained already, or give "
+        "--config.data.assume=text"
     )
