@@ -92,7 +92,7 @@ def _sizes_on_a_microcontroller(sources: Sequence[Path], *defined: str) -> list[
 def _compare(bundle: Path) -> None:
     import brds
     from brds.hw.bundle import golden_inputs
-    from brds.hw.design.streams import slot_bits
+    from brds.hw.memory import slot_bits
 
     accelerator, golden = brds.hw.load(bundle), golden_inputs(bundle)
     layers = [(g.input_size, g.hidden_size) for g in accelerator.geometries]

@@ -3,7 +3,8 @@
 import shutil
 from pathlib import Path
 
-from brds.hw.bundle import folder, kit, manifest, migrate, naming, reading
+from brds.hw.bundle import folder, manifest, migrate, naming, reading
+from brds.hw.bundle.sources import kit
 from brds.hw.bundle.target import PAPERS_TARGET, Target
 from brds.support import progress
 

@@ -9,17 +9,19 @@ import numpy as np
 from jaxtyping import Int
 
 from brds.hw.arithmetic.datapath import Datapath
-from brds.hw.bundle import kit, manifest, memory_files
+from brds.hw.bundle import manifest, memory_files
 from brds.hw.bundle.manifest import HeadEntry, LayerEntry, Manifest, SentEntry, StageEntry
 from brds.hw.bundle.naming import USUAL_NAME
+from brds.hw.bundle.sources import kit
 from brds.hw.design import timing
-from brds.hw.design.accelerator import Accelerator, Stored
+from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.geometry import SIZES
 from brds.hw.design.head import FOLDER as HEAD_FOLDER
 from brds.hw.design.head import Stage
 from brds.hw.design.layer import Layer
 from brds.hw.emulator.head import outputs_of_one
 from brds.hw.emulator.stack import run_one
+from brds.hw.memory import Stored
 from brds.nn.cells import PLAIN
 from brds.results.hardware import LayerDesign
 from brds.results.records import joined

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from brds.hw.arithmetic.datapath import MOST_KEPT, Datapath
-from brds.hw.bundle.manifest import MANIFEST, LayerEntry, Manifest, damaged, structured
+from brds.hw.bundle.checking import MANIFEST, damaged, structured
+from brds.hw.bundle.manifest import LayerEntry, Manifest
 from brds.hw.bundle.memory_reader import MemoryReader
 from brds.hw.design import memories, rows
 from brds.hw.design.block import BlockDesign, Side

@@ -2,42 +2,27 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args, get_origin
-
-import cattrs
+from typing import Annotated, Any
 
 from brds.hw.arithmetic.datapath import EXACT, MAX_WEIGHT_BITS, MIN_WEIGHT_BITS, PAPER
 from brds.hw.arithmetic.fixed_point import MAX_FRAC
 from brds.hw.bundle import migrate
+from brds.hw.bundle.checking import MANIFEST, structured
 from brds.hw.design.geometry import ADDRESSES
 from brds.hw.design.head import FOR_THE_HOST, GIVES, LINEAR, STAGE_KINDS, TABLE
 from brds.results.hardware import LayerDesign
 from brds.results.records import record
 from brds.support import files
-from brds.support.errors import BrdsError, first_line
+from brds.support.errors import BrdsError
 
-MANIFEST = "manifest.json"
 NETWORK = "network"  # The datapath of a whole model's bundle, which `hw.network` reads.
 
-T = TypeVar("T")
 # A field that is annotated with a collection must hold one of its members.
 _Frac = Annotated[int, range(-MAX_FRAC, MAX_FRAC + 1)]
 _GapBits = Annotated[int, range(32)]
 _WeightBits = Annotated[int, range(MIN_WEIGHT_BITS, MAX_WEIGHT_BITS + 1)]
 _SumBits = Annotated[int, range(1, 53)]
 _Checksums = dict[str, str] | None  # By file name. A user who edits memories removes them.
-
-
-@record
-class TableEntry:
-    """The size of an activation table."""
-
-    segments: Annotated[int, range(2, 2**24 + 1)]
-    shift: Annotated[int, range(65)]
-
-    def __post_init__(self) -> None:
-        if self.segments & (self.segments - 1):
-            raise ValueError(f"segments is {self.segments}, not a power of two")
 
 
 @record
@@ -123,45 +108,6 @@ class Manifest:
             raise ValueError("it has no layers")
         if (self.datapath == EXACT) == (self.activation_bits is None):
             raise ValueError(f"activation_bits does not suit the {self.datapath} datapath")
-
-
-def _exactly(value: Any, kind: Any) -> Any:
-    """Returns a value that already has its field's type. cattrs itself would take 2.5 for 2."""
-    kind, allowed = get_args(kind) or (kind, [value])
-    if type(value) is not kind:
-        raise TypeError(kind)
-    if value not in allowed:
-        is_range = isinstance(allowed, range)
-        wanted = f"{allowed[0]} to {allowed[-1]}" if is_range else " or ".join(allowed)
-        raise ValueError(f"{value!r:.20} is not {wanted}")
-    return value
-
-
-_CONVERTER = cattrs.Converter()
-_CONVERTER.register_structure_hook_func(lambda kind: get_origin(kind) is Annotated, _exactly)
-for _kind in (int, str, bool):
-    _CONVERTER.register_structure_hook(_kind, _exactly)
-
-
-def _cause(error: BaseException, _: Any) -> str:
-    if isinstance(error, ValueError):
-        return first_line(error).partition(";")[0]  # The fix for a flag would not help here.
-    return "it is missing" if isinstance(error, KeyError) else "it has the wrong type"
-
-
-def damaged(path: Path, cause: str, place: str = "") -> BrdsError:
-    """Returns the error for a fault in a bundle's JSON file, at a place such as `layers[0]`."""
-    where = f"in {place}, " if place else ""
-    return BrdsError(f"{path}: {where}{cause}; export the bundle again")
-
-
-def structured(plain: dict[str, Any], kind: type[T], path: Path, place: str = "") -> T:
-    """Returns the JSON object at `place` in `path` as a record, or raises its first fault."""
-    try:
-        return _CONVERTER.structure(plain, kind)
-    except cattrs.BaseValidationError as error:
-        cause, _, place = cattrs.transform_error(error, place, _cause)[0].rpartition(" @ ")
-        raise damaged(path, cause, place.removeprefix(".")) from error
 
 
 def read(folder: Path) -> Manifest:

@@ -8,19 +8,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Int
 
-from brds.hw.design.geometry import ceil_div
+from brds.hw.memory import ceil_div, lane_places, to_bits
 from brds.support.errors import BrdsError
-
-
-def _places(lane_bits: Sequence[int]) -> np.ndarray:
-    """Returns a mask of (lanes, 32) that is True at the bits which each lane has."""
-    return np.arange(32) < np.array(lane_bits)[:, None]
-
-
-def to_bits(words: Int[np.ndarray, "depth lanes"], lane_bits: Sequence[int]) -> np.ndarray:
-    """Returns the bits at each address, from the lowest of lane 0."""
-    as_bytes = np.ascontiguousarray(words, "<i4").view(np.uint8).reshape(*words.shape, 4)
-    return np.unpackbits(as_bytes, axis=2, bitorder="little")[:, _places(lane_bits)]
 
 
 def to_hex(words: Int[np.ndarray, "depth lanes"], lane_bits: Sequence[int]) -> list[str]:
@@ -38,7 +27,7 @@ def from_hex(
     raw = bytes.fromhex("".join(line.zfill(2 * size) for line in lines))
     packed = np.frombuffer(raw, np.uint8).reshape(len(lines), size)[:, ::-1]
     bits = np.zeros((len(lines), len(lane_bits), 32), np.uint8)
-    bits[:, _places(lane_bits)] = np.unpackbits(packed, 1, sum(lane_bits), bitorder="little")
+    bits[:, lane_places(lane_bits)] = np.unpackbits(packed, 1, sum(lane_bits), bitorder="little")
     words = np.packbits(bits, axis=2, bitorder="little").view("<i4")[..., 0].astype(np.int32)
     spare = 32 - np.array(lane_bits, np.int32)
     return (words << spare) >> spare if signed else words

@@ -1,14 +1,27 @@
 """Reading the memories that one entry of a manifest describes."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from brds.hw.arithmetic.activations import Table
 from brds.hw.bundle import memory_files
-from brds.hw.bundle.manifest import MANIFEST, TableEntry, structured
+from brds.hw.bundle.checking import MANIFEST, structured
+from brds.results.records import record
 from brds.support.errors import BrdsError
+
+
+@record
+class TableEntry:
+    """The size of an activation table."""
+
+    segments: Annotated[int, range(2, 2**24 + 1)]
+    shift: Annotated[int, range(65)]
+
+    def __post_init__(self) -> None:
+        if self.segments & (self.segments - 1):
+            raise ValueError(f"segments is {self.segments}, not a power of two")
 
 
 class MemoryReader(NamedTuple):

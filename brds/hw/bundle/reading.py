@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Int
 
 from brds.hw.bundle import manifest
+from brds.hw.bundle.checking import MANIFEST, damaged
 from brds.hw.bundle.layer_reader import LayerReader, datapath_of
-from brds.hw.bundle.manifest import MANIFEST, HeadEntry, StageEntry, damaged
+from brds.hw.bundle.manifest import HeadEntry, StageEntry
 from brds.hw.bundle.memory_reader import MemoryReader
 from brds.hw.design import head, timing
 from brds.hw.design.accelerator import Accelerator

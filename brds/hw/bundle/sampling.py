@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from brds.hw.bundle.manifest import structured
+from brds.hw.bundle.checking import structured
 from brds.results.records import record
 from brds.support import files
 

@@ -7,7 +7,8 @@ from brds.hw.cost import multipliers
 from brds.hw.cost.estimates import estimate, layer_cost
 from brds.hw.design import timing
 from brds.hw.design.block import BlockDesign
-from brds.hw.design.geometry import Parallelism, ceil_div, suits
+from brds.hw.design.geometry import Parallelism, suits
+from brds.hw.memory import ceil_div
 from brds.nn import wiring
 from brds.results.cost import AdvisedCost, Cost, Device, Resources
 from brds.results.records import joined

@@ -6,8 +6,9 @@ from brds.hw.cost import logic, multipliers
 from brds.hw.cost.storage import Memory, plain
 from brds.hw.design import head_timing, timing
 from brds.hw.design.block import BlockDesign
-from brds.hw.design.geometry import Geometry, index_bits
+from brds.hw.design.geometry import Geometry
 from brds.hw.design.head import LINEAR, TABLE, HeadShape
+from brds.hw.memory import index_bits
 from brds.nn.head import MEAN, SKIP
 from brds.results.cost import Device, HeadCost
 

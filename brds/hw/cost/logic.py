@@ -9,7 +9,8 @@ from brds.hw.cost.prices import FLIP_FLOPS, LUTS
 from brds.hw.cost.storage import Memory
 from brds.hw.design import timing
 from brds.hw.design.block import BlockDesign
-from brds.hw.design.geometry import DENSE, GAPS, MASK, ceil_div, index_bits
+from brds.hw.design.geometry import DENSE, GAPS, MASK
+from brds.hw.memory import ceil_div, index_bits
 from brds.results.cost import Device
 
 _FUNCTION_ADDERS = 5  # The bias, the cell and the three tables.

@@ -3,7 +3,8 @@
 from brds.hw.arithmetic.datapath import SCALE_BITS
 from brds.hw.cost.devices import ECP5
 from brds.hw.design.block import BlockDesign
-from brds.hw.design.geometry import Parallelism, ceil_div
+from brds.hw.design.geometry import Parallelism
+from brds.hw.memory import ceil_div
 from brds.results.cost import Device
 
 _MOST_IN_LUTS = 48  # The product of a weight's and an operand's bits, as in brds_dot_product.sv.

@@ -7,9 +7,10 @@ from brds.hw.arithmetic.datapath import Datapath
 from brds.hw.cost.devices import ECP5
 from brds.hw.design import timing
 from brds.hw.design.block import BlockDesign
-from brds.hw.design.geometry import DENSE, ceil_div, index_bits
+from brds.hw.design.geometry import DENSE
 from brds.hw.design.sending import Part
 from brds.hw.design.signal_graph import SLOTS
+from brds.hw.memory import ceil_div, index_bits
 from brds.results.cost import MemoryCost
 
 _PAPERS_NAMES = {"wx": "M_WX", "wh": "M_WH", "adx": "M_AdX", "adh": "M_AdH", "b": "M_B"}

@@ -13,23 +13,10 @@ from brds.hw.design.geometry import Geometry
 from brds.hw.design.head import FOLDER, Head, HeadShape, unbuildable
 from brds.hw.design.layer import Layer
 from brds.hw.design.sending import Part, Signal, marked, parts_of, signals_of
+from brds.hw.memory import Stored
 from brds.nn.cells import BACKWARD
 from brds.support.errors import BrdsError
 from brds.support.xla import namespace
-
-
-class Stored(NamedTuple):
-    """One memory of a design."""
-
-    path: str  # In the bundle, without a suffix.
-    owner: int  # The head's stages are numbered on from the layers.
-    words: Int32[np.ndarray, "depth lanes"]
-    lane_bits: tuple[int, ...]
-
-    @property
-    def width(self) -> int:
-        """The bits at one address."""
-        return sum(self.lane_bits)
 
 
 class Accelerator(NamedTuple):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 
 from brds.hw.design.signal_graph import SLOTS, SignalGraph, graph_of
+from brds.hw.memory import ceil_div
 from brds.nn.cells import PLAIN, Cell
 from brds.nn.kinds import SumGroup
 from brds.nn.weights import projection_keep
@@ -16,16 +17,6 @@ SIZES = "input_size", "hidden_size", "keep_x", "keep_h", "lanes_x", "lanes_h", "
 MOST_STEPS = 2**20
 # How a side's columns are stored. The RTL and the C model number these in this order.
 ADDRESSES = GAPS, MASK, DENSE = "gaps", "mask", "none"
-
-
-def ceil_div(a: int, b: int) -> int:
-    """Returns a / b, rounded up."""
-    return -(-a // b)
-
-
-def index_bits(count: int) -> int:
-    """Returns the bits that can number `count` things, which is at least 1."""
-    return max(1, (count - 1).bit_length())
 
 
 class Parallelism(NamedTuple):

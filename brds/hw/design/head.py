@@ -10,7 +10,7 @@ from jaxtyping import Int32
 
 from brds.hw.arithmetic.activations import Table
 from brds.hw.arithmetic.fixed_point import to_floats
-from brds.hw.design.geometry import ceil_div
+from brds.hw.memory import ceil_div
 from brds.nn.head import EACH, LAST, MEAN, SKIP, FloatHead, Linear, folded
 from brds.support.errors import BrdsError
 

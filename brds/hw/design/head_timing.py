@@ -4,8 +4,9 @@ import dataclasses
 from collections.abc import Sequence
 
 from brds.hw.design import timing
-from brds.hw.design.geometry import Geometry, ceil_div
+from brds.hw.design.geometry import Geometry
 from brds.hw.design.head import LINEAR, HeadShape, StageShape
+from brds.hw.memory import ceil_div
 from brds.nn import wiring
 from brds.nn.head import EACH, LAST, MEAN
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int32
 
-from brds.hw.design.geometry import Geometry, SumGroupShape, ceil_div
+from brds.hw.design.geometry import Geometry, SumGroupShape
+from brds.hw.memory import ceil_div
 from brds.support.xla import namespace
 
 Rows = Int32[Any, "sums units length"]  # One sweep's.

@@ -8,7 +8,8 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from brds.hw.design import timing
-from brds.hw.design.geometry import Geometry, ceil_div
+from brds.hw.design.geometry import Geometry
+from brds.hw.memory import ceil_div
 from brds.nn import wiring
 
 SIGNALS = "h", "c"

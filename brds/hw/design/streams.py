@@ -5,7 +5,7 @@ from typing import NamedTuple
 from brds.hw.design import timing
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.circuit import circuit_of
-from brds.hw.design.geometry import ceil_div
+from brds.hw.memory import ceil_div, slot_bits
 from brds.nn.head import EACH
 
 
@@ -26,11 +26,6 @@ class Streams(NamedTuple):
     outputs_each_step: bool  # If not, once for a sequence.
     max_steps: int  # 0 if there is no limit.
     signature: int
-
-
-def slot_bits(bits: int) -> int:
-    """Returns the width of the narrowest C integer type that holds `bits`."""
-    return max(8, 1 << (bits - 1).bit_length())
 
 
 def _output_parts(accelerator: Accelerator) -> list[dict[str, int]]:

@@ -3,7 +3,8 @@
 import itertools
 from collections.abc import Iterable, Sequence
 
-from brds.hw.design.geometry import GAPS, MASK, Geometry, ceil_div, index_bits, words_a_beat_of
+from brds.hw.design.geometry import GAPS, MASK, Geometry, words_a_beat_of
+from brds.hw.memory import ceil_div, index_bits
 from brds.nn import wiring
 from brds.nn.cells import REVERSED
 

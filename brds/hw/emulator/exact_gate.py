@@ -17,10 +17,11 @@ from brds.hw.arithmetic import wide
 from brds.hw.arithmetic.datapath import SCALE_BITS, Datapath
 from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.design import rows
-from brds.hw.design.geometry import SumGroupShape, index_bits
+from brds.hw.design.geometry import SumGroupShape
 from brds.hw.design.layer import Layer
 from brds.hw.emulator import products
 from brds.hw.emulator.lanes import Gate, Signals, plain
+from brds.hw.memory import index_bits
 from brds.support.xla import is_traced, materialised
 
 _SHORT_SHIFT = 31 - SCALE_BITS  # The bits below it, times a scale, fit 32 bits.

@@ -12,12 +12,12 @@ from brds.hw.arithmetic.activations import look_up
 from brds.hw.arithmetic.datapath import Datapath
 from brds.hw.arithmetic.fixed_point import Fitted
 from brds.hw.design import narrowing
-from brds.hw.design.geometry import ceil_div
 from brds.hw.design.layer import Layer
 from brds.hw.design.signal_graph import SLOTS, SWEEP_PREFIXES
 from brds.hw.emulator.decoding import Decoded
 from brds.hw.emulator.lanes import Signals, plain
 from brds.hw.emulator.products import STEPS_AHEAD
+from brds.hw.memory import ceil_div
 from brds.nn.weights import LayerState
 from brds.support.xla import materialised
 

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from brds.hw.arithmetic.datapath import SCALE_BITS
-from brds.hw.bundle import memory_files
-from brds.hw.design.accelerator import Stored
-from brds.hw.design.streams import Streams, slot_bits
+from brds.hw.design.streams import Streams
+from brds.hw.memory import Stored, slot_bits, to_bits
 from brds.hw.network import instructions
 from brds.hw.network.allocation import allocate
 from brds.hw.network.assembler import Assembler, Body
@@ -79,7 +78,7 @@ def _packed(matrix: NarrowMatrix, name: str, engine: Engine) -> np.ndarray:
     fields = matrix.weights.astype(np.int64) << layout.gap_bits | matrix.gaps
     fields = np.pad(fields, [(0, -layout.rows % lanes), (0, 0)])
     by_lane = fields.reshape(-1, lanes, layout.keep).swapaxes(0, 1).reshape(-1, 1)
-    bits = memory_files.to_bits(by_lane, [layout.field_bits]).reshape(lanes, -1)
+    bits = to_bits(by_lane, [layout.field_bits]).reshape(lanes, -1)
     bits = np.pad(bits, [(0, 0), (0, -bits.shape[1] % word_bits)])
     words = np.packbits(bits.ravel(), bitorder="little").view(f"<u{word_bits // 8}")
     return words.reshape(lanes, -1).T.astype(np.int64)

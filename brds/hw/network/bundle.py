@@ -10,8 +10,10 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from brds.hw.bundle import folder as stack_folder
-from brds.hw.bundle import manifest, memory_files, migrate, naming, project
-from brds.hw.bundle.manifest import MANIFEST, NETWORK, damaged
+from brds.hw.bundle import memory_files, migrate, naming
+from brds.hw.bundle.checking import MANIFEST, damaged, structured
+from brds.hw.bundle.manifest import NETWORK
+from brds.hw.bundle.sources import project
 from brds.hw.bundle.target import PAPERS_TARGET, Target
 from brds.hw.network import building, emulator, kit, storing
 from brds.hw.network.building import FOLDER, Design
@@ -82,7 +84,7 @@ def save(
 def load(folder: Path, checks_memories: bool = True) -> Bundle:
     """Reads a bundle, or refuses the first of its files that is missing or has changed."""
     path, contents = folder / MANIFEST, dict[str, bytes]()
-    described = manifest.structured(files.read_versioned(path, migrate.FORMAT), Manifest, path)
+    described = structured(files.read_versioned(path, migrate.FORMAT), Manifest, path)
     for name, checksum in described.sha256.items():
         if not (
             (own := folder / name).is_file() and own.resolve().is_relative_to(folder.resolve())

@@ -2,7 +2,7 @@
 
 from brds.hw.arithmetic.datapath import SCALE_BITS
 from brds.hw.cost import storage
-from brds.hw.design.geometry import ceil_div
+from brds.hw.memory import ceil_div
 from brds.hw.network.engine import Engine
 from brds.results.cost import Device, Resources
 from brds.results.network import EngineCost

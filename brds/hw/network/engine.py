@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from brds.hw.arithmetic.datapath import SCALE_BITS
-from brds.hw.design.geometry import ceil_div
+from brds.hw.memory import ceil_div
 from brds.hw.network.instructions import SIGNED_FIELDS, Instruction, Operation
 
 # The cycles that an instruction takes beside its results, and that a step takes beside those.

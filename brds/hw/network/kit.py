@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from brds.hw.bundle import c_model, kit, load_stream, memory_files, naming, project
+from brds.hw.bundle import memory_files, naming
+from brds.hw.bundle.sources import c_model, kit, load_stream, project
 from brds.hw.bundle.target import Target
-from brds.hw.design.geometry import ceil_div
-from brds.hw.design.streams import slot_bits
+from brds.hw.memory import ceil_div, slot_bits
 from brds.hw.network import instructions
 from brds.hw.network.building import FOLDER, Design
 from brds.hw.network.engine import Engine

@@ -4,7 +4,8 @@ import itertools
 import re
 from typing import NamedTuple
 
-from brds.hw.bundle import kit, naming
+from brds.hw.bundle import naming
+from brds.hw.bundle.sources import kit
 from brds.support.errors import BrdsError, suggest
 
 OWN, USUAL_BAUD = "custom", 1_000_000

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import IO
 
 from brds.hw import bundle
-from brds.hw.bundle import kit, naming, project
+from brds.hw.bundle import naming
+from brds.hw.bundle.sources import kit, project
 from brds.hw.tools import simulators
 from brds.support.errors import BrdsError
 

@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from brds.hw import bundle
-from brds.hw.bundle import manifest, naming, project
+from brds.hw.bundle import manifest, naming
+from brds.hw.bundle.checking import MANIFEST
+from brds.hw.bundle.sources import project
 from brds.hw.design import head, head_timing
 from brds.hw.design.accelerator import Accelerator
-from brds.hw.design.geometry import ceil_div
 from brds.hw.design.streams import streams_of
+from brds.hw.memory import ceil_div
 from brds.hw.tools import simulators
 from brds.support import progress
 from brds.support.errors import BrdsError
@@ -128,7 +130,7 @@ def verify(folder: Path, simulator: str | None = None, x: np.ndarray | None = No
     stated = [entry.cycles_per_step for entry in entries]
     if cycles != stated:
         raise BrdsError(
-            f"the RTL takes {cycles} cycles a step, but {folder / manifest.MANIFEST} says "
+            f"the RTL takes {cycles} cycles a step, but {folder / MANIFEST} says "
             f"{stated}; export the bundle again"
         )
     bundle.load(folder)

@@ -4,7 +4,8 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from brds.hw.bundle import kit, naming, project
+from brds.hw.bundle import naming
+from brds.hw.bundle.sources import kit, project
 from brds.hw.cost.devices import ECP5
 from brds.hw.tools import simulators, yowasp
 from brds.hw.tools.boards import Board

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brds.hw import bundle, emulator
-from brds.hw.bundle import load_stream
+from brds.hw.bundle.sources import load_stream
 from brds.hw.design import head_timing
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.streams import Streams, streams_of

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from brds.hw.design import head_timing
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.block import BlockDesign
-from brds.hw.design.geometry import ceil_div
+from brds.hw.memory import ceil_div
 from brds.results.hardware import StoredSize
 
 _FLOAT_BYTES = 4

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from brds.hw.bundle import manifest
+from brds.hw.bundle.checking import structured
 from brds.hw.network import bundle, emulator
 from brds.interop.runtimes.base import Sample
 from brds.interop.whole.harness import Harness, Interface
@@ -31,7 +31,7 @@ class Chip:
         self.bundle = bundle.load(folder)
         contents = {name.removeprefix(_HOST): one for name, one in self.bundle.contents.items()}
         plain = json.loads(self.bundle.contents.get(_INTERFACE, "{}"))
-        self.harness = Harness(manifest.structured(plain, Interface, folder / _INTERFACE), contents)
+        self.harness = Harness(structured(plain, Interface, folder / _INTERFACE), contents)
         self.ports, self.network = self.harness.interface.ports, self.bundle.design.network
 
     def outputs(

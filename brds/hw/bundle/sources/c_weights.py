@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from brds.hw.arithmetic.activations import Table
-from brds.hw.bundle import memory_files
 from brds.hw.design import memories, rows
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.block import BlockDesign
@@ -16,6 +15,7 @@ from brds.hw.design.geometry import ADDRESSES, GAPS, MASK
 from brds.hw.design.layer import Layer
 from brds.hw.design.sending import SIGNALS
 from brds.hw.design.signal_graph import SLOTS, TABLES
+from brds.hw.memory import to_bits
 
 _TABLE_FIELDS = dict(zip(TABLES, ("gate", "candidate", "output"), strict=True))
 _SPARE_BYTES = 4  # A field is read from the five bytes in which it may lie.
@@ -77,7 +77,7 @@ class _Constants:
         The values have the cell's width, or take turns to have each of `lane_bits`.
         """
         lane_bits = lane_bits or [self._arithmetic.bits]
-        stream = memory_files.to_bits(np.reshape(values, (-1, len(lane_bits))), lane_bits)
+        stream = to_bits(np.reshape(values, (-1, len(lane_bits))), lane_bits)
         packed = np.pad(np.packbits(stream, bitorder="little"), (0, _SPARE_BYTES))
         numbers = list(map(str, packed.tolist()))
         lines = (", ".join(numbers[at : at + 20]) for at in range(0, len(numbers), 20))

@@ -4,14 +4,16 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from brds.hw.arithmetic.datapath import SCALE_BITS
-from brds.hw.bundle import load_stream, memory_files, naming
+from brds.hw.bundle import memory_files, naming
+from brds.hw.bundle.sources import load_stream
 from brds.hw.design import head_timing, timing
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.circuit import STAGE_VALUES, circuit_of
-from brds.hw.design.geometry import ADDRESSES, ceil_div
+from brds.hw.design.geometry import ADDRESSES
 from brds.hw.design.head import GIVES, STAGE_KINDS
 from brds.hw.design.sending import SIGNALS
 from brds.hw.design.streams import streams_of
+from brds.hw.memory import ceil_div
 from brds.nn.cells import DIRECTIONS
 from brds.nn.kinds import KINDS
 

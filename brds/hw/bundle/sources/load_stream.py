@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Iterator
 
 from brds.hw.bundle import memory_files
-from brds.hw.design.accelerator import Accelerator, Stored
+from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.circuit import circuit_of
-from brds.hw.design.geometry import ceil_div
 from brds.hw.design.signal_graph import TABLES
+from brds.hw.memory import Stored, ceil_div
 
 _MEMORY_NUMBERS = ("wx", "wh", "adx", "adh", "b", *TABLES, "start")
 _OPENING, _CLOSING = 0xFFFF_B4D5, 0xFFFE_B4D5

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from brds.hw.arithmetic.datapath import SCALE_BITS
-from brds.hw.bundle import c_weights, memory_files, naming
+from brds.hw.bundle import memory_files, naming
+from brds.hw.bundle.sources import c_weights
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.circuit import circuit_of
 from brds.hw.design.head import GIVES
-from brds.hw.design.streams import Streams, slot_bits, streams_of
+from brds.hw.design.streams import Streams, streams_of
+from brds.hw.memory import slot_bits
 from brds.nn import wiring
 
 FOLDER = "c"

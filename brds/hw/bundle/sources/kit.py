@@ -6,7 +6,8 @@ from typing import Any
 
 import jinja2
 
-from brds.hw.bundle import c_model, drivers, naming, project
+from brds.hw.bundle import naming
+from brds.hw.bundle.sources import c_model, drivers, project
 from brds.hw.bundle.target import PAPERS_TARGET, Target
 from brds.hw.design import head_timing
 from brds.hw.design.accelerator import Accelerator

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from brds.hw.bundle import c_model, naming
+from brds.hw.bundle import naming
+from brds.hw.bundle.sources import c_model
 from brds.hw.design.streams import Streams
 from brds.support import files
 
