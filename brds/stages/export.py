@@ -1,9 +1,12 @@
 """What the hardware stages keep in the workdir: a design's results, and then its bundle."""
 
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from brds.configs.schema import hardware_of
+from brds.datasets.series import scaling
 from brds.hw import bundle
 from brds.hw.bundle import sampling
 from brds.report import summary, verdict
@@ -83,18 +86,20 @@ def refusal(run: Run) -> str | None:
 
 
 @hosts.by_leader
-def _copy_bundle(source: Path, run: Run, sample_rate: int | None) -> None:
+def _copy_bundle(source: Path, run: Run, facts: Mapping[str, Any]) -> None:
     target = bundle.Target(run.config.hw.device, run.config.hw.mhz)
     with files.replacing_folder(run.workdir.bundle) as folder:
         bundle.copy_with_new_kit(source, folder, target)
-        sampling.save_sample_rate(folder, sample_rate)
+        sampling.save_sample_rate(folder, facts.get("sample_rate"))
+        if run.config.task == "series":
+            files.write_json(folder / scaling.FILE, facts["scaling"])
 
 
 def export(run: Run) -> None:
     """Hands over the emulated design: its bundle, with the RTL, C, drivers and compact copy."""
     results = run.workdir.results_at(Emulated)
     source = run.checkpoints.root / "hardware" / results.hardware.design
-    _copy_bundle(source / "bundle", run, results.data.get("sample_rate"))
+    _copy_bundle(source / "bundle", run, results.data)
     if copy := results.compact:
         hosts.by_leader(files.write_bytes)(
             run.workdir.path / copy.file, (source / copy.file).read_bytes()

@@ -10,10 +10,12 @@ import numpy as np
 from brds.configs import parsing
 from brds.configs.data import Data
 from brds.configs.schema import Config
-from brds.datasets.series import sequences, wav
+from brds.datasets.series import deployed, scaling, sequences, wav
 from brds.datasets.series.sequences import Sequences
+from brds.datasets.tables.rows import SUFFIXES
 from brds.hw import bundle
 from brds.hw.bundle import sampling
+from brds.hw.bundle.checking import structured
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.streams import streams_of
 from brds.support import files
@@ -73,7 +75,10 @@ def read_inputs(
 ) -> Sequences:
     """Returns the sequences in `inputs`, or else the golden vectors', once all has been checked."""
     data = reading(inputs, columns, assume)
-    if inputs:
+    if inputs and _form(inputs) in SUFFIXES and (saved := folder / scaling.FILE).is_file():
+        plain = files.read_versioned(saved, scaling.FORMAT)
+        given = deployed.read(Path(inputs), structured(plain, scaling.Scaling, saved), data)
+    elif inputs:
         width = accelerator.layers[0].geometry.input_size
         given = sequences.read(Path(inputs), width, data, words=True)
     else:
@@ -97,6 +102,9 @@ def write_outputs(
     accelerator: Accelerator, given: Sequences, y: Sequence[np.ndarray], path: str
 ) -> str:
     """Writes `y` in the shapes and under the names of the inputs, and returns a line on that."""
+    if given.answers and accelerator.head:
+        answers = given.answers(np.asarray(accelerator.head.to_floats(y[0])))
+        return write_arrays({"y": answers}, path, None, "each row's answer")
     arrays = {}
     padded = (_with_padding(own, real) for own, (_, real) in zip(y, given.each(), strict=True))
     source, label = (accelerator.head, "y") if accelerator.head else (accelerator, "h")
