@@ -131,7 +131,7 @@ def test_a_stream_of_one_step_a_call_is_run_whole(tmp_path, name):
     states = [torch.zeros(1, 4) for _ in range(model.states)]
     path = export(model, tmp_path / "a.onnx", torch.ones(1, 5), *states)
     if name == "hard_tanh":  # ONNX's operators lack it.
-        with pytest.raises(brds.BrdsError, match="without --scope=model"):
+        with pytest.raises(brds.BrdsError, match="with --scope=lstm"):
             opening.open_runtime(models.read_whole(path), (), {"": X.swapaxes(0, 1)}, "it")
         return
     runtime = opening.open_runtime(models.read_whole(path), (), {"": X.swapaxes(0, 1)}, "it")

@@ -68,8 +68,8 @@ def float_noise(outputs: np.ndarray) -> float:
 
 
 def cannot_run_whole(cause: str) -> BrdsError:
-    """Returns the error for a model that --scope=model cannot run, for this cause."""
-    return BrdsError(f"{cause}; give the LSTM's own inputs, without --scope=model")
+    """Returns the error for a model that brds cannot run whole, for this cause."""
+    return BrdsError(f"{cause}; give the LSTM's own inputs, with --scope=lstm")
 
 
 def several_sequences(count: int) -> BrdsError:

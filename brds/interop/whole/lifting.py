@@ -71,17 +71,14 @@ class Lifted(NamedTuple):
 def open_model(path: Path, gates: str | None = None) -> SourceModel:
     """Reads the graph of an ONNX or a Keras file."""
     imported = models.read_whole(path, gates)
-    try:  # Each of these needs a library that is an extra.
-        if imported.runtime == harness.ONNX:
-            from brds.interop.whole.onnx_model import OnnxModel
+    if imported.runtime == harness.ONNX:  # Each of these needs a library that is an extra.
+        from brds.interop.whole.onnx_model import OnnxModel
 
-            return OnnxModel(path, imported)
-        if imported.runtime == harness.KERAS:
-            from brds.interop.whole.keras_model import KerasModel
+        return OnnxModel(path, imported)
+    if imported.runtime == harness.KERAS:
+        from brds.interop.whole.keras_model import KerasModel
 
-            return KerasModel(path)
-    except BrdsError as error:
-        raise BrdsError(str(error).replace("without --scope=model", "with --scope=lstm")) from error
+        return KerasModel(path)
     raise BrdsError(
         f"{path.name} has no graph that --scope=chip reads; give an ONNX file, a whole Keras model "
         "or, from Python, a PyTorch module"
