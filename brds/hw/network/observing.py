@@ -1,14 +1,15 @@
 """Measuring a network's signals in floating point, for their formats and for rounding."""
 
-import collections
 import dataclasses
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from brds.hw.network.quantised import INPUT
 from brds.nn.network import arrays
+from brds.nn.network.arrays import State
 from brds.nn.network.floats import FloatOps
 from brds.nn.network.graph import Network
 from brds.nn.network.ops import Step, Value
@@ -68,8 +69,10 @@ class Observed:
 
 
 class _Observer(FloatOps):
-    def __init__(self, network: Network, found: Observed, rng: np.random.Generator) -> None:
-        super().__init__(network.matrices, {}, None)
+    def __init__(
+        self, network: Network, state: State, found: Observed, rng: np.random.Generator
+    ) -> None:
+        super().__init__(network.matrices, state, np.zeros(1, bool))
         self._found, self._rng = found, rng
 
     def made(self, signal: str, value: Value) -> Value:
@@ -111,17 +114,29 @@ class _Observer(FloatOps):
         return super().scan(step, start, signals, x, prepare, state)
 
 
+def _batches(sequences: Sequence[np.ndarray], most_frames: int) -> Iterator[list[np.ndarray]]:
+    """Yields sequences from the longest down, in batches that have at most `most_frames`."""
+    left = sorted(sequences, key=len, reverse=True)
+    while left:
+        size = max(1, most_frames // len(left[0]))
+        yield left[:size]
+        del left[:size]
+
+
 def observe(network: Network, sequences: Sequence[np.ndarray]) -> Observed:
-    """Returns what a network does on sequences of (time, inputs). None of them is padded."""
+    """Returns what a network does on sequences of (time, inputs).
+
+    None of them is padded: each leaves its batch where it ends, and the others go on.
+    """
     found, rng = Observed(), np.random.default_rng(0)
-    alike: dict[int, list[np.ndarray]] = collections.defaultdict(list)
-    for sequence in sequences:
-        alike[len(sequence)].append(sequence)
-    for length, group in alike.items():
-        size = max(1, _MOST_VALUES // (network.graph.values * length))
-        for first in range(0, len(group), size):
-            ops, x = _Observer(network, found, rng), np.stack(group[first : first + size], 1)
+    for batch in _batches(sequences, _MOST_VALUES // network.graph.values):
+        state: State = {}
+        for first, stop in itertools.pairwise(sorted({0, *map(len, batch)})):
+            x = np.stack([one[first:stop] for one in batch if len(one) >= stop], 1)
+            state = {name: [part[..., : x.shape[1]] for part in own] for name, own in state.items()}
+            ops = _Observer(network, state, found, rng)
             network.graph.run(ops, ops.made(INPUT, arrays.from_frames(np.float32(x))))
+            state = ops.state
     for operands in found.operands.values():
         operands.settle()
     for signal in found.arguments:
