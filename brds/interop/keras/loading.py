@@ -10,8 +10,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from brds.interop import zips
 from brds.interop.keras.files import CONFIG_FILE, WEIGHTS_FILE
 from brds.interop.keras.paths import modern_paths
@@ -45,21 +43,11 @@ def _check(config: dict[str, Any]) -> None:
         is_custom_function = kind == "function" and module != "keras.activations"
         if _UNSAFE.search(kind) or not ours or is_custom_function:
             name = item.get("config") if kind == "function" else kind
+            name = f"tf.{item['config'].get('function')}" if kind == "TFOpLambda" else name
             raise cannot_run_whole(
                 f"the model holds {str(name)[:40]}, which is code or names a file, and brds "
                 "runs nothing from a model"
             )
-
-
-def _give_an_input_layer(sequential: dict[str, Any]) -> None:
-    """Adds an InputLayer to a Sequential of Keras 2, whose first layer held the input's shape."""
-    if isinstance(sequential["config"], list):
-        sequential["config"] = {"name": "sequential", "layers": sequential["config"]}
-    layers = sequential["config"]["layers"]
-    if layers[0]["class_name"] != "InputLayer" and layers[0]["config"].get("batch_input_shape"):
-        shape = layers[0]["config"].pop("batch_input_shape")
-        sequential["config"].pop("build_input_shape", None)
-        layers.insert(0, {"class_name": "InputLayer", "config": {"batch_input_shape": shape}})
 
 
 def _drop_what_only_trains(config: dict[str, Any]) -> None:
@@ -71,27 +59,13 @@ def _drop_what_only_trains(config: dict[str, Any]) -> None:
                 del options[key]
 
 
-def _as_keras_3(item: dict[str, Any]) -> None:
-    """Rewrites what Keras 2 wrote and Keras 3 refuses."""
-    if item["class_name"] == "Sequential":
-        _give_an_input_layer(item)
-    if item["class_name"] == "Functional" and ".engine." in str(item.get("module")):
-        item["module"] = "keras.src.models.functional"
-    if not isinstance(options := item.get("config"), dict):
-        return
-    if options.get("time_major") is False:
-        del options["time_major"]
-    if item["class_name"] != "InputLayer":
-        options.pop("batch_input_shape", None)
-    if item["class_name"] == "BatchNormalization" and np.shape(options.get("axis", -1)) == (1,):
-        (options["axis"],) = options["axis"]
-
-
 def _loadable_config(text: str | bytes) -> str:
     _drop_what_only_trains(config := json.loads(text))
-    _check(config)
+    from brds.interop.keras.version_2 import configs  # It imports Keras.
+
     for item in _objects(config):
-        _as_keras_3(item)
+        configs.as_keras_3(item)
+    _check(config)
     return json.dumps(config)
 
 
@@ -133,14 +107,16 @@ def import_keras() -> Any:
 
 def load(content: bytes) -> Any:
     """Returns the Keras model in a .keras or .h5 file. Refuses one that holds code."""
-    is_archive = content.startswith(b"PK")
+    is_archive, keras = content.startswith(b"PK"), import_keras()
+    from brds.interop.keras.version_2.layers import Translated
+
     content = _loadable_archive(content) if is_archive else _loadable_h5(content)
-    keras = import_keras()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.keras" if is_archive else "model.h5")
         path.write_bytes(content)
+        known = {Translated.__name__: Translated}
         try:
-            return keras.saving.load_model(path, compile=False, safe_mode=True)
+            return keras.saving.load_model(path, known, compile=False, safe_mode=True)
         except Exception as error:
             cause = first_line(_first_cause(error))
             raise cannot_run_whole(f"Keras {keras.__version__} cannot load it ({cause})") from error
