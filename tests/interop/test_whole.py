@@ -6,41 +6,10 @@ import pytest
 from keras import layers
 
 from brds import BrdsError
-from brds.interop.whole import lifting
-from brds.nn.network.graph import Matrix
 from tests.helpers import mostly_slow
+from tests.interop.lifted import RNG, X, assert_near, chain, changed, labels, lift, predicted, saved
 
-RNG = np.random.default_rng(0)
-X = RNG.normal(size=(6, 12, 4)).astype(np.float32)
 TOKENS = RNG.integers(9, size=(6, 12))
-
-
-def lift(path, arrays):
-    ports = (source := lifting.open_model(path)).ports(arrays)
-    return lifting.lift(source, ports, ports.samples(arrays))
-
-
-def labels(lifted):
-    return [block.label for block in lifted.network.graph.blocks]
-
-
-def changed(network):
-    """The network with new numbers wherever a copy can hold them."""
-
-    def new(name, weight, bias):
-        moved = weight * RNG.uniform(0.5, 1.5, weight.shape) * (RNG.random(weight.shape) < 0.7)
-        if name not in network.fixed_biases:
-            bias = np.float32(bias + RNG.normal(0, 0.3, bias.shape))
-        return Matrix(weight if name in network.fixed_weights else np.float32(moved), bias)
-
-    return network._replace(
-        matrices={name: new(name, *own) for name, own in network.matrices.items()}
-    )
-
-
-def assert_near(found, wanted):
-    for ours, theirs in zip(zip(*found, strict=True), wanted, strict=True):
-        np.testing.assert_allclose(np.stack(ours), theirs, atol=2e-4, rtol=1e-3)
 
 
 def joins(x):
@@ -60,13 +29,12 @@ def shared(x):
     return layers.LSTM(3)(twice(twice(x)))
 
 
-def chain(*makers):
-    def build(x):
-        for layer in makers[0]():
-            x = layer(x)
-        return x
-
-    return build
+def operations(x):
+    first = {"data_format": "channels_first"}
+    x = layers.MaxPooling1D(**first)(layers.Conv1D(5, 2, **first)(keras.ops.swapaxes(x, 1, 2)))
+    h = layers.RNN(layers.GRUCell(3), return_sequences=True)(keras.ops.flip(x, 1))
+    mixed = keras.ops.sum(h * layers.Softmax(1)(layers.Dense(1)(h)), 1)
+    return keras.ops.clip(mixed, -0.1, 0.2) + -keras.ops.max(h, 1) + keras.ops.mean(h, 1)
 
 
 def frames():
@@ -98,7 +66,7 @@ MODELS = {
             ]
         ),
         False,
-        ["conv1d, relu", "scaling", "average pooling", "softmax"],
+        ["conv1d, relu", "average pooling", "softmax"],
     ),
     "causal": (
         chain(
@@ -151,23 +119,9 @@ MODELS = {
         ["gelu"],
     ),
     "decoder": (encoder_and_decoder, False, ["LSTM"]),
+    "operations": (operations, False, ["softmax", "max pooling", "GRU"]),
     "shared": (shared, False, ["dense, relu"]),
 }
-
-
-def saved(build, path, x=X):
-    keras.utils.set_random_seed(0)
-    given = keras.Input(x.shape[1:], dtype=x.dtype.name.replace("int64", "int32"))
-    model = keras.Model(given, build(given))
-    model.set_weights(
-        [w + RNG.uniform(0.1, 0.3, w.shape) * (w.ndim == 1) for w in model.get_weights()]
-    )
-    model.save(path)
-    return model
-
-
-def predicted(model, x):
-    return [np.asarray(part) for part in keras.tree.flatten(model(x))]
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -215,17 +169,10 @@ def test_a_model_with_two_inputs(tmp_path):
         lift(tmp_path / "m.keras", {"x": X})
 
 
-@pytest.mark.parametrize(
-    ("makers", "cause"),
-    [
-        (lambda: [layers.SimpleRNN(3), layers.Dense(2)], "SimpleRNN, cannot go on the chip"),
-        (lambda: [layers.Masking(), layers.LSTM(3)], "mask"),
-    ],
-)
-def test_what_brds_would_get_wrong_is_refused(tmp_path, makers, cause):
-    saved(chain(makers), tmp_path / "m.keras")
-    with pytest.raises(BrdsError, match=cause):
-        lift(tmp_path / "m.keras", {"": X * (np.arange(12) < 8)[:, None]})
+def test_a_recurrent_layer_with_no_block_is_refused(tmp_path):
+    saved(chain(lambda: [layers.SimpleRNN(3), layers.Dense(2)]), tmp_path / "m.keras")
+    with pytest.raises(BrdsError, match="SimpleRNN, cannot go on the chip"):
+        lift(tmp_path / "m.keras", {"": X})
 
 
 def test_a_model_that_decides_once_takes_samples_of_unlike_lengths_as_streams(tmp_path):
@@ -321,6 +268,7 @@ def test_a_pytorch_module_and_its_copy_give_the_networks_outputs(tmp_path, name)
         ("zoo/weather.onnx", (3, 168, 14)),
         ("whole/rnnoise.hdf5", (3, 20, 42)),
         ("whole/ecg_cnn_lstm.h5", (3, 187, 1)),
+        ("zoo/mycroft.net", (3, 29, 13)),
         ("zoo/turbofan.h5", (3, 50, 25)),
     ],
 )

@@ -195,6 +195,25 @@ def test_a_classifier_of_samples_of_unlike_lengths(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_masked_model_is_retrained_and_skips_its_padding_down_to_the_rtl(
+    brds, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    keras.utils.set_random_seed(0)
+    stack = [layers.Masking(), layers.Bidirectional(layers.LSTM(6)), layers.Dense(2)]
+    keras.Sequential([keras.Input(GIVEN.shape[1:]), *stack]).save("m.keras")
+    is_real = np.arange(12)[:, None] < 1 + np.arange(40)[:, None, None] % 12
+    np.save("x.npy", GIVEN * is_real)
+    np.save("others.npy", others := (OTHERS * is_real)[:4])
+    brds("compress", "m.keras", "x.npy", *QUICK, "--sparsity=0.3", "--workdir=w").assert_ok()
+    assert error(emulated(brds), keras.saving.load_model("w/pruned_m.keras")(others)) < 2e-3
+    assert results(tmp_path / "w")["size"]["host_bytes"] == 0
+    if simulators.available():
+        printed = brds("verify", "--workdir=w", "--inputs=others.npy").assert_ok().out
+        assert "No word differs" in printed
+
+
+@pytest.mark.slow
 def test_a_forecast_with_a_large_offset_still_follows_its_inputs(tmp_path):
     keras.utils.set_random_seed(0)
     stack = [keras.Input(GIVEN.shape[1:]), layers.GRU(8), layers.Dense(1), layers.Rescaling(4, 300)]

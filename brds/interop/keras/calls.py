@@ -120,3 +120,47 @@ def calls_of(model: Any) -> CallGraph:
     ]
     inputs = ends(config["input_layers"])
     return CallGraph(inputs, list(_in_order(calls, inputs)), ends(config["output_layers"]))
+
+
+def _called_with_masks(operation: Any, args: Any, kwargs: Any) -> Any:
+    """Calls an operation on symbolic tensors, and names any masks that Keras hands it unasked."""
+    own, masks = operation.compute_output_spec, dict[str, Any]()
+
+    def noting(*given: Any, **named: Any) -> Any:
+        flatten = loading.import_keras().tree.flatten
+        for key, value in named.items():
+            if key.endswith("mask") and any(one is not None for one in flatten(value)):
+                masks[key] = value
+        return own(*given, **named)
+
+    operation.compute_output_spec = noting
+    made = operation(*args, **kwargs)
+    operation.compute_output_spec = own
+    return operation(*args, **kwargs | masks) if masks else made
+
+
+def flattened(model: Any) -> CallGraph:
+    """Returns a model's graph with any models inside it opened, and with every mask a tensor."""
+    keras, graph, named = loading.import_keras(), calls_of(model), dict[str, Any]()
+    from brds.interop.keras.version_2.layers import Translated
+
+    def opened(call: Call, args: Any, kwargs: Any) -> Any:
+        operation = call.operation
+        if isinstance(operation, keras.Sequential | keras.Function):
+            return outputs_of(calls_of(operation), keras.tree.flatten(args))
+        if isinstance(operation, Translated):
+            return operation.call(*args)
+        if not any(operation is one for one in named.values()):
+            # Names must differ, also from those that Keras gives the operations on masks.
+            name = operation.name if isinstance(operation, keras.Layer) else f"ops_{operation.name}"
+            operation.name = f"{name}_{len(named)}" if name in named else name
+            named[operation.name] = operation
+        return _called_with_masks(operation, args, kwargs)
+
+    def outputs_of(own: CallGraph, inputs: Sequence[Any]) -> list[Any]:
+        made = own.replay(dict(zip(own.inputs, inputs, strict=True)), own.outputs, opened)
+        return [made[name] for name in own.outputs]
+
+    pairs = zip(graph.inputs, model.inputs, strict=True)
+    inputs = [keras.Input(one.shape[1:], dtype=one.dtype, name=str(name)) for name, one in pairs]
+    return calls_of(keras.Model(inputs, outputs_of(graph, inputs)))

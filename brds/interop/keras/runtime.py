@@ -1,25 +1,18 @@
 """A whole Keras model, run by Keras 3."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from brds.interop.keras import cells, files, loading
+from brds.interop.keras.running import all_layers, packed
 from brds.interop.runtimes import sampling
 from brds.interop.runtimes.base import Arrays, Choose, Sample, cannot_run_whole, missing_input
 from brds.interop.runtimes.tapped import Call, Tap, TappedRuntime
 from brds.nn.weights import LayerState
 from brds.support.errors import BrdsError
-
-
-def all_layers(layer: Any) -> Iterator[Any]:
-    """Yields a layer or a model, and every layer inside it."""
-    yield layer
-    wrapped = (getattr(layer, name, None) for name in ("layer", "forward_layer", "backward_layer"))
-    for inner in getattr(layer, "layers", None) or filter(None, wrapped):
-        yield from all_layers(inner)
 
 
 def use_the_old_hard_sigmoid(model: Any) -> None:
@@ -122,8 +115,6 @@ class KerasRuntime(TappedRuntime):
             if other.name not in self._dealt.names:  # One value serves every sample.
                 value = np.zeros((len(main), *other.shape[1:])) + value
             inputs.append(np.asarray(value).astype(other.dtype))
-        is_sequential = isinstance(self._model, self._keras.Sequential)
-        nesting = inputs[0] if is_sequential else self._model.input
-        result = self._model(self._keras.tree.pack_sequence_as(nesting, inputs), training=False)
+        result = self._model(packed(self._model, inputs), training=False)
         outputs = [part for part in self._keras.tree.flatten(result) if "float" in str(part.dtype)]
         return list(map(self._array, self._without_states(outputs)))

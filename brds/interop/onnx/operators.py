@@ -42,6 +42,11 @@ def recurrent_nodes(model: Any) -> dict[str, tuple[Scope, Any]]:
     }
 
 
+def given_lengths(model: Any) -> set[str]:
+    """Returns the tensors that tell recurrent nodes the lengths of their sequences."""
+    return {input_at(node, LENGTHS) for _, node in recurrent_nodes(model).values()} - {""}
+
+
 def _functions(attributes: dict[str, Any], usual: list[str]) -> Iterator[Activation]:
     """Yields a node's activations. Each takes as many of the alphas and betas as it needs."""
     given = [list(attributes.get(f"activation_{name}", ())) for name in ("alpha", "beta")]

@@ -47,10 +47,7 @@ def _scaled(traced: Traced, scaling: Scaling, offset_home: Home | None) -> Trace
 
 
 def _folded(blocks: Sequence[Block], outputs: Places, tracer: Tracer) -> Iterator[Block]:
-    """Yields the blocks, of which each matrix has taken in the scalings and ReLU that follow it.
-
-    A scaling before a matrix stays, since narrow operands need inputs of like sizes.
-    """
+    """Yields the blocks, of which each matrix has taken in the scalings and ReLU that follow it."""
     readers = Counter(s for one in blocks for s in _sources(one.read_places())) + Counter(
         _sources(outputs)
     )
@@ -84,13 +81,14 @@ class Homes(NamedTuple):
     def changed_tensors(self, new: Network) -> dict[str, np.ndarray]:
         """Returns the file's tensors that differ for these matrices, by their keys."""
         changes = []
-        for name, (old, _, weight_home, bias_home) in self.traced.items():
+        for name, (old, _, weight_home, bias_home, shift) in self.traced.items():
             weight, bias = new.matrices[name]
             if name not in new.fixed_weights and not np.array_equal(weight, old.weight):
                 changes.append((weight_home.places, np.asarray(weight) / weight_home.factors))
-            if bias_home and name not in new.fixed_biases and np.any(bias != old.bias):
-                moved = (np.asarray(bias) - old.bias) / bias_home.factors
-                changes.append((bias_home.places, self.constants.values(bias_home.places) + moved))
+            if bias_home and name not in new.fixed_biases:
+                moved = np.asarray(bias) - old.bias - ((weight - old.weight) * shift).sum(1)
+                stored = self.constants.values(bias_home.places)
+                changes.append((bias_home.places, stored + moved / bias_home.factors))
         return self.constants.moved(changes)
 
 
@@ -99,7 +97,7 @@ def finished(tracer: Tracer, inputs: int, tensors: Sequence[Places]) -> Homes:
     outputs = tracer.outputs(tensors)
     blocks = tuple(_folded(_used(tracer.blocks, outputs), outputs, tracer))
     traced = {name: tracer.matrices[name] for block in blocks for name in block.matrices}
-    homes = [home for one in traced.values() for home in one[2:] if home]
+    homes = [home for one in traced.values() for home in (one.weight_home, one.bias_home) if home]
     homes += [
         tracer.offset_homes[b.source]
         for b in blocks

@@ -121,6 +121,8 @@ class Interface:
     from_chip: tuple[Crossing, ...]
     before: HostPart | None = None
     after: HostPart | None = None
+    # Tensors that each hold a length. After `to_chip` comes 1 for each step within it, and else 0.
+    lengths: tuple[Crossing, ...] = ()
 
     @property
     def has_steps(self) -> bool:
@@ -162,6 +164,9 @@ class Harness:
 
         def of_call(call: Feed) -> np.ndarray:
             parts = [one.to_frames(call[one.name]) for one in self.interface.to_chip]
+            for one in self.interface.lengths:
+                steps = np.arange(len(parts[0]) * one.shape[0]).reshape(len(parts[0]), -1)
+                parts.append(steps < call[one.name].item())
             return np.concatenate(parts, 1, dtype=np.float32)
 
         calls = list(map(self.interface.ports.calls, samples))

@@ -11,8 +11,9 @@ from brds.interop import gates
 from brds.interop.keras import cells, heads, loading
 from brds.interop.keras.calls import calls_of
 from brds.interop.whole.constants import Unsupported
-from brds.interop.whole.tracer import Tracer
+from brds.interop.whole.tracer import CARRIED, Tracer
 from brds.interop.whole.windows import Windows
+from brds.nn.network import places
 from brds.nn.network.blocks.pointwise import ADD, MAXIMUM, MULTIPLY, SUBTRACT
 from brds.nn.network.places import Places
 
@@ -28,15 +29,19 @@ _METHODS = {
     r"\w*Dropout\w*|GaussianNoise|ActivityRegularization|Identity": "unchanged",
     r"Reshape|Flatten|Permute|RepeatVector|(ZeroPadding|Cropping)[12]D|UpSampling1D": "moved",
     r"Concatenate|GetItem|Squeeze|ExpandDims|Transpose|Stack|Split": "moved",
+    r"Pad|Flip|Repeat|Tile|Swapaxes|Moveaxis|Unstack": "moved",
+    r"Sum|Mean|Max|Amax": "reduction",
+    r"Softmax|LogSoftmax": "softmax",
+    r"Clip": "clip",
     r"Dense": "dense",
     r"(Depthwise|Separable)?Conv[12]D": "convolution",
     r"(Max|Average)Pooling[12]D": "pooling",
     r"Global(Max|Average)Pooling[12]D": "global_pooling",
-    r"BatchNormalization|Normalization|Rescaling|TrueDivide": "scaling",
-    r"Activation|ReLU|LeakyReLU|ELU|PReLU|Softmax": "activation",
+    r"BatchNormalization|Normalization|Rescaling|TrueDivide|Divide|Negative": "scaling",
+    r"Activation|ReLU|LeakyReLU|ELU|PReLU": "activation",
     r"Relu|Sigmoid|Tanh|Silu|Softplus|Gelu": "activation",
     "|".join(_COMBINING): "combination",
-    r"LSTM|GRU": "recurrence",
+    r"LSTM|GRU|RNN": "recurrence",
     r"Bidirectional": "both_ways",
     r"TimeDistributed": "distributed",
     r"Sequential|Functional": "model",
@@ -72,15 +77,7 @@ def problem(operation: Any) -> str | None:
         ]
     if lacking := [type(one).__name__ for one in inner if problem(one)]:
         return f"it holds a {lacking[0]}, which has no block"
-    if getattr(operation, "data_format", None) == "channels_first" and method != "moved":
-        return "it has its channels first"
-    return (
-        "it is stateful"
-        if getattr(operation, "stateful", False)
-        else None
-        if method
-        else "it has no block"
-    )
+    return None if method else "it has no block"
 
 
 class Layers:
@@ -96,16 +93,25 @@ class Layers:
 
     def trace(self, layer: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
         """Returns the places of a layer's outputs."""
-        if any(mask is not None for mask in self._keras.tree.flatten(kwargs.get("mask"))):
-            raise Unsupported("it is given a mask")
+        method, flatten = _method(layer), self._keras.tree.flatten
         given = {key: value for key, value in kwargs.items() if key not in ("mask", "training")}
-        return getattr(self, f"_{_method(layer)}")(layer, *args, **given)
+        masks = [mask for mask in flatten(kwargs.get("mask")) if mask is not None]
+        if masks and method in ("global_pooling", "softmax"):
+            raise Unsupported("it is given a mask")
+        if masks and method in ("recurrence", "both_ways"):  # Others only hand theirs on.
+            given["mask"] = masks[0]
+        apply = functools.partial(getattr(self, f"_{method}"), layer, **given)
+        if getattr(layer, "data_format", None) == "channels_first" and method != "moved":
+            return np.moveaxis(apply(np.moveaxis(args[0], 1, -1)), -1, 1)
+        return apply(*args)
 
     def _unchanged(self, layer: Any, x: Places) -> Places:
         return x
 
     def _moved(self, layer: Any, *args: Any, **kwargs: Any) -> Any:
         """Runs the layer itself on numbers that stand for the places, with 0 for its padding."""
+        if kwargs.get("constant_values"):
+            raise Unsupported("it pads with other values than 0")
         tree, table = self._keras.tree, [np.zeros(1, np.int64)]
 
         def numbered(leaf: Any) -> Any:
@@ -135,6 +141,16 @@ class Layers:
             return self._own_activation(layer, x)
         return self._activated(x, heads.of_layer(kind, layer.get_config()))
 
+    def _softmax(self, layer: Any, x: Places) -> Places:
+        axis, *others = np.ravel(layer.axis).tolist()
+        if others or axis is None:
+            raise Unsupported("it is over several axes")
+        name = "softmax" if type(layer).__name__ == "Softmax" else "log_softmax"
+        return self._tracer.activate(x.swapaxes(axis, -1), name).swapaxes(axis, -1)
+
+    def _clip(self, layer: Any, x: Places) -> Places:
+        return self._tracer.clip(x, layer.x_min, layer.x_max)
+
     def _dense(self, layer: Any, x: Places) -> Places:
         kernel, bias, *_ = *self._stored(layer), None
         return self._own_activation(layer, self._tracer.dense(x, kernel.T, bias))
@@ -163,11 +179,19 @@ class Layers:
             x, self._windows(layer, x, layer.pool_size), "Max" in type(layer).__name__
         )
 
-    def _global_pooling(self, layer: Any, x: Places) -> Places:
-        axes = tuple(range(1, x.ndim - 1))
-        factor = None if "Max" in type(layer).__name__ else 1 / np.prod(x.shape[1:-1])
+    def _reduced(self, layer: Any, x: Places, axes: Sequence[int]) -> Places:
+        kind, count = type(layer).__name__, np.take(x.shape, axes).prod()
+        factor = None if "max" in kind.lower() else 1 if kind == "Sum" else 1 / count
         made = self._tracer.reduce(x, axes, factor)
-        return made if layer.keepdims else made.squeeze(axes)
+        return made if layer.keepdims else made.squeeze(tuple(axes))
+
+    def _global_pooling(self, layer: Any, x: Places) -> Places:
+        return self._reduced(layer, x, range(1, x.ndim - 1))
+
+    def _reduction(self, layer: Any, x: Places) -> Places:
+        if layer.axis is None:
+            raise Unsupported("it mixes the samples of a batch")
+        return self._reduced(layer, x, np.ravel(layer.axis).tolist())
 
     def _scaling(self, layer: Any, x: Places, *divisor: Any) -> Places:
         """Finds the scale and the offset from what the layer makes of 0 and of a large number."""
@@ -199,27 +223,34 @@ class Layers:
         made = functools.reduce(functools.partial(self._tracer.combine, _COMBINING[kind]), parts)
         return self._tracer.scale(made, 1 / len(parts), 0) if kind == "Average" else made
 
-    def _recurrence(self, layer: Any, x: Places, initial_state: Any = None) -> Any:
+    def _recurrence(
+        self, layer: Any, x: Places, initial_state: Any = None, mask: Places | None = None
+    ) -> Any:
         entry = {"class_name": type(layer).__name__, "config": _config(layer)}
-        (half,), (kernel, recurrent, *bias) = (
-            cells.described(entry, self._version, 1),
-            self._stored(layer),
-        )
+        (half,) = cells.described(entry, self._version, 1)
         if half.problem or len(x) > 1:
             raise Unsupported(half.problem or f"it runs on {len(x)} sequences for each sample")
+        kernel, recurrent, *bias = self._stored(layer)
         arrays = kernel.T, recurrent.T, *(np.atleast_2d(bias[0]) if bias else ())
-        made = self._tracer.recur(
-            x[0], half.cell, arrays, gates.KERAS, self._keras.tree.flatten(initial_state)
-        )
-        output = made[:1] if layer.return_sequences else made[:1, -1]
+        start = self._keras.tree.flatten(initial_state)
+        if layer.stateful and initial_state is None:
+            start = [places.of(CARRIED, len(recurrent))] * 2
+        made = self._tracer.recur(x[0], half.cell, arrays, gates.KERAS, start, mask)
+        h = made[:1]
+        if mask is not None and layer.zero_output_for_mask:
+            in_order = mask[:, ::-1] if layer.go_backwards else mask
+            h = self._tracer.combine(MULTIPLY, h, in_order.reshape(1, -1, 1))
+        output = h if layer.return_sequences else h[:, -1]
         return [output, *made[:, None, -1]] if layer.return_state else output
 
-    def _both_ways(self, layer: Any, x: Places, initial_state: Any = None) -> Any:
-        flatten, given = self._keras.tree.flatten, list(initial_state or [None, None])
-        starts = given[: len(given) // 2], given[len(given) // 2 :]
+    def _both_ways(
+        self, layer: Any, x: Places, initial_state: Any = None, mask: Places | None = None
+    ) -> Any:
+        flatten, given = self._keras.tree.flatten, list(initial_state or ())
+        starts = given[: len(given) // 2] or None, given[len(given) // 2 :] or None
         halves = zip((layer.forward_layer, layer.backward_layer), starts, strict=True)
         (forward, *states), (backward, *more) = (
-            flatten(self._recurrence(half, x, start)) for half, start in halves
+            flatten(self._recurrence(half, x, start, mask)) for half, start in halves
         )
         both = [forward, backward[:, ::-1] if layer.return_sequences else backward]
         if layer.merge_mode == "concat":

@@ -9,16 +9,20 @@ import jax
 import numpy as np
 
 from brds.interop.keras import cells, files, loading
-from brds.interop.keras.calls import Call, calls_of
-from brds.interop.keras.running import running
-from brds.interop.keras.runtime import all_layers, use_the_old_hard_sigmoid
+from brds.interop.keras.calls import Call, flattened
+from brds.interop.keras.running import all_layers, running, stateful_layers, streaming
+from brds.interop.keras.runtime import use_the_old_hard_sigmoid
+from brds.interop.runtimes import sampling
 from brds.interop.runtimes.base import Arrays, Feed, Sample
 from brds.interop.whole import harness, keras_layers
 from brds.interop.whole.harness import KERAS, HostPart, Port, Ports
 from brds.interop.whole.parting import Node
-from brds.interop.whole.source import SourceModel
+from brds.interop.whole.source import SourceModel, state_on_the_host
 from brds.interop.whole.tracer import Tracer
 from brds.nn.network.places import Places
+
+# In Keras 2 these hand their masks on to the next layer, which some releases of Keras 3 do not.
+_KEEPING_MASKS = "LSTM", "GRU", "SimpleRNN", "RNN", "Bidirectional", "TimeDistributed"
 
 
 def _called(call: Call, args: Any, kwargs: Any) -> Any:
@@ -36,7 +40,7 @@ class KerasModel(SourceModel):
             files.variables(self.content),
         )
         self._model = self._loaded(self.content)
-        self._graph = graph = calls_of(self._model)
+        self._graph = graph = flattened(self._model)
         given = {
             name: self._input(one)
             for name, one in zip(graph.inputs, self._model.inputs, strict=True)
@@ -51,12 +55,16 @@ class KerasModel(SourceModel):
         model = loading.load(content)
         if cells.is_keras_2(self._version):
             use_the_old_hard_sigmoid(model)
+            for layer in all_layers(model):
+                layer.supports_masking |= type(layer).__name__ in _KEEPING_MASKS
         return model
 
     def _node(self, call: Call) -> Node:
         weights = {
             f"{id(one)}": np.asarray(one.numpy()) for one in getattr(call.operation, "weights", ())
         }
+        given = self._keras.tree.flatten([call.args, call.kwargs])
+        weights |= {f"{id(one)}": one for one in given if isinstance(one, np.ndarray)}
         return Node(
             call.name,
             type(call.operation).__name__,
@@ -69,15 +77,17 @@ class KerasModel(SourceModel):
         )
 
     def ports(self, arrays: Arrays) -> Ports:
-        """Returns how it is called."""
-        pairs = zip(self._graph.inputs, self._model.inputs, strict=True)
-        inputs = (
-            Port(name=name, shape=one.shape[1:], batch_axes=(0,), dtype=one.dtype)
-            for name, one in pairs
-        )
-        return Ports(
-            runtime=KERAS, inputs=tuple(inputs), outputs=tuple(map(str, self._graph.outputs))
-        )
+        """Returns how it is called. A stateful model takes a stream's frames in turn."""
+        by_frames = bool(stateful_layers(self._model))
+
+        def port(name: str, like: Any) -> Port:
+            shape = sampling.frame_shape([None, *like.shape[1:]]) if by_frames else like.shape[1:]
+            axes = tuple(range(len(like.shape) - len(shape)))
+            return Port(name=str(name), shape=tuple(shape), batch_axes=axes, dtype=like.dtype)
+
+        inputs = tuple(map(port, self._graph.inputs, self._model.inputs))
+        outputs = tuple(map(str, self._graph.outputs))
+        return Ports(runtime=KERAS, inputs=inputs, outputs=outputs, by_frames=by_frames)
 
     @jax.numpy_rank_promotion("allow")
     def run(
@@ -85,6 +95,9 @@ class KerasModel(SourceModel):
     ) -> list[list[np.ndarray]]:
         """Returns each sample's outputs in Keras."""
         model = self._model if content is self.content else self._loaded(content)
+        if ports.by_frames:
+            run = streaming(model, self._graph.inputs, ports.outputs)
+            return [ports.outputs_of(run(ports.calls(sample))) for sample in samples]
         run = running(model, self._graph.inputs, ports.outputs)
         return list(map(ports.outputs_of, harness.through(run, list(map(ports.calls, samples)))))
 
@@ -97,6 +110,8 @@ class KerasModel(SourceModel):
         read = set(wanted)
 
         def noting(call: Call, args: Any, kwargs: Any) -> Any:
+            if stateful_layers(call.operation):
+                raise state_on_the_host()
             read.update(call.inputs)
             return _called(call, args, kwargs)
 

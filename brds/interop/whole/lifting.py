@@ -11,19 +11,19 @@ import numpy as np
 from brds.interop import models
 from brds.interop.runtimes import sampling
 from brds.interop.runtimes.base import Feed, Sample, float_noise
-from brds.interop.whole import finishing, harness, parting
+from brds.interop.whole import finishing, folding, harness, parting
 from brds.interop.whole.constants import Unsupported
 from brds.interop.whole.finishing import Homes
 from brds.interop.whole.harness import Crossing, Harness, HostPart, Interface, Ports
 from brds.interop.whole.parting import Parting
-from brds.interop.whole.source import SourceModel
+from brds.interop.whole.source import INSTEAD, SourceModel, state_on_the_host
 from brds.interop.whole.tracer import CARRIED, Tracer
 from brds.nn.network import batches, floats, places
 from brds.nn.network.graph import Network
 from brds.support.errors import BrdsError, first_line
 
 _AGREEMENT, _COPY_AGREEMENT = 1e-3, 1e-2
-_INSTEAD = "compress its recurrent layers alone, with --scope=model or --scope=lstm"
+_FOLDING_SAMPLES, _FOLDING_STEPS = 16, 512
 
 
 class Lifted(NamedTuple):
@@ -118,12 +118,10 @@ class _Lifter:
         self, source: SourceModel, ports: Ports, samples: list[Sample], parts: Parting
     ) -> None:
         self._source, self._ports, self._samples, self._parts = source, ports, samples, parts
-        self._to_chip, self._from_chip = (
-            parts.to_chip(source.states),
-            parts.from_chip(ports.outputs),
-        )
+        given, self._from_chip = parts.to_chip(source.states), parts.from_chip(ports.outputs)
+        self._to_chip = [name for name in given if name not in source.lengths]
         self._contents, inputs = dict[str, bytes](), [port.name for port in ports.inputs]
-        self._before = self._host("before", (), [n for n in self._to_chip if n not in inputs])
+        self._before = self._host("before", (), [name for name in given if name not in inputs])
         left = [name for name in ports.outputs if name not in self._from_chip]
         self._after = self._host("after", self._from_chip, left)
         run = harness.open_part(ports.runtime, self._before, self._contents)
@@ -135,7 +133,7 @@ class _Lifter:
             return None
         part, content = self._source.host_part(name, given, wanted)
         if set(part.inputs) & set(self._source.states):
-            raise BrdsError(f"the model's state would have to be on the host too; {_INSTEAD}")
+            raise state_on_the_host()
         self._contents[part.file] = content
         return part
 
@@ -143,14 +141,12 @@ class _Lifter:
         """Traces a call that has so many steps along `axis`, or else the whole of one."""
         self.tracer, crossings = Tracer(over_time=axis is not None and steps == 1), []
         given = {name: places.of(CARRIED, *shape) for name, shape in self._source.states.items()}
-        first = 0
         for name in self._to_chip:
             shape = [
                 steps if n == axis else size for n, size in enumerate(self._example[name].shape)
             ]
             crossings.append(Crossing(name=name, shape=tuple(shape), time_axis=axis))
-            given[name] = places.of(places.INPUT, *shape) + first
-            first += given[name].size
+            given[name] = self.tracer.input(*shape)
         return crossings, self._source.trace(self.tracer, given, self._from_chip, self._example)
 
     def lifted(self, axis: int | None) -> Lifted:
@@ -162,12 +158,15 @@ class _Lifter:
             growing = np.flatnonzero(np.not_equal(own.shape, other.shape))
             time_axis = growing.item() if growing.size else None
             from_chip.append(Crossing(name=name, shape=own.shape, time_axis=time_axis))
-        homes = finishing.finished(
-            self.tracer, sum(int(np.prod(one.shape)) for one in to_chip), made
-        )
-        sides = {"before": self._before, "after": self._after}
+        homes = finishing.finished(self.tracer, self.tracer.inputs, made)
+        masks = self.tracer.masks
         interface = Interface(
-            ports=self._ports, to_chip=tuple(to_chip), from_chip=tuple(from_chip), **sides
+            ports=self._ports,
+            to_chip=tuple(to_chip),
+            from_chip=tuple(from_chip),
+            before=self._before,
+            after=self._after,
+            lengths=tuple(Crossing(name=name, shape=own.shape) for name, own in masks.items()),
         )
         return Lifted(
             self._source, self._parts, homes, Harness(interface, self._contents), self._samples
@@ -201,15 +200,11 @@ def _nothing_fits(source: SourceModel) -> BrdsError:
         return BrdsError("the model has no weights to compress; give a trained one")
     name, kind, *_ = stopped[0]
     return BrdsError(
-        f"{name[:60]!r}, a {kind[:40]}, cannot go on the chip, as {stopped[0].problem}; {_INSTEAD}"
+        f"{name[:60]!r}, a {kind[:40]}, cannot go on the chip, as {stopped[0].problem}; {INSTEAD}"
     )
 
 
-def lift(source: SourceModel, ports: Ports, samples: list[Sample]) -> Lifted:
-    """Returns the largest part of a model that can go on the chip, checked on some of its inputs.
-
-    It runs a step at a time where that gives the model's outputs, and else a sample at a time.
-    """
+def _largest_part(source: SourceModel, ports: Ports, samples: list[Sample]) -> Lifted:
     checked = _to_check(samples, ports)
     wanted = source.run(source.content, ports, checked)
 
@@ -226,7 +221,7 @@ def lift(source: SourceModel, ports: Ports, samples: list[Sample]) -> Lifted:
             name, problem = lifter.tracer.name, first_line(error)
             if all(node.name != name for node in parts.chip):
                 raise BrdsError(
-                    f"the model cannot go on the chip, as {problem}; {_INSTEAD}"
+                    f"the model cannot go on the chip, as {problem}; {INSTEAD}"
                 ) from error
             source.nodes = [
                 n._replace(problem=problem) if n.name == name else n for n in source.nodes
@@ -236,8 +231,18 @@ def lift(source: SourceModel, ports: Ports, samples: list[Sample]) -> Lifted:
             break
         if (gap := error_of(found)) > _AGREEMENT:
             raise BrdsError(
-                f"as brds reads the model, its outputs are {gap:.2%} from its own, as with masks, "
-                f"lengths or half precision; give it in float32 without them, or {_INSTEAD}"
+                f"as brds reads the model, its outputs are {gap:.2%} from its own, as with half "
+                f"precision; give it in float32, or {INSTEAD}"
             )
         return found
     raise _nothing_fits(source)
+
+
+def lift(source: SourceModel, ports: Ports, samples: list[Sample]) -> Lifted:
+    """Returns the largest part of a model that can go on the chip, checked on some of its inputs.
+
+    It runs a step at a time where that gives the model's outputs, and else a sample at a time.
+    """
+    found = _largest_part(source, ports, samples)
+    some = found.harness.frames(samples[:: -(-len(samples) // _FOLDING_SAMPLES)])
+    return found._replace(homes=folding.folded(found.homes, [x[:_FOLDING_STEPS] for x in some]))

@@ -9,10 +9,11 @@ import numpy as np
 import onnx
 
 from brds.interop import found
-from brds.interop.onnx import edits, feeds, files, lifting, operators
+from brds.interop.onnx import batches, edits, files, lifting, operators
 from brds.interop.onnx.graph import Scope
 from brds.interop.onnx.ports import find_ports
 from brds.interop.onnx.sessions import open_session
+from brds.interop.runtimes import sampling
 from brds.interop.runtimes.base import Arrays, Feed, Sample
 from brds.interop.whole import onnx_nodes
 from brds.interop.whole.harness import ONNX, HostPart, Port, Ports
@@ -20,7 +21,6 @@ from brds.interop.whole.parting import Node
 from brds.interop.whole.source import SourceModel
 from brds.interop.whole.tracer import Tracer
 from brds.nn.network.places import Places
-from brds.support.errors import BrdsError
 
 _OF_SHAPES = ("Shape", "Size")
 
@@ -36,7 +36,7 @@ def _nodes(model: Any) -> Iterator[Node]:
     }
     stored = {name: {name} for name, array in arrays.items() if array.dtype != np.int64}
     data = {value.name for value in model.graph.input if top.initializer(value.name) is None}
-    shaped_by: dict[str, set[str]] = {}
+    shaped_by, lengths = dict[str, set[str]](), operators.given_lengths(model)
     for node in model.graph.node:
         inputs = edits.names_read(model, node)
         weights = {key for name in inputs for key in stored.get(name, ())}
@@ -55,7 +55,7 @@ def _nodes(model: Any) -> Iterator[Node]:
             {key: arrays[key].nbytes for key in weights},
             {key: arrays[key].size for key in weights},
             node.op_type in (*onnx_nodes.RECURRENT, "RNN", "Loop", "Scan"),
-            onnx_nodes.problem(top, node, data),
+            "it works out lengths" if lengths & {*outputs} else onnx_nodes.problem(top, node, data),
             tuple(sorted(shapes)),
         )
 
@@ -71,6 +71,20 @@ def _with_names(model: Any) -> Any:
     return model
 
 
+def _port(
+    name: str, dtype: np.dtype, declared: Sequence[int | None], axis: int | None, is_a_frame: bool
+) -> Port:
+    """Returns an input of a model whose main input has its batch along `axis`."""
+    shape = list(declared or (None,) * 3)
+    if is_a_frame:
+        axes = tuple(range(len(shape) - len(sampling.frame_shape(shape))))
+    else:
+        axes = () if axis is None else (axis if shape[axis + 1 :] else 0,)
+        axes = tuple(n for n in (*axes, 0, 1) if shape[n : n + 1] in ([None], [1]))[: len(axes)]
+    sample = tuple(size for n, size in enumerate(shape) if n not in axes)
+    return Port(name=name, shape=sample, batch_axes=axes, dtype=dtype.name)
+
+
 class OnnxModel(SourceModel):
     """It works on a copy in which spelt-out cells are operators, and no If holds one."""
 
@@ -82,14 +96,17 @@ class OnnxModel(SourceModel):
         )
         self._lifted, self._settings = lifting.lifted(given), dict[str, np.ndarray]()
         self._carried = dict[str, str]()
+        self._batch: batches.FixedBatch | None = None
         self._take(
             edits.with_branches_taken(self._lifted, lambda _: True),
             [o.name for o in given.graph.output],
         )
 
     def _take(self, model: Any, outputs: Sequence[str]) -> None:
-        self._model = _with_names(edits.giving(model, outputs))
+        self._model = _with_names(edits.giving(batches.unsorted(model), outputs))
         self.nodes = list(_nodes(self._model))
+        read = {name for node in self.nodes for name in node.inputs}
+        self.lengths = operators.given_lengths(self._model) & read
 
     def ports(self, arrays: Arrays) -> Ports:
         """Returns how it is called."""
@@ -100,13 +117,12 @@ class OnnxModel(SourceModel):
             for name, port in others.items()
             if name in arrays and arrays[name].size == port.zeros().size == 1
         }
-        states = {name: port.zeros() for name, port in others.items() if name not in arrays}
         self._carried = found.carried if found.streams else {}
         self._settings |= {
-            name: zeros for name, zeros in states.items() if name not in self._carried
+            name: port.zeros()
+            for name, port in others.items()
+            if name not in (*arrays, *self._carried)
         }
-        self._zeros = {name: states[name] for name in self._carried}
-        self.states = {name: zeros.shape for name, zeros in self._zeros.items()}
 
         def is_true(condition: Any) -> bool:
             feed = {
@@ -117,49 +133,33 @@ class OnnxModel(SourceModel):
             return bool(*open_session(condition)(feed).values())
 
         model = edits.with_constants(self._lifted, self._settings)
-        self._take(edits.with_branches_taken(model, is_true), found.judged)
-        names = [
-            found.main,
-            *(name for name in others if name in arrays and name not in self._settings),
-        ]
-        inputs = tuple(self._port(name, *found.inputs[name], found.streams) for name in names)
-        settings = tuple(name for name in self._settings if name in arrays)
+        model = edits.with_branches_taken(model, is_true)
+        names = [found.main, *(name for name in others if name not in self._settings)]
+        inputs = {name: found.inputs[name] for name in names}
+        axis = batches.axis_of(model, found.main, main := inputs[found.main])
+        size = main.shape[axis] if axis is not None and main.shape else None
+        # A stream's frame may have no batch axis. If it has, so have its states.
+        if size not in (None, 1) and all(size in inputs[name].shape for name in self._carried):
+            model = edits.giving(model, [*found.judged, *self._carried.values()])
+            self._batch = batches.FixedBatch(model, inputs, axis or 0, self._carried)
+            model, inputs = self._batch.model_for_one(), self._batch.inputs
+        self._take(model, found.judged)
+        self._zeros = {name: inputs.pop(name).zeros() for name in self._carried}
+        self.states = {name: zeros.shape for name, zeros in self._zeros.items()}
         return Ports(
             runtime=ONNX,
-            inputs=inputs,
+            inputs=tuple(_port(name, *own, axis, found.streams) for name, own in inputs.items()),
             outputs=tuple(found.judged),
             by_frames=found.streams,
-            settings=settings,
+            settings=tuple(name for name in self._settings if name in arrays),
         )
-
-    def _port(
-        self, name: str, dtype: np.dtype, declared: tuple[int | None, ...], is_a_frame: bool
-    ) -> Port:
-        shape = list(declared or (None,) * 3)
-        if is_a_frame:
-            shape, rank = feeds.frame_shape(shape), len(shape)
-            return Port(
-                name=name,
-                shape=tuple(shape),
-                batch_axes=tuple(range(rank - len(shape))),
-                dtype=dtype.name,
-            )
-        goes_straight = any(node.is_recurrent and node.inputs[0] == name for node in self.nodes)
-        axis = int(
-            len(shape) > 2
-            and (goes_straight or (shape[0] != 1 and shape[1] == 1 and shape[0] is not None))
-        )
-        if (batch := shape.pop(axis)) not in (None, 1):
-            raise BrdsError(
-                f"the model takes batches of {batch}; export it for a batch of 1, or of any size"
-            )
-        return Port(name=name, shape=tuple(shape), batch_axes=(axis,), dtype=dtype.name)
 
     def run(
         self, content: bytes, ports: Ports, samples: Sequence[Sample]
     ) -> list[list[np.ndarray]]:
         """Returns each sample's outputs in onnxruntime."""
         run, outputs = open_session(onnx.load_from_string(content)), []
+        run = self._batch.for_one(run) if self._batch else run
         for sample in samples:
             state, made = self._zeros, []
             for call in ports.calls(sample):
@@ -190,7 +190,8 @@ class OnnxModel(SourceModel):
         self, tracer: Tracer, given: Mapping[str, Places], wanted: Sequence[str], example: Feed
     ) -> list[Places]:
         """Returns the places of the `wanted` tensors."""
-        made = self._made_from(given, wanted)
+        lengths = dict.fromkeys(self.lengths)
+        made = self._made_from([*given, *lengths], wanted)
         # Of the host's other tensors, the chip needs only the shapes.
         shaping = {
             name for node in self.nodes if made & set(node.outputs) for name in node.shaped_by
@@ -208,7 +209,7 @@ class OnnxModel(SourceModel):
                 name: np.zeros(one.shape, np.int64)
                 for name, one in open_session(part)(feed).items()
             }
-        return onnx_nodes.trace(tracer, self._model, tensors | dict(given), wanted)
+        return onnx_nodes.trace(tracer, self._model, tensors | dict(given) | lengths, wanted)
 
     def _made_from(self, given: Collection[str], wanted: Sequence[str]) -> set[str]:
         """Returns the tensors between these."""

@@ -134,20 +134,22 @@ def _combination(call: _Call) -> Places:
 
 
 def _recurrence(call: _Call) -> list[Places]:
-    (x, w_x, w_h, bias, _, *start), layer = (
-        call.inputs[:7],
-        operators.layer(call.scope, call.node, "")[0],
-    )
+    x, w_x, w_h, bias, _, *start = call.inputs[:7]
+    layer, tracer = operators.layer(call.scope, call.node, "")[0], call.tracer
     if layer.problem or call.attributes.get("layout"):
         raise Unsupported(layer.problem or "it has its batch first")
     if x.shape[1] != 1:
         raise Unsupported(f"it runs on {x.shape[1]} sequences for each sample")
+    length = operators.input_at(call.node, operators.LENGTHS)
+    is_given = length and call.inputs[operators.LENGTHS] is None
+    mask = tracer.within(length, len(x)) if is_given else None
     steps, lasts = [], []
     for n, half in enumerate(layer.directions):
         arrays = w_x[n], w_h[n], *([] if bias is None else np.split(bias[n], 2))
         first = [None if part is None else part[n] for part in start]
-        made = call.tracer.recur(x[:, 0], half.cell, arrays, gates.ONNX, first)
-        steps.append(made[0] if half.cell.direction == FORWARD else made[0, ::-1])
+        made = tracer.recur(x[:, 0], half.cell, arrays, gates.ONNX, first, mask)
+        h = made[0] if half.cell.direction == FORWARD else made[0, ::-1]
+        steps.append(h if mask is None else tracer.combine(MULTIPLY, h, mask[:, None]))
         lasts.append(made[:, -1])
     return [np.stack(steps, 1)[:, :, None], *np.stack(lasts, 1)[:, :, None]]
 
@@ -177,8 +179,7 @@ def problem(scope: Scope, node: Any, data: Collection[str]) -> str | None:
     if kind == "Cast" and scope.attributes(node)["to"] not in _FLOATS:
         return "it changes the type"
     if kind in RECURRENT:
-        has_lengths = any(are_data[1 : operators.INITIAL_H])
-        return "it is given lengths" if has_lengths else operators.layer(scope, node, "")[0].problem
+        return operators.layer(scope, node, "")[0].problem
     takes_more = kind in (*_COMBINING, "Concat", "CastLike") or (
         kind == "MatMul" and not all(are_data)
     )
@@ -188,9 +189,9 @@ def problem(scope: Scope, node: Any, data: Collection[str]) -> str | None:
 
 
 def trace(
-    tracer: Tracer, model: Any, given: Mapping[str, Places], wanted: Sequence[str]
+    tracer: Tracer, model: Any, given: Mapping[str, Any], wanted: Sequence[str]
 ) -> list[Places]:
-    """Returns the places of the `wanted` tensors, from those of the `given` ones."""
+    """Returns the places of the `wanted` tensors, from those of the `given`. A length has None."""
     scope, made = Scope(model), dict(given)
     known: dict[str, np.ndarray] = {}  # The constants that have no places, as shapes have none.
 
@@ -201,7 +202,7 @@ def trace(
             known[name] = value
 
     def run(node: Any) -> None:
-        kind, names = node.op_type, list(filter(None, node.input))
+        kind, names = node.op_type, [n for n in node.input if n in known or made.get(n) is not None]
         is_constant = all(name in known or (made[name] <= 0).all() for name in names)
         has_places = bool(names) and names[0] in made
         results: Any

@@ -10,6 +10,14 @@ from brds.interop.whole.harness import HostPart, Ports
 from brds.interop.whole.parting import Node
 from brds.interop.whole.tracer import Tracer
 from brds.nn.network.places import Places
+from brds.support.errors import BrdsError
+
+INSTEAD = "compress its recurrent layers alone, with --scope=model or --scope=lstm"
+
+
+def state_on_the_host() -> BrdsError:
+    """Returns the error for a stream whose state cannot all be on the chip."""
+    return BrdsError(f"the model's state would have to be on the host too; {INSTEAD}")
 
 
 class SourceModel(abc.ABC):
@@ -18,11 +26,13 @@ class SourceModel(abc.ABC):
     Attributes:
       nodes: those that its outputs need, in order.
       states: the inputs that each call is given from the call before, with their shapes.
+      lengths: the tensors that tell recurrent nodes how many of their steps are real.
       content: its file.
     """
 
     nodes: list[Node]
     states: Mapping[str, tuple[int, ...]] = {}
+    lengths: Collection[str] = ()
     content: bytes
 
     @abc.abstractmethod

@@ -33,6 +33,7 @@ class Traced(NamedTuple):
     mask: np.ndarray
     weight_home: Home
     bias_home: Home | None
+    shift: Any = 0.0  # The file's layer is given this much more in each column, before any scale.
 
 
 class Tracer:
@@ -41,6 +42,8 @@ class Tracer:
     Attributes:
       name: of the node that is being traced, which its blocks take.
       offset_homes: those of the scalings' offsets, by their sources.
+      inputs: how many numbers a step of the network takes.
+      masks: the inputs that say which steps are within a length, by the tensor that holds it.
 
     Args:
       over_time: the inputs are one frame of a sequence, which recurrences and windows go on from.
@@ -49,7 +52,21 @@ class Tracer:
     def __init__(self, over_time: bool) -> None:
         self._over_time, self.name, self.constants = over_time, "", Constants()
         self.blocks, self.matrices = list[Block](), dict[str, Traced]()
-        self.offset_homes = dict[int, Home]()
+        self.offset_homes, self.inputs, self.masks = dict[int, Home](), 0, dict[str, Places]()
+
+    def input(self, *shape: int) -> Places:
+        """Returns the places of the network's next input."""
+        made = places.of(places.INPUT, *shape) + self.inputs
+        self.inputs += made.size
+        return made
+
+    def within(self, length: str, steps: int) -> Places:
+        """Returns a mask of so many steps, which the host makes from the tensor `length`."""
+        if length not in self.masks:
+            self.masks[length] = self.input(steps)
+        if len(self.masks[length]) != steps:
+            raise Unsupported("its lengths are also those of a sequence with other steps")
+        return self.masks[length]
 
     def _signals(self, x: Places) -> Places:
         """Returns places that a block can read, with a block for any constants among them."""
@@ -217,6 +234,7 @@ class Tracer:
         arrays: Sequence[Places],
         orders: gates.Orders,
         start: Sequence[Places | None],
+        mask: Places | None = None,
     ) -> Places:
         """Returns h and any c as (parts, steps, units), in the order in which they are made.
 
@@ -224,8 +242,9 @@ class Tracer:
           x: as (steps, inputs), from the first to the last.
           arrays: W_x, W_h and any of their biases, with a row for each gate of each unit.
           start: the first h and c, where they are not zero.
+          mask: for each step of x, 1 if it is taken, and 0 if it is skipped.
         """
-        kind, x = cell.definition, x if cell.direction == FORWARD else x[::-1]
+        kind, way = cell.definition, 1 if cell.direction == FORWARD else -1
         w_x, w_h, *biases = (gates.reordered(part, orders.of(cell), kind.gates) for part in arrays)
         units, given = w_h.shape[1], [*start, None, None][: 1 + kind.has_c]
         first = np.array(
@@ -239,9 +258,11 @@ class Tracer:
             raise Unsupported("its first state is computed")
         else:
             fields["start"] = self._signals(first)
+        if mask is not None:
+            fields["mask"] = self._signals(mask.reshape(-1, 1)[::way])
         carries_on = self._over_time or bool(is_carried.all())
         made = self._add(
-            blocks.Recurrent, x, (len(x), units), cell=cell, carries_on=carries_on, **fields
+            blocks.Recurrent, x[::way], (len(x), units), cell=cell, carries_on=carries_on, **fields
         )
         of_x, *of_sweeps = self.blocks[-1].matrices
         apart = cell.kind == "gru"  # Its reset gate scales the second bias, so they are not summed.

@@ -1,13 +1,13 @@
 """One direction of an LSTM or a GRU, whose equations are those of `nn.kinds`."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from brds.nn.cells import Cell
 from brds.nn.network.blocks.base import Block, block
-from brds.nn.network.ops import Ops, Read, Value, filled
+from brds.nn.network.ops import Ops, Read, Step, Value, filled
 from brds.nn.network.places import Places
 
 _SUMS = "z"
@@ -24,6 +24,7 @@ class Recurrent(Block):
     stored: np.ndarray  # The first h and any c, as (parts, units).
     start: Places | None = None  # In their place, if the network computes them.
     carries_on: bool = False  # Each step of the network goes on from the one before.
+    mask: Places | None = None  # As (steps, 1). Where it is 0 and not 1, the state stays as it is.
 
     @property
     def label(self) -> str:
@@ -42,8 +43,9 @@ class Recurrent(Block):
         return self.carries_on
 
     def read_places(self) -> Places:
-        """Returns the places of its inputs, and of any first state."""
-        return np.concatenate([self.reads, *([] if self.start is None else [self.start])], None)
+        """Returns the places of its inputs, and of any first state and mask."""
+        parts = self.reads, self.start, self.mask
+        return np.concatenate([part for part in parts if part is not None], None)
 
     def run(self, ops: Ops, read: Read) -> Sequence[Value]:
         """Returns the state after each of its steps."""
@@ -61,7 +63,53 @@ class Recurrent(Block):
             return equations(_CellOps(self, ops, sums), carried[0], carried[-1])[: len(carried)]
 
         state = self.name if self.carries_on else None
-        return ops.scan(step, start, signals, read(self.reads), from_x, state)
+        if self.mask is None:
+            return ops.scan(step, start, signals, read(self.reads), from_x, state)
+        masked = _Masked(ops, self.name, signals, step, from_x)
+        x = masked.beside(read(self.reads), read(self.mask))
+        return ops.scan(masked.step, start, signals, x, masked.prepare, state)
+
+
+def _joined(ops: Ops, a: Value, b: Value) -> Value:
+    """Returns two values side by side."""
+    size = a.shape[0] * a.shape[1]
+    first = np.arange(size).reshape(a.shape[:2])
+    return ops.take([a, b], np.column_stack([first, size + np.arange(len(first))]))
+
+
+class _Masked(NamedTuple):
+    """A recurrence that skips steps. Each step's mask goes along as one more column."""
+
+    ops: Ops
+    name: str
+    signals: Sequence[str]
+    plain_step: Step
+    from_x: Callable[[Value], Value]
+
+    def _one_minus(self, value: Value, signal: str) -> Value:
+        ones = filled(self.ops, value.shape[:2], 1, signal)
+        return self.ops.add(value, ones, signal, -1)
+
+    def beside(self, x: Value, mask: Value) -> Value:
+        """Returns x with 1 beside each skipped step. It is never past 0 or 1, even with noise."""
+        skips = self._one_minus(self.ops.maximum(mask), f"{self.name}.mask")
+        return _joined(self.ops, x, self.ops.maximum(skips))
+
+    def prepare(self, x: Value) -> Value:
+        """Returns W_x x with the mask beside it."""
+        takes = self._one_minus(x[:, -1:], f"{self.name}.{_SUMS}")
+        return _joined(self.ops, self.from_x(x[:, :-1]), takes)
+
+    def step(self, carried: Sequence[Value], sums: Value) -> Sequence[Value]:
+        """Returns the next state where the mask is 1, and the same state where it is 0."""
+        ops, takes, each = self.ops, sums[:, -1:], np.zeros(carried[0].shape[:2], int)
+        skips = self._one_minus(takes, f"{self.name}.mask")
+
+        def mixed(new: Value, old: Value, signal: str) -> Value:
+            taken = ops.multiply(new, ops.take([takes], each), signal)
+            return ops.add(taken, ops.multiply(old, ops.take([skips], each), signal), signal)
+
+        return list(map(mixed, self.plain_step(carried, sums[:, :-1]), carried, self.signals))
 
 
 class _CellOps:
