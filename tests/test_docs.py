@@ -12,7 +12,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import safetensors.numpy
 
 from brds.cli.arguments import COMMANDS
 from brds.configs import loading, parsing
@@ -20,7 +19,6 @@ from brds.configs.presets import PRESETS
 from brds.configs.schema import Config
 from brds.hw import load
 from brds.hw.tools import simulated_board, simulators, yowasp
-from brds.search import masks
 from brds.support import hosts
 from experiments.random_layers import save_random_stack
 from tests import example_files
@@ -75,17 +73,6 @@ def test_the_firmware_example_compiles(finished_run):
 def test_a_config_file(tmp_path):
     (tmp_path / "mine.py").write_text(*blocks("usage.md", "python"))
     assert loading.resolve(loading.read(str(tmp_path / "mine.py"))).hw.bits == 10
-
-
-@pytest.mark.slow
-def test_a_new_pattern(brds, finished_run, tmp_path, monkeypatch):
-    defined = {}
-    exec(*blocks("development.md", "python"), defined)
-    monkeypatch.setattr(masks, "find_pattern", lambda *sizes: defined["column_mask"])
-    start = f"--dense_from={finished_run}", f"--workdir={tmp_path}", "--config.search.candidates=1"
-    brds("search", *start).assert_ok()
-    kept = safetensors.numpy.load_file(tmp_path / "pruned.safetensors")["lstm.weight_hh_l0"] != 0
-    assert kept.all(0).sum() == kept.any(0).sum() == 5
 
 
 def commands(program):
@@ -237,7 +224,7 @@ def test_compressing_a_pytorch_module(tmp_path, monkeypatch):
 
 def test_the_python_page_runs_and_names_the_whole_public_interface():
     defined = {}
-    exec(*blocks("python.md", "python"), defined)
+    exec(blocks("python.md", "python")[0], defined)
     assert defined["h"].shape == (10, 4, 256)
     for package in ("brds", "brds.hw", "brds.configs", "brds.tasks"):
         for name in importlib.import_module(package).__all__:

@@ -8,10 +8,12 @@ from flax import nnx
 import brds
 from brds.interop.torch import state_dicts
 from brds.nn import recurrence
-from brds.nn.weights import apply_masks, matrices, sizes
+from brds.nn.weights import apply_masks, counts, matrices, sizes
 from brds.pruning import budget, refit
 from brds.search import statistics
-from brds.search.masks import keep_array, magnitude_masks
+from brds.search.masks import keep_array
+from brds.search.stack_refit import StackRefit
+from brds.training import parallel
 
 X = np.random.default_rng(0).normal(size=(6, 3, 5)).astype("f4")
 LENGTHS = [6, 2, 4]
@@ -69,8 +71,10 @@ def test_refit_keeps_the_budget_and_beats_magnitude(options):
     ):
         lost = mean * (group.matrices == (2,))  # A projection has no bias to take it up.
         problems.append(refit.prepare(mean - lost, scatter / valid.size + np.outer(lost, lost)))
-    layers, masks = refit.refit_stack(dense, [problems], keep_array(pair), brds.row_mask)
-    plain = apply_masks(dense, magnitude_masks(dense, keep_array(pair), 1, brds.row_mask))
+    group = StackRefit(dense, [problems], brds.row_mask)([keep_array(pair)], 1)
+    ((layers, masks),) = parallel.gather(group, 1)
+    largest = map(brds.row_mask, matrices(dense[0]), counts(dense[0], *pair.keep_x, *pair.keep_h))
+    plain = apply_masks(dense, (brds.LayerMask(*largest),))
     wanted, ours, theirs = (
         recurrence.record_signals(one, x, valid)[0].h for one in (dense, layers, plain)
     )
