@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from brds.nn.weights import LayerMask, LayerWeights
     from brds.pruning.budget import keep_count
     from brds.pruning.row import row_mask
+    from brds.search.recipes import Phase
     from brds.stages.compress import compress
     from brds.stages.whole.exporting import load_chip
     from brds.support.errors import BrdsError
@@ -22,6 +23,7 @@ __all__ = [
     "BrdsError",
     "LayerMask",
     "LayerWeights",
+    "Phase",
     "compress",
     "configs",
     "find_lstms",
@@ -44,6 +46,7 @@ _HOMES = {
     "read_lstm": "brds.interop.models",
     "keep_count": "brds.pruning.budget",
     "row_mask": "brds.pruning.row",
+    "Phase": "brds.search.recipes",
 }
 
 

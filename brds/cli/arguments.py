@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from absl import flags
 
-from brds.configs import parsing
+from brds.configs import own_code, parsing
 from brds.configs.schema import Config
 from brds.support.errors import BrdsError, first_line, suggest
 
@@ -118,7 +118,7 @@ FLAGS: dict[str, tuple[type, str]] = {
 GENERAL = ("help", "h", "helpfull", "version", "debug")
 
 
-def _define_flags() -> flags.FlagValues:
+def _define_flags(argv: Sequence[str]) -> flags.FlagValues:
     """Returns flags in a registry of our own, since libraries fill absl's global one."""
     values = flags.FlagValues()
     define: dict[type, Any] = {int: flags.DEFINE_integer, bool: flags.DEFINE_boolean}
@@ -128,6 +128,9 @@ def _define_flags() -> flags.FlagValues:
     }
     # The config converts and checks its own values, the same for flags as for files.
     kinds |= {f"config.{name}": bool if f.kind is bool else str for name, f in FIELDS.items()}
+    # A user's own code declares more, which are checked when it is loaded.
+    given = (word.partition("=")[0].removeprefix("--config.") for word in argv)
+    kinds |= {f"config.{name}": str for name in given if own_code.DECLARED_FIELD.fullmatch(name)}
     for name, kind in kinds.items():
         define.get(kind, flags.DEFINE_string)(name, None, name, flag_values=values)
     return values
@@ -135,7 +138,7 @@ def _define_flags() -> flags.FlagValues:
 
 def parse(argv: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
     """Returns the words of a command line that are not flags, and the flags that it gives."""
-    values = _define_flags()
+    values = _define_flags(argv)
     try:
         words = values(["brds", *argv])[1:]
     except flags.UnrecognizedFlagError as error:

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import brds
 from brds.cli import commands, compilation_cache, helptext, path_flags, process, spelling
 from brds.cli.arguments import COMMANDS, FIELDS, GENERAL, parse
-from brds.support import dependencies, hosts, paths, pipes, stopping
+from brds.support import dependencies, hosts, paths, pipes, plugins, stopping
 from brds.support.errors import BrdsError, suggest
 
 
@@ -100,7 +100,8 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 def _run(argv: Sequence[str]) -> None:
     try:
-        _dispatch(argv)
+        with plugins.blamed():
+            _dispatch(argv)
     except KeyboardInterrupt:
         _fail("interrupted; run the same command to resume", 130)
     except stopping.Stopped:

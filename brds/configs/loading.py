@@ -6,7 +6,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from brds.configs import parsing, recipes
+from brds.configs import methods, own_code, parsing
 from brds.configs.presets import PRESETS
 from brds.configs.schema import Config
 from brds.support import paths, plugins
@@ -39,9 +39,10 @@ def read(source: str) -> dict[str, Any]:
         return _preset_values(source)
     get_config = plugins.load(source, "get_config")
     try:
-        config = get_config()
+        with plugins.blamed():
+            config = get_config()
     except Exception as error:
-        raise BrdsError(f"get_config() in {source} failed: {first_line(error)}") from error
+        raise BrdsError(f"get_config() in {source} failed: {first_line(error, 400)}") from error
     if not isinstance(config, ConfigDict | Mapping):
         raise BrdsError(f"get_config() in {source} must return a ConfigDict or a dict")
     return parsing.flatten(config.to_dict() if isinstance(config, ConfigDict) else config)
@@ -54,11 +55,10 @@ def as_values(config: Config) -> dict[str, Any]:
 
 def resolve(values: Mapping[str, Any]) -> Config:
     """Checks the fields. Paths become absolute, so that a run resumes from any folder."""
-    config = parsing.build(Config, values)
+    config = parsing.build(Config, own_code.with_fields_folded_in(methods.with_sparsity(values)))
     if config.hw.segments & (config.hw.segments - 1):
         raise BrdsError(f"config.hw.segments is {config.hw.segments}; give a power of two")
-    if config.search.recipe == "full" and recipes.is_the_papers(config.search):
-        raise BrdsError("the full recipe needs a sweep by refit; give --config.search.recipe=auto")
+    methods.check(config)
     model, data, search = config.model, config.data, config.search
     searches = search.spar_x or search.recovery.per_layer
     if (search.keep_x or search.keep_h) and (searches or search.method != "sweep"):
@@ -83,12 +83,18 @@ def resolve(values: Mapping[str, Any]) -> Config:
     return dataclasses.replace(
         config,
         hw=dataclasses.replace(config.hw, like=_absolute(config.hw.like)),
-        task=_absolute_plugin(config.task),
+        task=own_code.with_absolute_path(config.task),
+        search=dataclasses.replace(
+            search,
+            criterion=own_code.with_absolute_path(search.criterion),
+            pattern=own_code.with_absolute_path(search.pattern),
+            recipe=search.recipe and own_code.with_absolute_path(search.recipe),
+        ),
         data=dataclasses.replace(data, path=_absolute(data.path), labels=_absolute(data.labels)),
         model=dataclasses.replace(
             model,
             path=_absolute(model.path),
-            metric=model.metric and _absolute_plugin(model.metric),
+            metric=model.metric and _absolute_metric(model.metric),
         ),
     )
 
@@ -99,9 +105,9 @@ def compress_preset(overrides: Mapping[str, Any]) -> str:
     return "compress_outputs" if is_whole or overrides.get("model.head") else "compress"
 
 
-def _absolute_plugin(plugin: str) -> str:
-    source, _, name = plugin.rpartition(":")
-    return f"{_absolute(source)}:{name}" if plugins.is_file(source) else plugin
+def _absolute_metric(metric: str) -> str:
+    source, _, name = metric.rpartition(":")
+    return f"{_absolute(source)}:{name}" if plugins.is_file(source) else metric
 
 
 def _absolute(path: str | None) -> str | None:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from brds.configs import parsing
+from brds.configs import methods, parsing
 from brds.configs.hardware import BOTH_DATAPATHS, OF_THE_EXACT_DATAPATH, WEIGHT_WIDTHS, Hardware
 from brds.configs.schema import Config
 from brds.support.errors import BrdsError
@@ -81,6 +81,7 @@ def with_goals(overrides: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[s
       saved: the fields of the run that they change, if they change one.
     """
     implied: dict[str, Any] = {}
+    overrides = methods.with_sparsity(overrides)
     has_tolerance, had_tolerance = (_is_set(one.get(_TOLERANCE)) for one in (overrides, saved))
     if has_tolerance and (not had_tolerance or saved[_RULE] == "exactly"):
         # The sizes of the earlier run are now the tolerance's to choose.
@@ -108,7 +109,8 @@ def for_compress(
     # A file made from `brds.configs.get` has every field, so only its changes count.
     is_whole = preset.keys() >= _DEFAULTS.keys()
     own = {k: v for k, v in preset.items() if not (is_whole and _DEFAULTS.get(k) == v)}
-    asked = {name: value for name, value in (own | dict(overrides)).items() if _is_set(value)}
+    given = methods.with_sparsity(own | dict(overrides))
+    asked = {name: value for name, value in given.items() if _is_set(value)}
     goals = {name: saved[name] for name in _GOALS if saved}
     if not saved and not any(name in _SIZES or name.startswith("hw.frac.") for name in asked):
         goals[_TOLERANCE] = _METRIC_TOLERANCE if "model.metric" in asked else _USUAL_TOLERANCE

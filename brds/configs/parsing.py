@@ -24,6 +24,8 @@ POSITIVE = "(0, inf)"
 FRACTION = "[0, 1)"
 SHARE = "[0, 1]"
 
+OWN = "FILE.py:NAME"  # As a choice, it allows any text with a colon.
+
 
 class Option(NamedTuple):
     """One leaf of the config. `within` is an interval such as "[0, 1)"."""
@@ -85,7 +87,7 @@ def build(section: type[T], values: Mapping[str, Any]) -> T:
         if name not in known:
             fix = suggest(name, known, "brds --helpfull lists them")
             raise BrdsError(f"there is no config field {name}; {fix}")
-    checked = {name: _convert(name, value, known[name]) for name, value in values.items()}
+    checked = {name: convert(name, value, known[name]) for name, value in values.items()}
     return _assemble(section, checked, "")
 
 
@@ -99,24 +101,25 @@ def _assemble(section: Any, values: Mapping[str, Any], prefix: str) -> Any:
     return section(**arguments)
 
 
-def _convert(name: str, value: Any, spec: Option) -> Any:
+def convert(name: str, value: Any, spec: Option) -> Any:
+    """Returns `value` in the type of the field `name`, or refuses it."""
     kind = spec.kind
     if isinstance(kind, types.UnionType):
         if value is None or (isinstance(value, str) and value.strip().lower() in _UNSET):
             return None
-        return _convert(name, value, spec._replace(kind=typing.get_args(kind)[0]))
+        return convert(name, value, spec._replace(kind=typing.get_args(kind)[0]))
     if typing.get_origin(kind) is tuple:
         if isinstance(value, str):
             value = [part for part in value.strip("()[] ").split(",") if part.strip()]
         items = value if isinstance(value, list | tuple) else [value]
         each = spec._replace(kind=typing.get_args(kind)[0])
-        return tuple(_convert(name, item, each) for item in items)
+        return tuple(convert(name, item, each) for item in items)
     is_share = kind is float and (spec.within or "").endswith((" 1)", " 1]", " 0.4]"))
     percent = _scalar(value[:-1], float) if is_share and str(value).endswith("%") else None
     converted = _scalar(value, kind) if percent is None else round(percent / 100, 15)
     if converted is None:
         raise BrdsError(f"config.{name} is {value!r}; give {_describe(spec)}")
-    if spec.choices:
+    if spec.choices and not (OWN in spec.choices and ":" in converted):
         converted = converted.lower()
         if converted not in spec.choices:
             raise BrdsError(f"config.{name} is {value!r}; choose from {', '.join(spec.choices)}")

@@ -2,12 +2,13 @@
 
 import dataclasses
 
+from brds.configs import own_code
 from brds.configs.hardware import Hardware
 from brds.configs.schema import Plain, Recovery, Search, Train
 
 
 def is_the_papers(search: Search) -> bool:
-    """Returns whether this is one of the paper's methods, which always retrain plainly."""
+    """Returns whether this is one of the paper's methods, which do not take the full recipe."""
     return search.method == "sequential" or search.criterion == "magnitude"
 
 
@@ -16,7 +17,11 @@ def settled(search: Search) -> Search:
 
     Two searches that are equal once settled give equal results.
     """
-    plain = search.recipe == "plain" or is_the_papers(search)
+    is_own = own_code.is_own(search.recipe)
+    plain = search.recipe == "plain" or (is_the_papers(search) and not is_own)
+    if own_code.n_of_m(search.pattern):  # It has only the one pair.
+        one_pair = dataclasses.replace(search.recovery, per_layer=None)
+        search = dataclasses.replace(search, candidates=1, recovery=one_pair)
     steps = search.steps
     if steps is None:
         steps = search.plain.steps if plain else search.recovery.steps
@@ -32,7 +37,7 @@ def settled(search: Search) -> Search:
         )
     return dataclasses.replace(
         search,
-        recipe="full",
+        recipe=search.recipe if is_own else "full",
         steps=steps,
         plain=dataclasses.replace(search.plain, steps=None),
         recovery=dataclasses.replace(search.recovery, steps=None),

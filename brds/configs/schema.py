@@ -6,7 +6,17 @@ from typing import Any
 
 from brds.configs.data import Data
 from brds.configs.hardware import Hardware
-from brds.configs.parsing import COUNT, FRACTION, POSITIVE, SHARE, WHOLE, build, flatten, option
+from brds.configs.parsing import (
+    COUNT,
+    FRACTION,
+    OWN,
+    POSITIVE,
+    SHARE,
+    WHOLE,
+    build,
+    flatten,
+    option,
+)
 
 
 @dataclass(frozen=True)
@@ -121,12 +131,12 @@ class Search:
     pattern: str = option(
         "row",
         "Which weights may be kept together.",
-        choices=("row", "unstructured", "block", "bank"),
+        choices=("row", "unstructured", "block", "bank", "N:M", OWN),
     )
     block_size: int = option(4, "Side of a block in the block pattern.", "[1, 1024]")
     banks: int = option(64, "Most banks of a row in the bank pattern.", COUNT)
     criterion: str = option(
-        "refit", "How the sweep chooses weights.", choices=("refit", "magnitude")
+        "refit", "How the sweep chooses weights.", choices=("refit", "magnitude", OWN)
     )
     candidates: int = option(7, "Pairs in the sweep, the uniform one included.", "[1, 1024]")
     spar_x: tuple[float, ...] = option((), "Spar_x values to sweep instead.", FRACTION)
@@ -160,7 +170,14 @@ class Search:
     recipe: str | None = option(
         None,
         "How a sweep by refit retrains; unset, as its workdir began, or else full.",
-        choices=("full", "plain"),
+        choices=("full", "plain", OWN),
+    )
+    code_hash: str | None = option(None, "Set by brds: a hash of your own methods' files.")
+    surface: tuple[float, ...] = option(
+        (), "Also retrain every pair of these ratios, for a heat map.", FRACTION
+    )
+    smaller_dense: bool = option(
+        False, "Also train a narrower dense model with as many weights as are kept."
     )
     plain: Plain = field(default_factory=Plain)
     recovery: Recovery = field(default_factory=Recovery)

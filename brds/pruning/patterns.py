@@ -1,19 +1,26 @@
-"""The paper's baselines. Each takes `keep`, the mean count a row, so all spend the same budget."""
+"""Patterns, which say what weights may be kept together.
+
+A pattern is a function (scores, keep) -> mask. `keep` is the mean count a row, so all spend the
+same budget. It is traced, and no score is below 0.
+"""
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from brds.pruning.row import row_mask
+from brds.support import plugins
+from brds.support.errors import BrdsError
 
 Matrix = Float[Array, "rows width"]
 Mask = Bool[Array, "rows width"]
 Pattern = Callable[[Matrix, Array], Mask]
 
-EQUAL_ROWS = ("row", "bank")  # What the accelerator can run.
+UNEQUAL_ROWS = ("unstructured", "block")  # Those of ours that the accelerator cannot run.
 _NARROWEST_BANK = 8
 
 
@@ -64,8 +71,41 @@ def bank_mask(weights: Matrix, keep: Array, most_banks: int) -> Mask:
     return mask.reshape(len(weights), -1)[:, np.flatnonzero(real)]
 
 
+def n_of_m_mask(weights: Matrix, keep: Array, m: int) -> Mask:
+    """Returns a mask that spreads a row's `keep` evenly over its runs of `m` columns.
+
+    Each run keeps its largest, and any remainder goes to the runs whose next weight is largest. So
+    at a sparsity of 1 - N/M, no run keeps more than N.
+    """
+    rows, width = weights.shape
+    sizes = jnp.abs(weights)
+    runs = jnp.pad(sizes, [(0, 0), (0, -width % m)], constant_values=-1).reshape(rows, -1, m)
+    ranks = jnp.argsort(jnp.argsort(-runs, stable=True)).reshape(rows, -1)[:, :width]
+    ahead = np.concatenate([[0], np.cumsum(np.bincount(np.arange(width) % m))])  # Of each rank.
+    last = jnp.sum(ahead[1:] <= keep)
+    claims = jnp.where(ranks == last, jnp.maximum(sizes, jnp.finfo(sizes.dtype).tiny), 0)
+    return (ranks < last) | row_mask(claims, keep - jnp.asarray(ahead, jnp.int32)[last])
+
+
+def own_pattern(function: Callable[..., Any]) -> Pattern:
+    """Returns a user's pattern with its masks checked. A dense matrix always stays whole."""
+    plugins.asked_for(function, (), after=2)
+
+    def pattern(scores: Matrix, keep: Array) -> Mask:
+        mask = function(jnp.abs(scores), keep)
+        shape = getattr(mask, "shape", type(mask).__name__)
+        if shape != scores.shape or mask.dtype != bool:
+            raise BrdsError(
+                f"{plugins.where(function)} gives {shape} {getattr(mask, 'dtype', '')} for scores "
+                f"of shape {scores.shape}; give booleans of that shape"
+            )
+        return mask | (keep >= scores.shape[1])
+
+    return pattern
+
+
 def find_pattern(name: str, block_size: int, banks: int) -> Pattern:
-    """Returns the mask function that `search.pattern` names."""
+    """Returns the one of our patterns that has this name."""
     patterns: dict[str, Pattern] = {
         "row": row_mask,
         "unstructured": unstructured_mask,

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import jinja2
 
-from brds.report import figures, frontier, hardware, network, plots, summary, verdict
-from brds.results.run import Trained, WholeModel
+from brds.report import figures, frontier, hardware, heat_map, network, plots, summary, verdict
+from brds.results.run import Searched, Trained, WholeModel
 from brds.results.synthesis import Synthesis
 from brds.support import files, progress
 
@@ -17,7 +17,10 @@ def render(results: Trained | WholeModel, synthesis: Synthesis | None = None) ->
     """Returns the report as one page of HTML, with its plots inside."""
 
     def plot(name: str) -> str:
-        image = plots.svg(getattr(plots, name), results)
+        if name == "surface" and isinstance(results, Searched):
+            image = plots.figure_svg(heat_map.draw, results, height=4.2)
+        else:
+            image = plots.svg(getattr(plots, name), results)
         return f"data:image/svg+xml;base64,{base64.b64encode(image).decode()}"
 
     environment = jinja2.Environment(

@@ -33,8 +33,8 @@ STYLE = {
 
 def svg(draw: Callable[[Axes, Stage], None], results: Stage) -> bytes:
     """Returns the plot that `draw` makes, by default with the validation score on y."""
-    with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
-        figure = Figure(figsize=(8.6, 3.5), layout="constrained")
+
+    def with_legend(figure: Figure, results: Stage) -> None:
         axes = figure.subplots()
         draw(axes, results)
         if not axes.get_ylabel():
@@ -42,6 +42,14 @@ def svg(draw: Callable[[Axes, Stage], None], results: Stage) -> bytes:
             axes.set_ylabel(f"Validation {results.metric}\n({better} is better)")
         fit_scale(axes)
         figure.legend(loc="outside right upper")
+
+    return figure_svg(with_legend, results)
+
+
+def figure_svg(draw: Callable[[Figure, Stage], None], results: Stage, height: float = 3.5) -> bytes:
+    """Returns the whole figure that `draw` makes, as wide as the page and `height` inches high."""
+    with matplotlib.rc_context(STYLE):  # type: ignore[arg-type]
+        draw(figure := Figure(figsize=(8.6, height), layout="constrained"), results)
         image = io.BytesIO()
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     return image.getvalue()
@@ -101,6 +109,8 @@ def ratios(axes: Axes, results: Searched) -> None:
     _level(axes, results.dense.valid, "dense")
     if results.dense_control:
         _level(axes, results.dense_control.valid, "dense, retrained", ":")
+    if results.smaller_dense:
+        _level(axes, results.smaller_dense.valid, "smaller dense", "-.")
     shown = candidates[:: -(-len(candidates) // 10)]
     axes.set_xticks(
         [100 * candidate.spar_x for candidate in shown],

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from brds.report import data, verdict
+from brds.report import data, surface, verdict
 from brds.results.cost import Cost
 from brds.results.hardware import FixedPoint
 from brds.results.run import Begun, Dense, Emulated, Searched, Trained
-from brds.results.search import UNTESTED, Candidate, Control
+from brds.results.search import UNTESTED, Candidate, Control, PhaseFacts, SmallerDense
 
 
 class Quality(NamedTuple):
@@ -77,11 +77,15 @@ def change(score: float | None, base: float | None) -> str:
 def qualities(results: Trained) -> list[Quality]:
     """Changes are of the validation score, against the dense model and any control."""
     dense, control = results.dense, None
-    models: dict[str, Dense | Control | Candidate | FixedPoint] = {"Dense": results.dense}
+    models: dict[str, Dense | Control | SmallerDense | Candidate | FixedPoint] = {
+        "Dense": results.dense
+    }
     is_pruned = isinstance(results, Searched) and results.search.achieved_sparsity > 0
     if isinstance(results, Searched) and is_pruned:
         if control := results.dense_control:
             models["Dense, retrained as long"] = control
+        if small := results.smaller_dense:
+            models[f"Smaller dense, {small.hidden_size} units"] = small
         if results.uniform and results.search.uniform_baseline:
             models["Pruned, uniform pair"] = results.uniform
         models["Pruned, best pair"] = results.best
@@ -103,8 +107,13 @@ def qualities(results: Trained) -> list[Quality]:
     ]
 
 
+def _phase(phase: PhaseFacts) -> str:
+    kind = "imitation" if phase.imitates else "distilled task" if phase.distillation else "task"
+    return f"{phase.steps:,} {kind} steps at a rate of {phase.learning_rate:.3g}"
+
+
 def recovery(results: Searched) -> str | None:
-    """Returns what the full recipe did, and whether it had to keep an earlier model."""
+    """Returns what the recipe did, and whether it had to keep an earlier model."""
     done, kept = results.search.recovery, results.best.steps
     if done is None or not done.steps:
         return None
@@ -116,13 +125,45 @@ def recovery(results: Searched) -> str | None:
     if done.learning_rate:
         kind = "distilled task" if done.distillation else "task"
         parts += [f"{done.steps - done.imitation_steps:,} {kind} steps at {done.learning_rate:.3g}"]
+    parts = [_phase(phase) for phase in done.phases if phase.steps] or parts
     text = f"Retraining: {', then '.join(parts)}."
     if done.variation_harmed:
         text += " Varying the inputs did harm in a trial, so they were used as given."
     if kept < done.steps:
-        source = f"step {kept:,}" if kept else "refit alone"
+        source = (
+            f"step {kept:,}"
+            if kept
+            else f"{'refit' if results.search.criterion == 'refit' else 'pruning'} alone"
+        )
         text += f" The model of {source} validated better than the last, and was kept."
     return text
+
+
+def own_methods(results: Searched) -> str | None:
+    """Returns the methods that are not among our usual choices, or None if there are none."""
+    named = {name: getattr(results.search, name) for name in ("criterion", "pattern", "recipe")}
+    own = [f"the {kind} {name}" for kind, name in named.items() if ":" in (name or "")]
+    return f"Pruned with {' and '.join(own)}." if own else None
+
+
+def smaller(results: Searched) -> str | None:
+    """Returns what the smaller dense model is and how it was trained, if there is one."""
+    if not (small := results.smaller_dense):
+        return None
+    alone = small.by_teaching["nothing"]
+    (taught,) = (score for lesson, score in small.by_teaching.items() if lesson != "nothing")
+    return (
+        f"The smaller dense model has {small.weights:,} recurrent weights, and "
+        f"{small.other_weights:,} others against the pruned model's "
+        f"{small.pruned_other_weights:,}. After {small.dense_steps:,} + {small.steps:,} steps it "
+        f"validates at {number(taught)} with the dense model as its teacher, and {number(alone)} "
+        "without."
+    )
+
+
+def two_ratios(results: Searched) -> str | None:
+    """Returns whether two ratios beat one, if the surface was measured."""
+    return surface.finding(results.surface, results.higher_is_better) if results.surface else None
 
 
 def tolerance(results: Trained) -> str | None:
@@ -197,7 +238,9 @@ def of_run(results: Trained, outputs: Mapping[str, Path], workdir: Path) -> str:
         search = results.search
         kept = f"{search.kept_weights:,} of {search.dense_weights:,} weights kept"
         lines += [f"Achieved sparsity: {100 * search.achieved_sparsity:.2f}% ({kept})"]
-        lines += filter(None, [recovery(results)])
+        lines += filter(
+            None, [say(results) for say in (own_methods, recovery, smaller, two_ratios)]
+        )
         if search.stopped:
             lines += [f"There are no hardware stages: {search.stopped}.", ""]
     if isinstance(results, Emulated):

@@ -7,7 +7,7 @@ from typing import Any
 from brds.results.hardware import HardwareResults
 from brds.results.network import NetworkResults
 from brds.results.records import Score, from_plain, record
-from brds.results.search import SearchResults, Validation
+from brds.results.search import SearchResults, SmallerDense, Surface, Validation
 from brds.results.verdict import OutputError, Verdict
 
 
@@ -50,6 +50,8 @@ class Searched(SearchResults, Trained):
     """With a pruned model."""
 
     verdict: Verdict | None = None
+    smaller_dense: SmallerDense | None = None
+    surface: Surface | None = None
 
 
 @record

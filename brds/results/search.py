@@ -87,8 +87,20 @@ class FrontierPoint(TriedDesign):
 
 
 @record
+class PhaseFacts:
+    """What one phase of a recipe did. A rate is None where there were no steps."""
+
+    steps: int
+    imitates: bool
+    distillation: float
+    learning_rate: float | None
+    control_rate: float | None = None
+    variation_harmed: bool = False
+
+
+@record
 class RecoveryFacts:
-    """What the full recipe did. A rate is None where there were no such steps."""
+    """What the full recipe or a user's own did. A rate is None where there were no such steps."""
 
     steps: int
     imitation_steps: int
@@ -97,6 +109,7 @@ class RecoveryFacts:
     distillation: float
     control_rate: float | None = None
     variation_harmed: bool | None = None
+    phases: tuple[PhaseFacts, ...] = ()  # Of a user's recipe.
 
 
 @record
@@ -114,6 +127,7 @@ class SearchFacts:
     paper_steps: PaperSteps
     uniform_baseline: bool = True
     recovery: RecoveryFacts | None = None
+    recipe: str | None = None  # A user's own.
     tolerance: float | None = None
     minimise: str = "bytes"
     dense_cycles: int | None = None  # A step's, with every weight kept.
@@ -133,3 +147,42 @@ class SearchResults(Standings):
     sparsity: float
     search: SearchFacts
     frontier: tuple[FrontierPoint, ...] = ()
+
+
+@record
+class SmallerDense:
+    """A narrower dense model, with at least as many recurrent weights as the pruned one keeps."""
+
+    input_size: int
+    hidden_size: int
+    weights: int
+    other_weights: int  # Its biases, and the task's own layers.
+    pruned_other_weights: int  # Those of the pruned model.
+    dense_steps: int
+    steps: int  # Of retraining, after those.
+    before_retraining: Score
+    by_teaching: dict[str, Score]  # By what it took from the teacher: nothing, logits or h.
+    taught: str  # The one of those that validated best, which the rest describe.
+    learning_rate: float | None
+    valid: Score
+    test: Score
+
+
+@record
+class SurfacePoint:
+    """A pair, beside the sparsest single ratio that keeps no fewer weights."""
+
+    spar_x: float
+    spar_h: float
+    weights: int
+    valid: Score
+    one_ratio: float
+    one_ratio_weights: int
+    one_ratio_valid: Score
+
+
+@record
+class Surface:
+    ratios: tuple[float, ...]
+    steps: int
+    points: tuple[SurfacePoint, ...]  # By Spar_x, and then by Spar_h.

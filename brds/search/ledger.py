@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from brds.pruning.budget import Pair
 from brds.results.records import Score
-from brds.results.search import Candidate, Control, RecoveryFacts, Standings, Validation
+from brds.results.search import Candidate, Control, PhaseFacts, Standings, Validation
 from brds.support.errors import BrdsError
 from brds.tasks.protocol import Metric
 from brds.training.checkpoints import Checkpoints
@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
     pruned: Pruned  # The winner.
     uniform: Model | None
     control: Model | None
-    recovery: RecoveryFacts | None = None
+    phases: tuple[PhaseFacts, ...] = ()  # Of a sweep.
 
 
 class Ledger:

@@ -6,7 +6,6 @@ from brds.configs.recipes import retraining_rate
 from brds.configs.schema import Search
 from brds.nn.weights import sizes
 from brds.search.ledger import Ledger, Outcome
-from brds.search.masks import pattern_of
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import Trainer, dense_steps
 from brds.training.model import Model
@@ -26,15 +25,10 @@ class Method(abc.ABC):
     ) -> None:
         self._trainer, self._evaluator, self._checkpoints = trainer, evaluator, checkpoints
         self._dense, self._search = dense, search
-        self._shapes, self._pattern = sizes(dense.lstm), pattern_of(search)
+        self._shapes = sizes(dense.lstm)
         self._offset = dense_steps(trainer.task, trainer.settings.train)  # For new batches.
         self._plain_rate = retraining_rate(search, trainer.settings.train)
         self._ledger = Ledger(checkpoints, trainer.curves, trainer.task.metric)
-        self._plan()
-
-    @abc.abstractmethod
-    def _plan(self) -> None:
-        """Settles the candidates and their steps, with no training."""
 
     @property
     @abc.abstractmethod

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from brds.pruning import budget
 from brds.pruning.budget import Pair, exact_ratio
 from brds.pruning.patterns import Pattern
 from brds.search.ledger import CONTROL, UNIFORM, Outcome
-from brds.search.masks import keep_array
+from brds.search.masks import keep_array, pattern_of
 from brds.search.method import Method
 from brds.support import progress
 from brds.training.loop import linear_schedule
@@ -102,9 +102,10 @@ def reprune(
 class Sequential(Method):
     """Raises both sparsities to the target, and then trades one for the other, each way."""
 
-    def _plan(self) -> None:
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
         shapes = self._shapes
-        self._reprune = jax.jit(functools.partial(reprune, pattern=self._pattern))
+        self._reprune = jax.jit(functools.partial(reprune, pattern=pattern_of(self._search)))
         self._rising = _chain("rising", rising_pairs(shapes, self._search), None)
         self._walks = [
             _chain(line, walking_pairs(shapes, self._search, direction), self._rising[-1])

@@ -1,6 +1,6 @@
-"""Statistics of the dense model on training data: of each layer's inputs, and of the loss at h."""
+"""Statistics of the dense model on training data: of each layer's inputs, and of the loss."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from brds.configs.schema import Search
 from brds.nn import recurrence, wiring
-from brds.nn.weights import Layers, State
+from brds.nn.weights import Layers, State, matrices
 from brds.pruning import refit
+from brds.pruning.criteria import Gradients
 from brds.support.xla import full_float32
 from brds.tasks.base import BaseTask
 from brds.tasks.protocol import Batch
@@ -23,14 +24,12 @@ _SAMPLE_STEPS, _SAMPLE_STEPS_A_UNIT = 8192, 40
 
 
 class Statistics(NamedTuple):
-    """What the full recipe measures once, for all candidates.
+    """What imitation measures once, for all candidates.
 
-    `problems` are refit's, and `sensitivity` weights errors in h. The rest is a sample of training
-    inputs, with the h that the dense layers give for it.
+    `sensitivity` weights errors in h. The rest is a sample of training inputs, with the h that the
+    dense layers give for it.
     """
 
-    dense: Layers
-    problems: tuple[refit.Problems, ...]
     sensitivity: Any
     x: Array
     valid: Array
@@ -81,10 +80,12 @@ def input_moments(layers: Layers, batches: Iterable[Inputs]) -> list[list[refit.
     return found
 
 
-def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit.Problems, ...]:
-    """Returns each layer's problems for refit, from `size` time steps of training data."""
+def refit_problems(
+    evaluator: Evaluator, dense: Model, size: int
+) -> tuple[list[refit.InputStatistics], ...]:
+    """Returns the statistics of each layer's groups, from `size` time steps of training data."""
 
-    def problem(n: int, group: refit.Group, given: refit.Moments) -> refit.Problem:
+    def problem(n: int, group: refit.Group, given: refit.Moments) -> refit.InputStatistics:
         cell = dense.lstm[n].cell
         has_bias = n not in evaluator.task.biasless
         has_bias &= not cell.definition.sweeps[group.sweep].projects
@@ -98,6 +99,46 @@ def refit_problems(evaluator: Evaluator, dense: Model, size: int) -> tuple[refit
     )
 
 
+def _sum_over_batches(
+    task: BaseTask, dense: Model, size: int, measure: Callable[..., tuple[Any, State]]
+) -> tuple[Any, int]:
+    """Returns the sum of `measure` over `size` time steps of training batches, and their count.
+
+    It takes the model, the LSTM's inputs, its state and a batch, and also returns the next state.
+    """
+
+    @jax.jit
+    def of_batch(model: Model, state: State, batch: Batch) -> tuple[Any, State]:
+        x, state = task.encode(model.outer, batch), state_before(batch, task, model.lstm, state)
+        with full_float32():
+            return measure(model, x, state, batch)
+
+    dense, total, batches = jax.device_put(dense), None, 0
+    state = recurrence.first_state(dense.lstm, np.shape(task.train_batch(0).valid)[1])
+    while size > 0 and batches < task.steps_per_epoch:
+        batch = task.train_batch(batches)
+        found, state = of_batch(dense, state, batch)
+        found = jax.tree.map(lambda part: np.asarray(part, np.float64), found)
+        total = jax.tree.map(np.add, total, found) if batches else found
+        size, batches = size - int(np.sum(batch.valid)), batches + 1
+    return total, batches
+
+
+def gradients(task: BaseTask, dense: Model, size: int) -> list[list[Gradients]]:
+    """Returns those of each layer's matrices, over `size` time steps of training data."""
+
+    def measure(model: Model, x: Array, state: State, batch: Batch) -> tuple[Any, State]:
+        def loss(layers: Layers) -> tuple[Array, State]:
+            activity = recurrence.run_layers(layers, x, state, jnp.asarray(batch.valid))
+            return task.loss(model.outer, task.read(activity), batch), activity.state
+
+        slopes, after = jax.grad(loss, has_aux=True)(model.lstm)
+        return [[Gradients(g, g * g) for g in matrices(layer)] for layer in slopes], after
+
+    total, batches = _sum_over_batches(task, dense, size, measure)
+    return jax.tree.map(lambda part: np.float32(part / batches), total)
+
+
 def sensitivity(task: BaseTask, dense: Model, size: int, weighting: float) -> np.ndarray:
     """Returns F = (1 - weighting) I + weighting E[g g'], with g the loss's gradient at h.
 
@@ -105,43 +146,32 @@ def sensitivity(task: BaseTask, dense: Model, size: int, weighting: float) -> np
     W' (diag(p) - p p') W. A loss that is flat at the dense model says nothing, and gives I.
     """
 
-    @jax.jit
-    def scatter(model: Model, state: State, batch: Batch) -> tuple[Array, State]:
-        valid, x = jnp.asarray(batch.valid), task.encode(model.outer, batch)
-        state = state_before(batch, task, model.lstm, state)
-        with full_float32():
-            activity = recurrence.run_layers(model.lstm, x, state, valid)
-            slopes = jax.grad(lambda at: task.loss(model.outer, task.read(at), batch))(activity)
-            gradient, state = slopes.outputs[-1], activity.state
-            rows = jnp.where(valid[..., None], gradient, 0).reshape(valid.size, -1)
-            return rows.T @ rows, state
+    def scatter(model: Model, x: Array, state: State, batch: Batch) -> tuple[Array, State]:
+        valid = jnp.asarray(batch.valid)
+        activity = recurrence.run_layers(model.lstm, x, state, valid)
+        slopes = jax.grad(lambda at: task.loss(model.outer, task.read(at), batch))(activity)
+        rows = jnp.where(valid[..., None], slopes.outputs[-1], 0).reshape(valid.size, -1)
+        return rows.T @ rows, activity.state
 
     identity = np.eye(wiring.output_size(dense.lstm), dtype=np.float32)
     if not weighting:
         return identity
-    dense, total, batches = jax.device_put(dense), np.zeros(identity.shape), 0
-    state = recurrence.first_state(dense.lstm, np.shape(task.train_batch(0).valid)[1])
-    while size > 0 and batches < task.steps_per_epoch:
-        batch = task.train_batch(batches)
-        found, state = scatter(dense, state, batch)
-        total, size = total + np.asarray(found), size - int(np.sum(batch.valid))
-        batches += 1
+    total, batches = _sum_over_batches(task, dense, size, scatter)
     if not _NO_GRADIENT < np.trace(total) / batches < np.inf:
         return identity
     mixed = (1 - weighting) * identity + weighting * total * len(total) / np.trace(total)
     return mixed.astype(np.float32)
 
 
-def collect(evaluator: Evaluator, dense: Model, search: Search) -> Statistics:
-    """Returns the dense model's statistics, measured on training data."""
+def collect(evaluator: Evaluator, dense: Model, search: Search, imitates: bool) -> Statistics:
+    """Returns the dense model's statistics. `imitates` says whether there are imitation steps."""
     hidden = wiring.output_size(dense.lstm)
     size = min(search.calibration_size, max(_SAMPLE_STEPS, _SAMPLE_STEPS_A_UNIT * hidden))
     x, valid, start = jax.device_put(evaluator.sample(dense.outer, "train", size))
     start = recurrence.first_state(dense.lstm, x.shape[1], start)
     with full_float32():
         h = recurrence.run_compiled(dense.lstm, x, start, valid).outputs[-1]
-    problems = refit_problems(evaluator, dense, search.calibration_size)
-    is_weighed = search.recovery.imitation or len(dense.lstm) > 1  # By imitation or allocation.
+    is_weighed = imitates or len(dense.lstm) > 1  # By imitation or allocation.
     weighting = search.recovery.weighting if is_weighed else 0
     matrix = sensitivity(evaluator.task, dense, -(-size // 2), weighting)
-    return jax.device_get(Statistics(dense.lstm, problems, matrix, x, valid, start, h))
+    return jax.device_get(Statistics(matrix, x, valid, start, h))

@@ -7,23 +7,34 @@ dropped. The rivals are all candidates but the baselines, which always train to 
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 from tqdm import tqdm
 
 from brds.configs.schema import Search
 from brds.pruning import budget
-from brds.search import statistics
-from brds.search.ledger import CONTROL, UNIFORM, Outcome, rung_key
+from brds.results.search import PhaseFacts
+from brds.search import recipes
+from brds.search.ledger import CONTROL, PER_LAYER, UNIFORM, Outcome, rung_key
 from brds.search.method import Method
-from brds.search.phases import Phase, PlainPhase
+from brds.search.recovery import allocation
+from brds.search.recovery.floor import Floor
+from brds.search.recovery.rates import FIRST_IMITATION_RATE, Trials
+from brds.search.retrainers import Imitator, Retrainer, Shared, TaughtBy
 from brds.support import progress
 from brds.support.errors import BrdsError
 from brds.training import parallel
-from brds.training.model import Model
+from brds.training.model import Model, Pruned
 
-Rates = Callable[[str], float]  # Each candidate's, by its name.
+
+class _Rates(NamedTuple):
+    """One phase's learning rates. They are None until it has trained."""
+
+    pruned: float | None = None
+    control: float | None = None
+    variation_harmed: bool = False
 
 
 def candidate_pairs(shapes: budget.Widths, search: Search) -> list[budget.Pair]:
@@ -49,44 +60,76 @@ def rungs(rivals: int, first: int, last: int) -> list[tuple[int, int]]:
 
 
 class Sweep(Method):
-    """The sweep with the plain recipe. `RecoveringSweep` has the same rungs with the full one."""
+    """Takes candidates through the phases of a recipe, and drops the worse ones on the way.
 
-    def _plan(self) -> None:
-        search = self._search
-        usual = self._trainer.task.retraining_steps or self._offset // 4
+    It takes the arguments of `Method`, and then these.
+
+    Args:
+      pairs: to train to the end, in place of the search's. Rates are found on the first.
+      teacher: if that is not the dense model itself.
+    """
+
+    def __init__(
+        self,
+        *given: Any,
+        recipe: recipes.Recipe,
+        pairs: Sequence[budget.Pair] = (),
+        teacher: TaughtBy | None = None,
+    ) -> None:
+        super().__init__(*given)
+        search, task = self._search, self._trainer.task
+        usual = task.retraining_steps or self._offset // 4
         self._steps = usual if search.steps is None else search.steps
-        if search.sparsity == 0:
+        if search.sparsity == 0 and not pairs:
             self._steps = 0  # Quantise only.
-        uniform, *others = candidate_pairs(self._shapes, search)
-        self._pairs = {UNIFORM: uniform} | {
-            f"keep_x{sum(pair.keep_x)}_h{sum(pair.keep_h)}": pair for pair in others
-        }
-        self._always = [UNIFORM] if search.uniform_baseline else []
-        self._rivals = [name for name in self._pairs if name not in self._always]
-        if search.dense_control:
-            self._pairs[CONTROL] = budget.pair_at(self._shapes, 0, 0)
-            self._always.append(CONTROL)
+        teacher = teacher or TaughtBy(self._dense, task)
+        self._shared = Shared(self._trainer, self._evaluator, self._dense, search, teacher)
+        self._phases = self._retrainers(recipe)
+        self._rates = dict.fromkeys(self._phases, _Rates())
+        self._are_given = bool(pairs)
+        self._plan_candidates(pairs or candidate_pairs(self._shapes, search))
         self._rungs = self._plan_rungs()
         self._planned = len(self._pairs)  # A pair that is added later must not widen the groups.
         self._workers = parallel.worker_count() if search.chunk is None else 1
 
-    def _step_bytes(self, width: int) -> int:
-        return self._trainer.step_bytes(width)
+    def _retrainers(self, recipe: recipes.Recipe) -> list[Retrainer]:
+        found: list[Retrainer] = []
+        for n, steps in enumerate(recipes.steps_of(recipe, self._steps)):
+            phase, saved = recipe[n], self._checkpoints
+            if phase.imitates or n < len(recipe) - 1:
+                saved = saved.under("imitation" if phase.imitates else f"phase_{n}")
+            if steps or not found:  # The first one prunes, even if it has no steps.
+                kind = Imitator if phase.imitates else Retrainer
+                found.append(kind(phase, steps, saved, self._shared, *found[-1:]))
+        return found
 
-    @functools.cached_property
-    def _width(self) -> int:
-        return parallel.group_width(self._step_bytes, self._search.chunk, self._planned)
-
-    def _rungs_over(self, rivals: int, first: int, last: int) -> list[tuple[int, int]]:
-        if self._search.halving:
-            return rungs(rivals, first, last)
-        return [(first, rivals), (last, rivals)]
+    def _plan_candidates(self, pairs: Sequence[budget.Pair]) -> None:
+        search, (uniform, *others) = self._search, pairs
+        self._pairs = {UNIFORM: uniform} | {
+            f"keep_x{sum(pair.keep_x)}_h{sum(pair.keep_h)}": pair for pair in others
+        }
+        self._always = list(self._pairs) if self._are_given else [UNIFORM] * search.uniform_baseline
+        self._rivals = [name for name in self._pairs if name not in self._always]
+        if search.dense_control and not self._are_given:
+            self._pairs[CONTROL] = budget.pair_at(self._shapes, 0, 0)
+            self._always.append(CONTROL)
+        wanted = search.recovery.per_layer
+        if wanted is None:
+            wanted = not search.spar_x and search.candidates > 1
+        can_allocate = self._phases[0].phase.imitates and len(self._shapes) > 1
+        self._allocates = wanted and can_allocate and not self._are_given
 
     def _plan_rungs(self) -> list[tuple[int, int]]:
-        """Returns the rungs. Pruning ends by the first, so only final sparsities are scored."""
-        gradual = self._search.criterion == "magnitude"
-        ramp = int(self._steps * self._search.ramp) if gradual else 0
-        return self._rungs_over(len(self._rivals), ramp, self._steps)
+        """Returns the rungs. Rivals are halved within the first phase that has steps.
+
+        Any ramp ends by the first rung, so only final sparsities are scored.
+        """
+        stops = [phase.steps.stop for phase in self._phases if phase.steps] or [0]
+        rivals, ramp = len(self._rivals) + self._allocates, self._phases[0].ramp
+        halved = rungs(rivals, ramp, stops[0])
+        if not self._search.halving:
+            halved = [(ramp, rivals), (stops[0], rivals)]
+        return [*halved, *((stop, halved[-1][1]) for stop in stops[1:])]
 
     @property
     def planned_steps(self) -> int:
@@ -97,21 +140,44 @@ class Sweep(Method):
             for start, (stop, count) in zip(starts, self._rungs, strict=False)
         )
 
+    def _phase_at(self, stop: int) -> Retrainer:
+        return next(phase for phase in self._phases if stop <= phase.steps.stop)
+
     @functools.cached_property
-    def _plain_phase(self) -> Phase:
-        search, problems = self._search, None
-        if search.criterion == "refit" and search.sparsity:
-            found = statistics.refit_problems(self._evaluator, self._dense, search.calibration_size)
-            problems = jax.device_get(found)
-        steps, ramp = range(self._steps), self._rungs[0][0]
-        return PlainPhase(
-            self._trainer, steps, self._checkpoints, self._dense, problems, self._pattern, ramp
-        )
+    def _width(self) -> int:
+        def step_bytes(width: int) -> int:
+            phases = [phase for phase in self._phases if phase.steps] or self._phases
+            return max(phase.trainer.step_bytes(width) for phase in phases)
+
+        return parallel.group_width(step_bytes, self._search.chunk, self._planned)
 
     def _width_at(self, stop: int) -> int:
         """Returns a group's width: 1, split by batch, if finalists would leave devices idle."""
         few = len(self._always) + self._rungs[-1][1] < jax.device_count()
         return 1 if few and stop == self._steps else self._width
+
+    def _leader(self, names: Sequence[str]) -> str:
+        return self._ledger.ranked([name for name in names if name != CONTROL])[0]
+
+    def _find_rates(self, phase: Retrainer, names: list[str], bar: tqdm) -> _Rates:
+        """Returns the phase's own rate, or else the config's, or else those found by trial."""
+
+        def trials(name: str) -> Trials:
+            scoring = self._ledger, self._evaluator, self._search.score_size
+            return Trials(phase, name, self._pairs[name], *scoring, self._offset, self._width, bar)
+
+        # Trials start from a score, which there is none of before a ramp.
+        if own := phase.phase.learning_rate or (phase.ramp and self._plain_rate):
+            return _Rates(own, own)
+        leading = trials(UNIFORM if self._are_given else self._leader(names))
+        if phase.phase.imitates:
+            rate = self._search.recovery.imitation_rate or leading.best_rate(FIRST_IMITATION_RATE)
+            return _Rates(rate, rate)
+        given, control = self._search.learning_rate, None
+        rate, harmed = leading.task_rate(given, self._plain_rate)
+        if CONTROL in names:  # A rate that suits a pruned model may harm a dense one.
+            control = given or trials(CONTROL).best_rate(self._plain_rate)
+        return _Rates(rate, control, harmed)
 
     def _record(self, models: dict[str, Model], stop: int) -> None:
         size = self._search.score_size if stop < self._steps else None
@@ -119,13 +185,13 @@ class Sweep(Method):
         for name, score in zip(models, scores, strict=True):
             self._ledger.record(rung_key(name, stop), score, (name, stop))
 
-    def _advance(self, phase: Phase, names: list[str], stop: int, rate: Rates, bar: tqdm) -> None:
+    def _advance(self, phase: Retrainer, names: list[str], stop: int, bar: tqdm) -> None:
         """Trains one chunk of candidates from their checkpoints to step `stop`, and scores them."""
-        saved = phase.checkpoints
+        saved, rates = phase.checkpoints, self._rates[phase]
         step = saved.step(*names)
         if step is None and names[1:] and any(saved.step(name) for name in names):
             for name in names:  # They were last trained in other chunks, as on another machine.
-                self._advance(phase, [name], stop, rate, bar)
+                self._advance(phase, [name], stop, bar)
             return
         width, pairs = self._width_at(stop), {name: self._pairs[name] for name in names}
         if step is None:
@@ -134,10 +200,11 @@ class Sweep(Method):
             step, states = phase.steps.start, list(itertools.chain(*begun))
         else:
             states = [phase.trainer.load(saved, name, step) for name in names]
+        own = {name: rates.control if name == CONTROL else rates.pruned for name in names}
         trained = phase.trainer.train(
             dict(zip(names, states, strict=True)),
             range(step, stop),
-            {name: phase.schedule(rate(name), phase.steps) for name in names},
+            {name: phase.schedule(rate or 0, phase.steps) for name, rate in own.items()},
             saved,
             bar,
             offset=self._offset,
@@ -146,36 +213,101 @@ class Sweep(Method):
         )
         self._record({name: phase.result(state).model for name, state in trained.items()}, stop)
 
-    def _climb(self, phase: Phase, names: list[str], stop: int, rate: Rates, bar: tqdm) -> None:
+    def _climb(self, names: list[str], stop: int, bar: tqdm) -> None:
         """Trains candidates to step `stop` in chunks, and enters their scores in the ledger."""
+        phase = self._phase_at(stop)
+        if stop and self._rates[phase].pruned is None:
+            self._rates[phase] = self._find_rates(phase, names, bar)
         waiting = [name for name in names if rung_key(name, stop) not in self._ledger.scores]
         for chunk in parallel.chunks(waiting, self._workers * self._width_at(stop)):
-            self._advance(phase, list(chunk), stop, rate, bar)
+            self._advance(phase, list(chunk), stop, bar)
         for name in names:
             self._ledger.enter(name, self._pairs[name], stop, rung_key(name, stop))
 
+    def _allocate(self, leader: str) -> list[str]:
+        """Adds a rival with its own counts for each layer, if they are new. Returns those added."""
+        allowed, first = budget.weight_count(self._shapes, self._pairs[UNIFORM]), self._phases[0]
+        assert isinstance(first, Imitator)
+        errors = allocation.recorded(first.errors, self._ledger, self._width, self._workers)
+        pair = allocation.allocate(self._shapes, self._pairs[leader], allowed, errors)
+        if (pair.keep_x, pair.keep_h) in {(p.keep_x, p.keep_h) for p in self._pairs.values()}:
+            return []
+        self._pairs[PER_LAYER] = pair
+        return [PER_LAYER]
+
+    def _uniform_has_won(self, rivals: list[str], stop: int) -> bool:
+        """Returns whether the last rung can skip the rivals, which trail the uniform pair."""
+        ranked = any(0 < earlier < stop for earlier, _ in self._rungs)
+        is_last = stop == self._steps and self._search.halving and UNIFORM in self._always
+        may_skip = is_last and ranked and self._phases[0].phase.imitates
+        return may_skip and self._leader([UNIFORM, *rivals]) == UNIFORM
+
     def _rung(self, rivals: list[str], stop: int, bar: tqdm) -> list[str]:
         """Trains and scores those who are left. Returns the rivals, which may have changed."""
-        rate = self._plain_rate
-        self._climb(self._plain_phase, [*self._always, *rivals], stop, lambda _: rate, bar)
+        if self._uniform_has_won(rivals, stop):
+            for name in rivals:
+                bar.total -= stop - self._steps_done(name)
+                self._drop(name)
+            rivals = []
+        running = [*self._always, *rivals]
+        self._climb(running, stop, bar)
+        if self._allocates:  # Once, at the first rung.
+            self._allocates = False
+            added = self._allocate(self._leader(running))
+            self._climb(added, stop, bar)
+            rivals = [*rivals, *added]
         return rivals
 
     def _drop(self, name: str) -> None:
-        self._checkpoints.delete(name)
+        for phase in self._phases:
+            phase.checkpoints.delete(name)
 
     def _steps_done(self, name: str) -> int:
         scored = (stop for stop, _ in self._rungs if rung_key(name, stop) in self._ledger.scores)
-        return max([self._checkpoints.step(name) or 0, *scored])
+        return max([*(phase.checkpoints.step(name) or 0 for phase in self._phases), *scored])
+
+    def _model_at(self, name: str, stop: int) -> Pruned:
+        """Returns a candidate's model after `stop` steps, which is 0 or the end of a phase."""
+        if stop or not self._steps:
+            return self._phase_at(stop).last_result(name)
+        (begun,) = self._phases[0].begin({name: self._pairs[name]}, self._width)
+        return self._phases[0].result(begun)
 
     def _conclude(self, finalists: list[str]) -> Outcome:
-        return self._ledger.conclude(
-            finalists, lambda name: self._trainer.load(self._checkpoints, name).pruned
+        size = self._search.score_size
+        floor = Floor(self._ledger, self._evaluator, self._model_at, self._steps, size)
+        trained = [*finalists, *[CONTROL] * (CONTROL in self._pairs)]
+        starts = [phase.steps.start for phase in reversed(self._phases) if phase.phase.floor]
+        for name, start in itertools.product(trained, starts):
+            floor.offer(name, start, against=name)
+        if self._phases[0].phase.floor and self._steps:
+            # With no steps at all, a pair that has since been dropped might have won.
+            pairs = [name for name in self._pairs if name != CONTROL]
+            best = min(pairs, key=lambda name: self._ledger.badness(rung_key(name, 0)))
+            if floor.offer(best, 0, against=self._leader(finalists)):
+                finalists = [*finalists, best]
+        facts = (
+            PhaseFacts(
+                steps=len(phase.steps),
+                imitates=phase.phase.imitates,
+                distillation=phase.phase.distillation,
+                learning_rate=rates.pruned,
+                control_rate=rates.control if CONTROL in self._pairs else None,
+                variation_harmed=rates.variation_harmed,
+            )
+            for phase, rates in self._rates.items()
         )
+        return self._ledger.conclude(finalists, floor.kept_model)._replace(phases=tuple(facts))
 
-    def run(self) -> Outcome:
-        """Runs or resumes the sweep, and returns its outcome."""
+    def run(self, label: str = "Searching") -> Outcome:
+        """Runs or resumes the sweep, and returns its outcome. `label` is its progress bar's."""
         rivals, done = self._rivals, sum(map(self._steps_done, self._pairs))
-        with progress.bar("Searching", self.planned_steps, done) as bar:
+        with progress.bar(label, self.planned_steps, done) as bar:
+            # Made here, since worker threads would each make their own.
+            _ = self._shared.pruner, [phase.trainer for phase in self._phases]
+            for phase in self._phases:
+                if phase.steps and not self._ledger.scores:  # Pruning leaves part of a CPU idle.
+                    phase.compile_meanwhile(self._pairs[UNIFORM], self._width)
             for stop, count in self._rungs:
                 for dropped in rivals[count:]:
                     self._drop(dropped)

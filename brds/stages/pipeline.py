@@ -5,18 +5,26 @@ import dataclasses
 from collections.abc import Sequence
 
 from brds.report import data
-from brds.results.run import Emulated, Trained
+from brds.results.run import Emulated, Searched, Trained
 from brds.stages import export, preflight, retraining, search, train
+from brds.stages.comparisons import stage as comparisons
 from brds.stages.run import Run
 from brds.stages.smallest.choosing import Chooser
 from brds.stages.whole import pipeline as whole
 from brds.stages.workdir import resuming
-from brds.support import hosts, progress, xla
+from brds.support import hosts, plugins, progress, xla
 from brds.support.errors import BrdsError
 
 _HARDWARE_STAGES = ("emulate", "export")
 
 
+def _why_no_hardware(run: Run) -> str | None:
+    results = run.workdir.results()
+    found = results.search.stopped if isinstance(results, Searched) else None
+    return found or retraining.why_no_hardware(run.config.search)
+
+
+@plugins.blamed()
 def run_stages(run: Run, stages: Sequence[str]) -> None:
     """Runs those of `stages` that are not yet done.
 
@@ -28,7 +36,8 @@ def run_stages(run: Run, stages: Sequence[str]) -> None:
         whole.run_stages(run)
         return
     preflight.check_order(run, stages)
-    if reason := retraining.why_no_hardware(config.search):
+    run.config = config = resuming.with_saved_code(workdir, config, "search" in stages)
+    if reason := _why_no_hardware(run):
         if stages[0] in _HARDWARE_STAGES:
             raise BrdsError(f"{reason}; search with --config.search.pattern=row")
         stages = [stage for stage in stages if stage not in _HARDWARE_STAGES]
@@ -56,6 +65,11 @@ def _in_order(run: Run, stages: Sequence[str]) -> None:
     chooser = Chooser(run)
     if "search" in wanted:
         search.run_stage(run, chooser)
+        had_report = hosts.exists(workdir.report_file)
+        if comparisons.run_stage(run) and had_report:
+            wanted.add("report")
+    if _why_no_hardware(run):  # Of a user's pattern, that is known only now.
+        wanted -= set(_HARDWARE_STAGES)
     has_hardware = bool(wanted & set(_HARDWARE_STAGES))
     if has_hardware and not export.is_emulated(run):
         # New hardware deletes these, so those that the user had are made again.

@@ -10,6 +10,8 @@ from brds.nn import wiring
 from brds.nn.weights import sizes
 from brds.results.run import Searched, Trained
 from brds.search.sweep import candidate_pairs
+from brds.stages import own_methods
+from brds.stages.comparisons import surface
 from brds.stages.hardware import designing
 from brds.stages.run import Run
 from brds.stages.workdir import Workdir
@@ -57,6 +59,18 @@ def check_new_work(run: Run, stages: Sequence[str]) -> None:
     will_search = "search" in stages and not run.workdir.has_reached(Searched)
     if will_search:
         designing.require_the_counts(config)
+    if will_search or ("search" in stages and config.search.surface):
+        shapes = sizes(model.lstm)
+        pairs = [
+            *candidate_pairs(shapes, recipes.settled(config.search)),
+            *surface.pairs_of(shapes, config.search),
+        ]
+        own_methods.try_out(run, pairs)
+    if config.search.smaller_dense and task.pretrained:
+        raise BrdsError(
+            "config.search.smaller_dense trains a narrower model from the start, and this task "
+            "gives a pretrained one; leave it out"
+        )
     _check_space(run, will_search)
 
 
@@ -75,8 +89,11 @@ def _check_space(run: Run, will_search: bool) -> None:
     workdir, search, state = run.workdir, run.config.search, run.trainer.outline
     states = 0 if workdir.has_reached(Trained) else 3  # One is on disk twice while it is replaced.
     if will_search:
-        states += len(candidate_pairs(sizes(state.model.lstm), search)) + 3
-        if recipes.settled(search).recipe == "full":
+        shapes = sizes(state.model.lstm)
+        states += (
+            max(len(candidate_pairs(shapes, search)), len(surface.pairs_of(shapes, search))) + 3
+        )
+        if recipes.settled(search).recipe != "plain":
             # Its states hold the hidden weights too, and finalists have one of each phase.
             states = 2 * states + 3
     written = 0

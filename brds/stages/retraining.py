@@ -4,19 +4,20 @@ import dataclasses
 
 import jax
 
-from brds.configs import recipes
+from brds.configs import own_code, recipes
 from brds.configs.schema import Search
 from brds.nn.weights import sizes
 from brds.pruning import budget, patterns
 from brds.results.records import joined
 from brds.results.run import Trained
-from brds.results.search import PaperSteps, SearchFacts, SearchResults
+from brds.results.search import PaperSteps, RecoveryFacts, SearchFacts, SearchResults
 from brds.search.cost import search_cost
 from brds.search.ledger import Outcome
 from brds.search.method import Method
-from brds.search.recovery import RecoveringSweep
+from brds.search.recipes import Phase, Recipe
 from brds.search.sequential import Sequential
 from brds.search.sweep import Sweep
+from brds.stages import own_methods
 from brds.stages.run import Run
 from brds.support import progress
 from brds.training.checkpoints import Checkpoints
@@ -25,15 +26,41 @@ from brds.training.model import Model, Pruned
 from brds.training.scoring import Evaluator
 
 
-def _method(search: Search) -> type[Method]:
+def _method(
+    run: Run, dense: Model, search: Search, checkpoints: Checkpoints
+) -> tuple[Method, Recipe]:
+    given = run.trainer, run.evaluator, dense, checkpoints
     if search.method == "sequential":
-        return Sequential
-    return RecoveringSweep if search.recipe == "full" and search.sparsity else Sweep
+        return Sequential(*given, search), ()
+    if search.sparsity:
+        recipe = own_methods.recipe_of(run, dense, search)
+    else:  # There is nothing to choose, to measure or to train.
+        recipe, search = (
+            (Phase(learning_rate=1),),
+            dataclasses.replace(search, criterion="magnitude"),
+        )
+    return Sweep(*given, search, recipe=recipe), recipe
+
+
+def _recovery(search: Search, recipe: Recipe, outcome: Outcome) -> RecoveryFacts | None:
+    if search.recipe == "plain" or not search.sparsity:
+        return None
+    first, last = outcome.phases[0], outcome.phases[-1]
+    return RecoveryFacts(
+        steps=sum(phase.steps for phase in outcome.phases),
+        imitation_steps=first.steps * first.imitates,
+        imitation_rate=first.learning_rate if first.imitates else None,
+        learning_rate=None if last.imitates else last.learning_rate,
+        distillation=recipe[-1].distillation,
+        control_rate=None if last.imitates else last.control_rate,
+        variation_harmed=last.variation_harmed or None,
+        phases=outcome.phases if own_code.is_own(search.recipe) else (),
+    )
 
 
 def why_no_hardware(search: Search) -> str | None:
-    """Returns why the accelerator cannot run what this search gives, or None if it can."""
-    if search.pattern in patterns.EQUAL_ROWS:
+    """Returns why the accelerator cannot run one of our patterns. A user's is told by its masks."""
+    if search.pattern not in patterns.UNEQUAL_ROWS:
         return None
     return f"the accelerator cannot run the {search.pattern} pattern's rows of unequal length"
 
@@ -95,9 +122,15 @@ def retrain(
     """Returns the winner, and the results with the finalists' test scores."""
     shapes = sizes(dense.lstm)
     search = _settled(search, shapes)
-    method = _method(search)(run.trainer, run.evaluator, dense, checkpoints, search)
+    method, recipe = _method(run, dense, search, checkpoints)
     paper_steps = _announce(run, search, shapes, method.planned_steps)
     outcome = method.run()
+    standings, stopped = outcome.standings, why_no_hardware(search)
+    if own_code.is_own(search.pattern):
+        own_methods.require_the_counts(search, dense.lstm, outcome.pruned.masks, standings.best)
+        standings, stopped = own_methods.with_counts_kept(
+            standings, dense.lstm, outcome.pruned.masks
+        )
     masks = jax.tree.leaves(outcome.pruned.masks)
     kept, total = sum(int(mask.sum()) for mask in masks), sum(mask.size for mask in masks)
     facts = SearchFacts(
@@ -105,7 +138,7 @@ def retrain(
         criterion=search.criterion if search.method == "sweep" else "magnitude",
         pattern=search.pattern,
         score_size=search.score_size if search.method == "sweep" else None,
-        stopped=why_no_hardware(search),
+        stopped=stopped,
         budget=budget.weight_count(shapes, budget.pair_at(shapes, *[search.sparsity] * 2)),
         kept_weights=kept,
         dense_weights=total,
@@ -113,7 +146,8 @@ def retrain(
         planned_steps=method.planned_steps,
         paper_steps=paper_steps,
         uniform_baseline=search.uniform_baseline,
-        recovery=outcome.recovery,
+        recovery=_recovery(search, recipe, outcome),
+        recipe=search.recipe if own_code.is_own(search.recipe) else None,
     )
-    results = joined(SearchResults, outcome.standings, sparsity=search.sparsity, search=facts)
+    results = joined(SearchResults, standings, sparsity=search.sparsity, search=facts)
     return outcome.pruned, _tested(run.evaluator, outcome, results)

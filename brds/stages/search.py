@@ -8,7 +8,8 @@ from brds.results.search import SearchResults
 from brds.stages import retraining, verdict
 from brds.stages.run import Run
 from brds.stages.smallest.choosing import Chooser
-from brds.stages.workdir.resuming import asks_anew, differences
+from brds.stages.workdir.resuming import asks_anew, search_alike
+from brds.support import hosts
 from brds.training.model import Pruned
 
 
@@ -26,7 +27,7 @@ def _take_the_lenders(run: Run) -> bool:
     saved = lender and lender.saved_config()
     if not (lender and saved and isinstance(results := lender.results(), Searched)):
         return False
-    if differences(saved, run.config, ("seed", "precision", "search.")):
+    if not search_alike(saved, run.config):
         return False
     if run.config.search.tolerance:  # Its choice of model depends on the hardware.
         return False
@@ -46,6 +47,7 @@ def forget_another_goal(run: Run) -> None:
     if results and asks_anew(results, run.config.search):
         workdir.remove_hardware_outputs()
         workdir.remove_synthesis()
+        hosts.by_leader(workdir.surface_file.unlink)(missing_ok=True)
         workdir.save_results(joined(Trained, results))
 
 

@@ -25,8 +25,10 @@ def _schedule(trainer: Trainer, steps: int) -> Schedule:
     )
 
 
-def _train(trainer: Trainer, evaluator: Evaluator, checkpoints: Checkpoints) -> tuple[Model, Dense]:
-    """Trains or resumes. Returns the model that validated best, and its results."""
+def fit(
+    trainer: Trainer, evaluator: Evaluator, checkpoints: Checkpoints, label: str = "Training dense"
+) -> tuple[Model, Dense]:
+    """Trains a dense model, or resumes. Returns the model that validated best, and its results."""
     task, settings = trainer.task, trainer.settings
     steps, like = dense_steps(task, settings.train), outline(task, settings.model)
     count = settings.train.evaluations
@@ -39,7 +41,7 @@ def _train(trainer: Trainer, evaluator: Evaluator, checkpoints: Checkpoints) -> 
         state = trainer.load(checkpoints, "dense")
 
     scores = {int(stop): score for stop, score in checkpoints.journal().items()}
-    with progress.bar("Training dense", steps, step) as bar:
+    with progress.bar(label, steps, step) as bar:
         for stop in (stop for stop in stops if stop not in scores):
             state = trainer.train(
                 {"dense": state}, range(step, stop), _schedule(trainer, steps), checkpoints, bar
@@ -97,7 +99,7 @@ def run_stage(run: Run) -> None:
             model = run.dense_model(run.lender)
             results = dataclasses.replace(run.lender.results_at(Trained).dense, reused=True)
         else:
-            model, results = _train(run.trainer, run.evaluator, run.checkpoints.under("train"))
+            model, results = fit(run.trainer, run.evaluator, run.checkpoints.under("train"))
         run.checkpoints.save({"dense": model}, 0)
     workdir.add_results(Trained, dense=results)
     run.checkpoints.delete("train")

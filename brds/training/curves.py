@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from brds.support import files
@@ -21,6 +22,15 @@ class Curves:
         self.prefix = ""  # Tells apart runs of one name, as in searches at several sparsities.
         self._logged: set[tuple[object, ...]] | None = None
         self._writers: dict[str, RecordWriter] = {}
+
+    @contextlib.contextmanager
+    def prefixed(self, prefix: str) -> Iterator[None]:
+        """Puts `prefix` before the name of every run that is logged within this context."""
+        self.prefix = prefix
+        try:
+            yield
+        finally:
+            self.prefix = ""
 
     def _read_back(self, path: Path) -> set[tuple[object, ...]]:
         lines = path.read_bytes().splitlines(keepends=True) if path.exists() else []

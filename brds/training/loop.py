@@ -40,11 +40,6 @@ def linear_schedule(first: float, steps: int) -> Schedule:
     return lambda step: first * (1 - step / steps)
 
 
-def held_schedule(first: float, steps: range, held: float) -> Schedule:
-    """Returns a rate that is `first` for the share `held` of `steps`, then falls linearly to 0."""
-    return lambda step: first * min(1, (steps.stop - step) / (len(steps) * (1 - held)))
-
-
 def dense_steps(task: BaseTask, train: schema.Train) -> int:
     """Returns the number of steps of dense training."""
     if train.steps is not None:
@@ -66,6 +61,7 @@ class Trainer:
       objective: what to minimise; by default, the task's own loss.
       mask_rule: what becomes of pruned weights.
       teacher: runs beside the models, for an objective that needs its outputs.
+      teachers_task: the task as it was built for the teacher, if that has other widths.
       like: the shapes of the models, if they are not the task's.
       run_layers: a function to run each layer, in place of floating point's.
     """
@@ -79,6 +75,7 @@ class Trainer:
         objective: Objective | None = None,
         mask_rule: MaskRule = FIXED,
         teacher: Teacher | None = None,
+        teachers_task: BaseTask | None = None,
         like: Pruned | None = None,
         run_layers: Sequence[RunLayer] | None = None,
     ) -> None:
@@ -86,7 +83,15 @@ class Trainer:
         self.batches: Callable[[int], Batch] = task.train_batch
         self._teacher, self._like = teacher and parallel.everywhere(teacher), like
         objective = objective or task_loss(task, settings.train, settings.model.dropout)
-        self._pure = Step(task, settings, objective, mask_rule, run_layers, teacher is not None)
+        self._pure = Step(
+            task,
+            settings,
+            objective,
+            mask_rule,
+            run_layers,
+            teacher and teacher.model,
+            teachers_task or task,
+        )
         self.step = jax.jit(self._pure.update_group, donate_argnums=0)
         self.start = jax.jit(self._pure.start)
 
@@ -102,14 +107,20 @@ class Trainer:
         cache = TeacherCache(self._pure.run_teacher, self._teacher, self.task.train_batch(0))
         return cache if cache.is_worthwhile else None
 
-    def compile_meanwhile(self, width: int) -> None:
-        """Starts compiling the step for a group of `width` in the background."""
+    def _first_arguments(self, width: int) -> tuple[Any, ...]:
         group, batch = parallel.group_outline(self.outline, width), self.task.train_batch(0)
         rates, cache = np.zeros(width, np.float32), self._teacher_cache
-        taught = cache and cache.outline
-        xla.compile_meanwhile(self.step, group, batch, np.int32(0), rates, self._teacher, taught)
-        if cache:
-            cache.compile_meanwhile(batch)
+        return group, batch, np.int32(0), rates, self._teacher, cache and cache.outline
+
+    def trace(self, width: int) -> None:
+        """Traces the step for a group of `width`, which shows any fault in the objective."""
+        self.step.trace(*self._first_arguments(width))
+
+    def compile_meanwhile(self, width: int) -> None:
+        """Starts compiling the step for a group of `width` in the background."""
+        xla.compile_meanwhile(self.step, *self._first_arguments(width))
+        if cache := self._teacher_cache:
+            cache.compile_meanwhile(self.task.train_batch(0))
 
     def step_bytes(self, width: int) -> int:
         """Returns a device's memory for one step of a group of `width`, on the largest batch."""

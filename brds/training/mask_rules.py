@@ -1,24 +1,20 @@
 """What becomes of pruned weights in training. Under either rule, the model holds them at 0."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
 
 from brds.nn.weights import (
     LayerMask,
     Layers,
-    LayerWeights,
     Masks,
     apply_masks,
-    counts,
     matrices,
     with_matrices,
 )
-from brds.pruning.patterns import Pattern
 from brds.training.model import Model
 
 _FADE = 0.99  # What a step leaves of a hidden weight.
@@ -69,25 +65,15 @@ LEARNING = MaskRule(_zeros, _clip_all, _follow)
 
 
 def choose_again(
-    layers: Layers, hidden: Hidden, keep: Array, scales: Sequence[LayerMask], pattern: Pattern
+    layers: Layers, hidden: Hidden, choose: Callable[[Layers], Masks]
 ) -> tuple[Layers, Hidden, Masks]:
-    """Returns the layers, hidden weights and masks after pruning again to the same counts.
+    """Returns the layers, hidden weights and masks after `choose` has pruned the layers again.
 
     Hidden weights compete with the kept ones.
-
-    Args:
-      keep: the count of each layer's W_x and W_h.
-      scales: the deviation of each column's input. A weight ranks by its size times that.
     """
     whole = tuple(
         with_matrices(layer, list(map(jnp.add, matrices(layer), matrices(rest))))
         for layer, rest in zip(layers, hidden, strict=True)
     )
-
-    def choose(n: int, layer: LayerWeights) -> LayerMask:
-        kept = counts(layer, keep[n, 0], keep[n, 1])
-        parts = zip(matrices(layer), matrices(scales[n]), kept, strict=True)
-        return LayerMask(*[pattern(w * scale[None], count) for w, scale, count in parts])
-
-    masks = tuple(choose(*entry) for entry in enumerate(whole))
+    masks = choose(whole)
     return apply_masks(whole, masks), _where_pruned(whole, masks), masks

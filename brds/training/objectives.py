@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Array
 
 from brds.configs.schema import Train
-from brds.nn.weights import Activity
+from brds.nn.weights import Activity, Layers
 from brds.support.xla import matmul
 from brds.tasks.base import BaseTask
 from brds.tasks.protocol import Batch, Params
@@ -18,7 +18,7 @@ from brds.training.model import Model
 from brds.training.teacher import Teacher, TeacherOutputs
 
 # A short run whose masks change does better with a short memory.
-_BRISK_ADAM = {"b1": 0.8, "b2": 0.95}
+BRISK_ADAM = optax.scale_by_adam(b1=0.8, b2=0.95)
 _IMITATION_DECAY = 0.05  # It also keeps the weights within reach of narrow words.
 # As shares of the LSTM's rate. The maps are dense, so a step moves them much further.
 _MAP_RATES = {maps.INPUT: 0.1, maps.OUTPUT: 0.02, maps.OFFSET: 0.02}
@@ -37,33 +37,36 @@ class Objective(NamedTuple):
     dropout: float = 0.0
     weight_decay: float = 0.0
     read: Callable[[Activity], Any] = lambda activity: activity.outputs[-1]  # The h of `loss`.
+    # From the loss, the layers, h, the batch and the teacher's outputs, to what is minimised.
+    adjust: Callable[[Array, Layers, Any, Batch, TeacherOutputs], Array] = lambda loss, *_: loss
 
 
-def task_loss(task: BaseTask, train: Train, dropout: float, brisk: bool = False) -> Objective:
-    """Returns the task's own loss, with dense training's optimiser. `brisk` lowers Adam's betas."""
-    adam = optax.scale_by_adam(**_BRISK_ADAM) if brisk else optax.scale_by_adam()
+def task_loss(task: BaseTask, train: Train, dropout: float) -> Objective:
+    """Returns the task's own loss, with dense training's optimiser."""
     return Objective(
         lambda outer, batch, _: task.encode(outer, batch),
         lambda outer, h, batch, *_: task.loss(outer, h, batch),
-        adam if train.optimizer == "adam" else optax.identity(),
+        optax.scale_by_adam() if train.optimizer == "adam" else optax.identity(),
         dropout,
         train.weight_decay,
         task.read,
     )
 
 
-def distilled(objective: Objective, task: BaseTask, share: float) -> Objective:
+def distilled(
+    objective: Objective, task: BaseTask, share: float, teachers_task: BaseTask | None = None
+) -> Objective:
     """Returns `objective` mixed with the cross-entropy against the teacher's softmax.
 
     The loss is (1 - share) * the objective's + share * that. Soft targets regularise too, so
-    dropout falls by the same share.
+    dropout falls by the same share. `teachers_task` is for a teacher of other widths.
     """
 
     def loss(
         outer: Params, h: Array, batch: Batch, teacher: Teacher, taught: TeacherOutputs
     ) -> Array:
         ours = task.logits(outer, h, batch)
-        theirs = task.logits(teacher.model.outer, taught.h, batch)
+        theirs = (teachers_task or task).logits(teacher.model.outer, taught.h, batch)
         assert ours and theirs
         soft = optax.softmax_cross_entropy(ours.values, jax.nn.softmax(theirs.values))
         hard = objective.loss(outer, h, batch, teacher, taught)
@@ -78,7 +81,7 @@ def weighted_error(h: Array, wanted: Array, valid: Array, sensitivity: Array) ->
     return (matmul(errors, sensitivity) * errors).sum() / jnp.maximum(valid.sum(), 1)
 
 
-def imitation() -> Objective:
+def imitation(scaling: optax.GradientTransformation = BRISK_ADAM) -> Objective:
     """Returns the weighted error against the teacher's h. It trains only the LSTM and `maps`."""
 
     def loss(
@@ -96,7 +99,7 @@ def imitation() -> Objective:
         lambda outer, _, taught: maps.map_inputs(outer, taught.x),
         loss,
         optax.chain(
-            optax.scale_by_adam(**_BRISK_ADAM),
+            scaling,
             optax.add_decayed_weights(_IMITATION_DECAY),
             optax.stateless(slow_the_maps),
         ),

@@ -64,7 +64,8 @@ class Step:
     objective: Objective
     mask_rule: MaskRule
     run_layers: Sequence[RunLayer] | None
-    has_teacher: bool
+    teacher: Model | None  # Only its shapes are read.
+    teachers_task: BaseTask
 
     def __post_init__(self) -> None:
         self._batch_size = np.shape(self.task.train_batch(0).valid)[1]
@@ -80,7 +81,8 @@ class Step:
         model = pruned.model._replace(lstm=apply_masks(pruned.model.lstm, pruned.masks))
         carry = recurrence.first_state(model.lstm, self._batch_size)
         optimizer, hidden = self._optimizer.init(model), self.mask_rule.start(model.lstm)
-        teacher_carry = carry if self.has_teacher else ()
+        taught_by = self.teacher and self.teacher.lstm
+        teacher_carry = recurrence.first_state(taught_by, self._batch_size) if taught_by else ()
         return TrainState(model, pruned.masks, optimizer, carry, hidden, teacher_carry)
 
     def run_teacher(self, teacher: Teacher, carry: State, batch: Batch) -> TeacherOutputs:
@@ -90,9 +92,9 @@ class Step:
             return parallel.over_batch(recurrence.run_layer, *arguments)
 
         (outer, layers), valid = teacher.model, jnp.asarray(batch.valid)
-        state = state_before(batch, self.task, layers, carry)
+        state = state_before(batch, self.teachers_task, layers, carry)
         with jax.default_matmul_precision(xla.PRECISIONS[self.settings.precision]):
-            x = self.task.encode(outer, batch)
+            x = self.teachers_task.encode(outer, batch)
             activity = recurrence.run_layers(layers, x, state, valid, run)
             return TeacherOutputs(x, self.objective.read(activity), activity.state)
 
@@ -110,7 +112,8 @@ class Step:
 
         activity = recurrence.run_layers(model.lstm, x, carry, jnp.asarray(batch.valid), run)
         h = self.objective.read(activity)
-        return self.objective.loss(model.outer, h, batch, teacher, taught), activity.state
+        loss = self.objective.loss(model.outer, h, batch, teacher, taught)
+        return self.objective.adjust(loss, model.lstm, h, batch, taught), activity.state
 
     def _masked(self, tree: Model, masks: Masks) -> Model:
         """Returns weights or gradients with 0 where pruned, and in the biases that must stay 0."""

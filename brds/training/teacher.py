@@ -22,7 +22,7 @@ class Teacher(NamedTuple):
     """The dense model, and the matrix F that weights an error d in its h as d' F d."""
 
     model: Model
-    sensitivity: Float[Array, "H H"]
+    sensitivity: Any = None  # Only imitation reads it.
 
 
 class TeacherOutputs(NamedTuple):

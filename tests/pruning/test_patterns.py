@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from brds import keep_count
 from brds.pruning import patterns
 
 # Four rows of eight, with magnitudes 1 to 32.
@@ -68,6 +69,35 @@ def test_sizes_that_do_not_divide_stay_within_the_budget(shape):
             assert np.array_equal(
                 mask, plain_bank_mask(weights, keep, patterns.bank_count(shape[1], 6))
             )
+
+
+def test_two_of_four_keeps_the_two_largest_of_each_run():
+    mask = patterns.n_of_m_mask(WEIGHTS, 4, m=4)
+    assert drawn(mask) == ["#..#..##", "##....##", "..###..#", "..##..##"]
+
+
+@pytest.mark.parametrize(("width", "m"), [(16, 4), (18, 4), (29, 8), (3, 4)])
+def test_n_of_m_keeps_its_count_and_no_more_than_n_in_a_run(width, m):
+    rng, keeps = np.random.default_rng(0), np.arange(1, width + 1)
+    prune = jax.jit(jax.vmap(lambda *given: patterns.n_of_m_mask(*given, m), (None, 0)))
+    for weights in (rng.normal(size=(9, width)), rng.integers(0, 2, (9, width))):
+        masks = np.asarray(prune(weights.astype("f4"), keeps))
+        assert (masks.sum(2) == keeps[:, None]).all()
+        for n in range(1, m):
+            mask = masks[keep_count(width, 1 - n / m) - 1]
+            assert np.add.reduceat(mask, range(0, width, m), 1, int).max() <= n
+
+
+def test_two_of_four_is_pytorchs():
+    torch = pytest.importorskip("torch")
+    from torch.ao.pruning import WeightNormSparsifier
+
+    model = torch.nn.Sequential(torch.nn.Linear(24, 8))
+    weights = model[0].weight.detach().numpy().copy()
+    theirs = WeightNormSparsifier(1.0, sparse_block_shape=(1, 4), zeros_per_block=2)
+    theirs.prepare(model, [{"tensor_fqn": "0.weight"}])
+    theirs.step()
+    np.testing.assert_array_equal(patterns.n_of_m_mask(weights, 12, 4), model[0].weight != 0)
 
 
 def test_narrow_matrices_have_fewer_banks():

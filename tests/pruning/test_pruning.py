@@ -5,6 +5,7 @@ import pytest
 
 import brds
 from brds.pruning import budget, refit
+from brds.pruning.criteria import REFIT, Measured
 from tests.helpers import lstm_size
 
 
@@ -135,7 +136,7 @@ def refit_case():
     shapes = (40, 20), (40, 10), (40,)
     layer = brds.LayerWeights(*(rng.normal(size=shape).astype("f4") for shape in shapes))
     problem = refit.prepare(u.mean(0).astype("f4"), np.cov(u.T).astype("f4"))
-    run = jax.jit(lambda *keep: refit.refit(layer, [problem], *keep, brds.row_mask))
+    run = jax.jit(lambda *keep: REFIT.prune(layer, Measured([problem]), keep, 1, brds.row_mask))
     return u, layer, run
 
 

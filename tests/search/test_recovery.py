@@ -11,7 +11,8 @@ import safetensors.numpy
 from brds import compress
 from brds.configs import loading, recipes
 from brds.pruning import budget
-from brds.search.recovery import RecoveringSweep, allocation
+from brds.search import recipes as phases
+from brds.search.recovery import allocation
 from brds.search.sweep import Sweep
 from brds.stages.assembly import load_task, trainer_for
 from brds.tasks.imitation import windows
@@ -96,11 +97,12 @@ def test_it_beats_the_plain_recipe_in_as_many_steps(tmp_path):
     config = loading.resolve(loading.read("compress") | fields)
     task = load_task(config)
     given = trainer_for(task, config), Evaluator(task), init_model(task, config.model, seed=0)
+    sections = config.search, config.train
     plain, full = (
-        method(*given, Checkpoints(tmp_path / method.__name__), config.search).run()
-        for method in (Sweep, RecoveringSweep)
+        Sweep(*given, Checkpoints(tmp_path / str(n)), config.search, recipe=recipe).run()
+        for n, recipe in enumerate([phases.plain(*sections), phases.full(*sections, 0)])
     )
-    assert plain.recovery is None and plain.standings.best.steps == full.recovery.steps == 60
+    assert plain.standings.best.steps == full.phases[-1].steps == 60
     assert full.standings.best.valid < 0.9 * plain.standings.best.valid
 
 

@@ -4,6 +4,7 @@ from flax import nnx
 
 import brds
 from brds.pruning import refit
+from brds.pruning.criteria import REFIT, Measured
 from brds.search.stack_refit import StackRefit
 from brds.training import parallel
 
@@ -18,7 +19,7 @@ def test_a_group_gets_what_each_layer_of_each_candidate_gets_alone():
         group = parallel.gather(stack(list(map(np.array, counts)), 3)[0], 2)
         for layers, keep in zip(group, counts, strict=True):
             for n, layer in enumerate(layers):
-                alone, _ = jax.jit(refit.refit, static_argnums=4)(
-                    dense[n], problems[n], *keep[n], brds.row_mask
+                alone, _ = jax.jit(REFIT.prune, static_argnums=4)(
+                    dense[n], Measured(problems[n]), keep[n], 1, brds.row_mask
                 )
                 np.testing.assert_allclose(np.hstack(layer[:2]), np.hstack(alone[:2]), atol=1e-4)

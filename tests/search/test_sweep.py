@@ -4,11 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from brds.pruning.row import row_mask
-from brds.search import sweep
-from brds.search.masks import magnitude_masks
-from brds.search.phases import PlainPhase
-from brds.search.recovery import RecoveringSweep
+from brds import LayerMask, row_mask
+from brds.search import recipes, sweep
+from brds.search.retrainers import Retrainer
 from brds.search.sequential import Sequential
 from brds.stages.assembly import load_task, trainer_for
 from brds.support import progress
@@ -40,7 +38,8 @@ def train(trainer, state, steps, folder, rate=0.01, **options):
 
 
 def masked(model):
-    return Pruned(model, magnitude_masks(model.lstm, np.full((2, 2), 3), 1, row_mask))
+    masks = (LayerMask(row_mask(layer.w_x, 3), row_mask(layer.w_h, 3)) for layer in model.lstm)
+    return Pruned(model, tuple(masks))
 
 
 @pytest.mark.slow
@@ -78,27 +77,29 @@ def test_rungs_halve_the_rivals():
     assert sweep.rungs(0, 0, 100) == [(0, 0), (100, 0)]
 
 
-def run_sweep(task, dense, folder, evaluator=None, method=sweep.Sweep, **changes):
+def run_sweep(task, dense, folder, recipe="plain", **changes):
     trainer = trainer_for(task, config := tiny_config(**changes))
-    return method(
-        trainer, evaluator or Evaluator(task), dense, Checkpoints(folder), config.search
-    ).run()
+    given = trainer, Evaluator(task), dense, Checkpoints(folder), config.search
+    if config.search.method == "sequential":
+        return Sequential(*given).run()
+    sections = config.search, config.train
+    phases = recipes.full(*sections, 0.7) if recipe == "full" else recipes.plain(*sections)
+    return sweep.Sweep(*given, recipe=phases).run()
 
 
 @pytest.mark.parametrize(
-    ("criterion", "method"),
-    [("refit", sweep.Sweep), ("magnitude", sweep.Sweep), ("refit", RecoveringSweep)],
+    ("criterion", "recipe"), [("refit", "plain"), ("magnitude", "plain"), ("refit", "full")]
 )
 @pytest.mark.slow
 def test_candidates_side_by_side_equal_candidates_one_by_one(
-    task, dense, tmp_path, criterion, method
+    task, dense, tmp_path, criterion, recipe
 ):
     alone, together = (
         run_sweep(
             task,
             dense,
             tmp_path / str(n),
-            method=method,
+            recipe=recipe,
             search__chunk=n,
             search__criterion=criterion,
         )
@@ -133,15 +134,16 @@ def test_gradual_pruning_reaches_its_ratio_however_short(task, dense, tmp_path, 
 
 @pytest.mark.slow
 def test_one_candidate_diverges_and_the_others_finish(task, dense, tmp_path, monkeypatch):
-    begin = PlainPhase._begin_one
+    begin = Retrainer.begin
 
-    def poisoned(self, dense, problems, keep):
-        state = begin(self, dense, problems, keep)
-        poison = jax.numpy.where(keep[0, 0] == 3, np.nan, 0.0)  # The uniform pair.
-        outer = jax.tree.map(lambda part: part + poison, state.model.outer)
-        return state._replace(model=state.model._replace(outer=outer))
+    def poisoned(self, pairs, width):
+        states = dict(zip(pairs, begin(self, pairs, width), strict=True))
+        if state := states.get("uniform"):
+            outer = jax.tree.map(lambda part: part + np.nan, state.model.outer)
+            states["uniform"] = state._replace(model=state.model._replace(outer=outer))
+        return list(states.values())
 
-    monkeypatch.setattr(PlainPhase, "_begin_one", poisoned)
+    monkeypatch.setattr(Retrainer, "begin", poisoned)
     results = run_sweep(task, dense, tmp_path, search__chunk=3).standings
     assert [entry.diverged for entry in results.candidates].count(True) == 1
     assert results.uniform.valid is None
@@ -157,22 +159,17 @@ def test_it_is_an_error_when_all_diverge(task, dense, tmp_path):
 @pytest.mark.parametrize("method", ["sweep", "sequential"])
 @pytest.mark.slow
 def test_the_baselines_are_the_models_that_were_scored(task, dense, tmp_path, method):
-    config = tiny_config(
-        search__method=method, search__alpha=0.4, search__delta_x=0.2, search__round_steps=5
-    )
+    rounds = {"search__alpha": 0.4, "search__delta_x": 0.2, "search__round_steps": 5}
+    found = run_sweep(task, dense, tmp_path, search__method=method, **rounds)
     evaluator = Evaluator(task)
-    search = {"sweep": sweep.Sweep, "sequential": Sequential}[method]
-    found = search(
-        trainer_for(task, config), evaluator, dense, Checkpoints(tmp_path), config.search
-    ).run()
     assert evaluator.score(found.uniform, "valid") == found.standings.uniform.valid
     assert evaluator.score(found.control, "valid") == found.standings.dense_control.valid
 
 
-@pytest.mark.parametrize("method", [sweep.Sweep, RecoveringSweep])
+@pytest.mark.parametrize("recipe", ["plain", "full"])
 @pytest.mark.slow
-def test_the_search_never_reads_test_data(task, dense, tmp_path, monkeypatch, method):
+def test_the_search_never_reads_test_data(task, dense, tmp_path, monkeypatch, recipe):
     asked, batches = set(), task.eval_batches
     monkeypatch.setattr(task, "eval_batches", lambda split: asked.add(split) or batches(split))
-    run_sweep(task, dense, tmp_path, method=method)
+    run_sweep(task, dense, tmp_path, recipe=recipe)
     assert asked == {"valid"}

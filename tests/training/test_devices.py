@@ -181,6 +181,7 @@ def test_the_sweep_step_lowers(platform, precision):
 
 @each_accelerator
 def test_every_product_of_the_refit_asks_for_full_precision(platform):
+    from brds.pruning.criteria import REFIT, Measured
     from brds.search import statistics
 
     layers = outline(load_task(tiny_config()), tiny_config().model).model.lstm[:1]
@@ -188,7 +189,7 @@ def test_every_product_of_the_refit_asks_for_full_precision(platform):
     def whole(layers, x, valid):
         ((mean, scatter),) = statistics.moments(layers, x, valid)
         problem = refit.prepare(mean, scatter)
-        return refit.refit(layers[0], [problem], 3, 5, lambda weights, keep: weights > 0)
+        return REFIT.prune(layers[0], Measured([problem]), (3, 5), 1, lambda scores, _: scores > 0)
 
     program = lowered(
         whole, layers, np.zeros((5, 2, 12), "f4"), np.ones((5, 2), bool), platform=platform

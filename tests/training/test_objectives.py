@@ -7,8 +7,9 @@ import pytest
 
 from brds import BrdsError, LayerMask, LayerWeights, row_mask
 from brds.nn import recurrence
+from brds.pruning import refit
+from brds.pruning.criteria import REFIT, Measured
 from brds.search import statistics
-from brds.search.masks import magnitude_masks
 from brds.stages.assembly import load_task, trainer_for
 from brds.training import maps, mask_rules, objectives, parallel
 from brds.training.loop import Trainer
@@ -126,13 +127,11 @@ def test_sensitivity_is_the_scatter_of_the_softmaxs_gradient(language, monkeypat
 
 def test_a_hidden_weight_takes_the_place_of_a_kept_one_that_matters_less():
     kept, hidden = np.array([[1.0, 0, 3, 0]], "f4"), np.array([[0, 2.0, 0, -0.5]], "f4")
-    scales = [LayerMask(np.ones(4, "f4"), np.array([1, 1, 1, 10], "f4"))]
+    inputs = refit.InputStatistics(np.zeros(8), np.array([1] * 7 + [10], "f4"), np.eye(8))
     (layer,), (rest,), _ = mask_rules.choose_again(
         (LayerWeights(kept, kept, None),),
         (LayerMask(hidden, hidden),),
-        np.array([[2, 1]]),
-        scales,
-        row_mask,
+        lambda layers: (REFIT.masks(layers[0], Measured([inputs]), (2, 1), 1, row_mask),),
     )
     assert (layer.w_x.tolist(), rest.w_x.tolist()) == ([[0, 2, 3, 0]], [[1, 0, 0, -0.5]])
     assert (layer.w_h.tolist(), rest.w_h.tolist()) == ([[0, 0, 0, -0.5]], [[1, 2, 3, 0]])
@@ -141,7 +140,7 @@ def test_a_hidden_weight_takes_the_place_of_a_kept_one_that_matters_less():
 def test_under_a_learning_mask_the_model_steps_as_before_and_hidden_weights_follow(language):
     task, model = language
     config = tiny_config(train__optimizer="sgd", train__clip=0.05)
-    masks = magnitude_masks(model.lstm, np.full((2, 2), 3), 1, row_mask)
+    masks = tuple(LayerMask(row_mask(one.w_x, 3), row_mask(one.w_h, 3)) for one in model.lstm)
 
     def stepped(rule):
         trainer = Trainer(task, trainer_for(task, config).settings, mask_rule=rule)

@@ -1,5 +1,1 @@
-"""The full recipe: imitation, distillation, masks that learn, and learning rates found by trial."""
-
-from brds.search.recovery.sweep import RecoveringSweep
-
-__all__ = ["RecoveringSweep"]
+"""What a sweep may do beside training: find its rates, share out counts, and keep a floor."""

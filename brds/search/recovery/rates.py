@@ -9,12 +9,13 @@ from tqdm import tqdm
 
 from brds.pruning.budget import Pair
 from brds.search.ledger import Ledger, rung_key
-from brds.search.phases import Phase
+from brds.search.retrainers import Retrainer
 from brds.training import teacher
 from brds.training.scoring import Evaluator
 from brds.training.step import TrainState
 
 MOST_TRIALS = 7
+FIRST_IMITATION_RATE = 0.025  # Of the first trial.
 _LEAST_TRIAL_STEPS = 10
 _RUN_OVER_TRIAL = 12
 _ENOUGH = 0.75
@@ -62,7 +63,7 @@ class Trials:
       width: that of the sweep's groups, so that their compiled pruning is reused.
     """
 
-    phase: Phase
+    phase: Retrainer
     name: str
     pair: Pair
     ledger: Ledger

@@ -1,5 +1,6 @@
 """Measuring the damage that pruning or rounding each matrix alone does, by the one-shot solves."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -14,7 +15,6 @@ from brds.hw.arithmetic.datapath import MAX_WEIGHT_BITS, MIN_WEIGHT_BITS
 from brds.nn import recurrence
 from brds.nn.weights import Layers, sizes
 from brds.search import statistics
-from brds.search.masks import pattern_of
 from brds.search.smallest.candidates import Keep, counts_at
 from brds.search.stack_refit import StackRefit
 from brds.support import progress, xla
@@ -96,15 +96,18 @@ class Screen:
 
     @functools.cached_property
     def _statistics(self) -> statistics.Statistics:
-        return statistics.collect(self._evaluator, self._dense, self._search)
+        return statistics.collect(
+            self._evaluator, self._dense, self._search, bool(self._search.recovery.imitation)
+        )
 
     @functools.cached_property
     def _refit(self) -> StackRefit:
-        given = self._evaluator, self._dense, self._search.calibration_size
-        problems = (
-            statistics.refit_problems(*given) if self._is_error else self._statistics.problems
-        )
-        return StackRefit(self._dense.lstm, jax.device_get(problems), pattern_of(self._search))
+        search = self._search
+        if (
+            search.criterion == "magnitude"
+        ):  # It prunes as it retrains, and so ends nearer to refit.
+            search = dataclasses.replace(search, criterion="refit")
+        return StackRefit.of(self._evaluator, self._dense, search)
 
     @functools.cached_property
     def _width(self) -> int:
@@ -124,7 +127,7 @@ class Screen:
             model = self._dense._replace(lstm=layers)
             found = self._evaluator.score_each([model], self._search.score_size)[0] ** 2
         else:  # A score such as accuracy is too coarse to show one matrix's share.
-            _, _, sensitivity, x, valid, start, wanted = self._statistics
+            sensitivity, x, valid, start, wanted = self._statistics
             with xla.full_float32():
                 h = recurrence.run_compiled(layers, x, start, valid).outputs[-1]
                 found = float(objectives.weighted_error(h, wanted, valid, sensitivity))

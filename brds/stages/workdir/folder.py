@@ -39,6 +39,7 @@ class Workdir:
         self.pruned_file = self.path / "pruned.safetensors"
         self.bundle = self.path / "hw"
         self.report_file = self.path / "report.html"
+        self.surface_file = self.path / "surface.csv"
         self.synth = self.path / "synth"
         self._synth_report, self._bitstream = self.synth / "report.json", self.synth / "design.bit"
 
@@ -47,6 +48,7 @@ class Workdir:
         made = {
             "Report": self.report_file,
             "Results": self.results_file,
+            "Surface": self.surface_file,
             "Pruned weights": self.pruned_file,
             "Memory images": self.bundle,
             "Bitstream": self._bitstream,

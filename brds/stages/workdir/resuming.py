@@ -4,7 +4,7 @@ import dataclasses
 import shlex
 from typing import Any
 
-from brds.configs import loading, parsing, recipes
+from brds.configs import loading, own_code, parsing, recipes
 from brds.configs.schema import Config, Search
 from brds.results.run import Begun, Searched
 from brds.stages.workdir.folder import TRIED, Workdir
@@ -27,6 +27,9 @@ _FREE_FIELDS = (
 # These say which design is wanted for a tolerance, and not how a model is retrained.
 _GOALS = ("search.tolerance", "search.minimise")
 _SIZES = ("search.sparsity", "search.keeps_sparsity", "search.keep_x", "search.keep_h")
+# These add to a search and leave its own results alone, so they may be asked for afterwards.
+COMPARISONS = ("search.surface", "search.smaller_dense")
+_HASH = "search.code_hash"
 # Answers about the data, which need be given only once.
 _REMEMBERED = ("data.padding", "data.run_up", "data.columns", "data.assume")
 
@@ -42,7 +45,8 @@ def continued(config: Config, workdir: Workdir, lender: Workdir | None = None) -
         values |= {name: earlier[name] for name in _REMEMBERED if values[name] in (None, ())}
     if saved and not config.search.recipe and not recipes.is_the_papers(config.search):
         values["search.recipe"] = saved["search.recipe"]
-    return parsing.build(Config, values)
+    config = parsing.build(Config, values)
+    return dataclasses.replace(config, search=own_code.with_code_hash(config.search))
 
 
 def _differing(old: Config, new: Config, prefixes: tuple[str, ...]) -> dict[str, tuple[Any, Any]]:
@@ -73,9 +77,15 @@ def flags_to_match(old: Config, new: Config, prefixes: tuple[str, ...]) -> str:
     return shlex.join(f"--config.{name}={parsing.as_flag(before)}" for name, (before, _) in found)
 
 
+def search_alike(old: Config, new: Config) -> bool:
+    """Returns whether two runs would find the same pruned model from the same dense one."""
+    return _differing(old, new, ("seed", "precision", "search.")).keys() <= {*COMPARISONS}
+
+
 def retrain_alike(old: Config, new: Config) -> bool:
     """Returns whether the models that one run tried for its tolerance would serve the other."""
-    return _differing(old, new, ("seed", "precision", "search.")).keys() <= {*_GOALS, *_SIZES}
+    differing = _differing(old, new, ("seed", "precision", "search."))
+    return differing.keys() <= {*_GOALS, *_SIZES, *COMPARISONS}
 
 
 def asks_anew(results: Begun | None, search: Search) -> bool:
@@ -86,6 +96,29 @@ def asks_anew(results: Begun | None, search: Search) -> bool:
         search.tolerance,
         search.minimise,
     )
+
+
+def _has_begun_searching(workdir: Workdir) -> bool:
+    begun = ((workdir.checkpoints / name).exists() for name in (TRIED, "search"))
+    return any(begun) or workdir.has_reached(Searched)
+
+
+def with_saved_code(workdir: Workdir, config: Config, will_search: bool) -> Config:
+    """Returns `config` with the hash of the methods that the workdir was searched by.
+
+    A command that searches is refused if the user has edited those since.
+    """
+    saved = workdir.saved_config()
+    if not saved or not _has_begun_searching(workdir):
+        return config
+    if will_search and config.search.code_hash not in (None, saved.search.code_hash):
+        files = sorted({one.source for one in own_code.methods_of(config.search).values()})
+        raise BrdsError(
+            f"{' or '.join(files)} has changed since {workdir.path} was searched; use a new "
+            f"--workdir with --dense_from={workdir.path}, or brds export to go on with its model"
+        )
+    search = dataclasses.replace(config.search, code_hash=saved.search.code_hash)
+    return dataclasses.replace(config, search=search)
 
 
 def check(workdir: Workdir, config: Config, data_hash: str | None = None) -> None:
@@ -106,14 +139,13 @@ def check(workdir: Workdir, config: Config, data_hash: str | None = None) -> Non
             "--config and its overrides to resume"
         )
     results = workdir.results()
-    has_tried = (workdir.checkpoints / TRIED).exists()
-    searched = (
-        has_tried or isinstance(results, Searched) or (workdir.checkpoints / "search").exists()
-    )
-    if has_tried and config.search.tolerance:  # What it tried serves any other tolerance.
-        goals = {name: loading.as_values(config)[name] for name in _GOALS}
-        saved = parsing.build(Config, loading.as_values(saved) | goals)
-    if searched and (conflict := differences(saved, config, ("search.",))):
+    # What it tried for one tolerance serves any other.
+    has_tried = (workdir.checkpoints / TRIED).exists() and bool(config.search.tolerance)
+    free = {
+        name: loading.as_values(config)[name] for name in (*COMPARISONS, _HASH, *_GOALS * has_tried)
+    }
+    saved = parsing.build(Config, loading.as_values(saved) | free)
+    if _has_begun_searching(workdir) and (conflict := differences(saved, config, ("search.",))):
         raise BrdsError(
             f"{path} was searched with {conflict}; use a new --workdir, with "
             f"--dense_from={path} to reuse its dense model"
