@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from brds.nn.lstm import LSTM
     from brds.nn.weights import LayerMask, LayerWeights
     from brds.pruning.budget import keep_count
+    from brds.pruning.flax_trees import hold_masks, masks_at
     from brds.pruning.row import row_mask
+    from brds.search.own_model import sweep
     from brds.search.recipes import Phase
     from brds.stages.compress import compress
     from brds.stages.whole.exporting import load_chip
@@ -27,11 +29,14 @@ __all__ = [
     "compress",
     "configs",
     "find_lstms",
+    "hold_masks",
     "hw",
     "keep_count",
     "load_chip",
+    "masks_at",
     "read_lstm",
     "row_mask",
+    "sweep",
 ]
 
 # Loaded on first use, so that `brds --help` and flag errors do not wait for JAX.
@@ -46,7 +51,10 @@ _HOMES = {
     "read_lstm": "brds.interop.models",
     "keep_count": "brds.pruning.budget",
     "row_mask": "brds.pruning.row",
+    "hold_masks": "brds.pruning.flax_trees",
+    "masks_at": "brds.pruning.flax_trees",
     "Phase": "brds.search.recipes",
+    "sweep": "brds.search.own_model",
 }
 
 
