@@ -63,10 +63,10 @@ def predicted(model, x):
 
 
 def exported(path, forward, parts, inputs, **more):
-    """Writes a PyTorch module of these parts as ONNX, and returns its output for the inputs."""
+    """Writes a PyTorch module of these parts as ONNX, and returns its first output."""
     import torch
 
     module = type("Model", (torch.nn.ModuleDict,), {"forward": forward})(parts).eval()
     given = tuple(torch.tensor(one.copy()) for one in inputs.values())
     torch.onnx.export(module, given, path, dynamo=False, input_names=list(inputs), **more)
-    return module(*given).detach().numpy()
+    return keras.tree.flatten(module(*given))[0].detach().numpy()

@@ -68,7 +68,7 @@ def test_a_stateful_model_is_a_stream_of_its_calls(tmp_path, batch, steps):
 
     (stateful := model(stateful=True)).save(tmp_path / "m.keras")
     (plain := model()).set_weights(stateful.get_weights())
-    lifted = lift(tmp_path / "m.keras", {"": X.reshape(6, -1, steps, 4).squeeze()})
+    lifted = lift(tmp_path / "m.keras", {"": X.reshape(6, -1, steps, 4)})
     wanted = np.concatenate([plain(part) for part in X.reshape(-1, batch, 12, 4)])
     assert_near(lifted.run(lifted.network, lifted.samples), [wanted.reshape(6, 12 // steps, -1)])
 
@@ -77,7 +77,7 @@ def test_a_state_that_the_host_would_keep_is_refused(tmp_path):
     stack = [layers.GRU(2, return_sequences=True, stateful=True), layers.LayerNormalization()]
     keras.Sequential([keras.Input((1, 4), 1), *stack, layers.GRU(9)]).save(tmp_path / "m.keras")
     with pytest.raises(BrdsError, match="state would have to be on the host"):
-        lift(tmp_path / "m.keras", {"": X})
+        lift(tmp_path / "m.keras", {"": X[:, :, None]})
 
 
 @pytest.mark.parametrize("both_ways", mostly_slow([True, False], 1))
@@ -125,6 +125,51 @@ def test_a_batch_whose_samples_affect_each_other_is_refused(tmp_path):
     exported(tmp_path / "m.onnx", lambda m, x: m.gru(x - x.mean(0))[0], parts, {"x": X})
     with pytest.raises(BrdsError, match="batches of 6, and its samples affect each other"):
         lift(tmp_path / "m.onnx", {"": X})
+
+
+def causal_parts():
+    nn = pytest.importorskip("torch").nn
+    return {"a": nn.Conv1d(4, 5, 3), "b": nn.Conv1d(5, 5, 2, dilation=3), "gru": nn.GRU(5, 3)}
+
+
+def chomped(m, x):
+    from torch.nn.functional import conv1d
+
+    x = conv1d(x.transpose(1, 2), m.a.weight, m.a.bias, padding=2)[..., :-2].relu()
+    x = conv1d(x, m.b.weight, m.b.bias, padding=3, dilation=3)[..., :-3]
+    return m.gru(x.permute(2, 0, 1))[0].transpose(0, 1)
+
+
+def test_a_convolution_whose_end_is_cut_off_runs_a_frame_at_a_time(tmp_path):
+    free = {"x": {0: "batch", 1: "time"}}
+    wanted = exported(tmp_path / "m.onnx", chomped, causal_parts(), {"x": X}, dynamic_axes=free)
+    lifted = lift(tmp_path / "m.onnx", {"": X})
+    assert lifted.network.graph.inputs == 4
+    assert_near(lifted.run(lifted.network, lifted.samples), [wanted])
+
+
+@pytest.mark.parametrize("decay", [None, 0.5])
+def test_the_frames_that_a_stream_is_handed_back_stay_on_the_chip(tmp_path, decay):
+    torch, parts = pytest.importorskip("torch"), causal_parts()
+
+    def forward(m, x, first, second, h):
+        first = torch.cat([first, x[..., None]], 2)
+        second = torch.cat([second, m.a(first).relu()], 2)
+        y, h = m.gru(m.b(second).permute(2, 0, 1), h)
+        return y * 1, first[..., 1:] * decay if decay else first[..., 1:], second[..., 1:], h
+
+    shapes = {"x": (1, 4), "first": (1, 4, 2), "second": (1, 5, 3), "h": (1, 1, 3)}
+    given = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
+    exported(tmp_path / "m.onnx", forward, parts, given)
+    if decay:
+        with pytest.raises(BrdsError, match="state would have to be on the host"):
+            lift(tmp_path / "m.onnx", {"": X})
+        return
+    lifted = lift(tmp_path / "m.onnx", {"": X})
+    wanted = chomped(torch.nn.ModuleDict(parts), torch.tensor(X)).detach()
+    assert not lifted.parting.before + lifted.parting.after
+    assert_near(lifted.run(lifted.network, lifted.samples), [wanted])
+    assert lifted.copy_with(changed(lifted.network)) != lifted.source.content
 
 
 def test_a_model_with_no_axis_for_a_batch(tmp_path):

@@ -10,6 +10,14 @@ from brds.interop.runtimes.base import Arrays, Feed, Sample
 from brds.support.errors import BrdsError
 
 
+def frame_shape(declared: Sequence[int | None]) -> list[int | None]:
+    """Returns the shape of a stream's input without its batch and time axes."""
+    shape = list(declared)
+    while shape[1:] and shape[0] in (None, 1):
+        shape.pop(0)
+    return shape
+
+
 class Feeder:
     """Arranges samples in the shapes and batches that a model declares.
 
@@ -43,7 +51,7 @@ class Feeder:
                 self.batch = 1
             if self.batch > 1:
                 shape[axis] = 1
-            shape = [None, *sampling.frame_shape(shape)]
+            shape = [None, *frame_shape(shape)]
         else:
             shape.pop(axis)
         self.dealt = sampling.deal(arrays, self._others, shape)

@@ -35,6 +35,7 @@ class Ports(NamedTuple):
     carried: dict[str, str]  # For a state input, the output that the next call takes it from.
     judged: list[str]
     streams: bool  # Whether each call takes one frame of a sample.
+    recurrent: set[str]  # The inputs that are the states of recurrent nodes.
 
 
 def _ports(values: Any) -> dict[str, Port]:
@@ -85,4 +86,5 @@ def find_ports(model: Any, arrays: Arrays) -> Ports:
             raise missing_input(name)
     floats = [name for name in outputs if outputs[name].dtype.kind == "f"]
     judged = [name for name in floats if name not in (*carried.values(), *state_outputs)]
-    return Ports(inputs, main, carried, judged or floats[:1], bool(carried) and not takes_lengths)
+    streams = bool(carried) and not takes_lengths
+    return Ports(inputs, main, carried, judged or floats[:1], streams, states)

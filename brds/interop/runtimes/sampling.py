@@ -28,14 +28,6 @@ def main_arrays(arrays: Arrays, others: Sequence[str]) -> list[np.ndarray]:
     return main
 
 
-def frame_shape(declared: Sequence[int | None]) -> list[int | None]:
-    """Returns the shape of a stream's input without its batch and time axes."""
-    shape = list(declared)
-    while shape[1:] and shape[0] in (None, 1):
-        shape.pop(0)
-    return shape
-
-
 def deal(arrays: Arrays, others: Sequence[str], shape: Sequence[int | None]) -> Dealt:
     """Splits arrays into samples, and refuses shapes that the model does not take.
 

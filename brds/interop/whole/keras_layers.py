@@ -77,6 +77,8 @@ def problem(operation: Any) -> str | None:
         ]
     if lacking := [type(one).__name__ for one in inner if problem(one)]:
         return f"it holds a {lacking[0]}, which has no block"
+    if type(operation).__name__ in ("Masking", "NotEqual", "Any"):
+        return "it works out a mask"
     return None if method else "it has no block"
 
 

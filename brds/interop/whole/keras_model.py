@@ -12,7 +12,6 @@ from brds.interop.keras import cells, files, loading
 from brds.interop.keras.calls import Call, flattened
 from brds.interop.keras.running import all_layers, running, stateful_layers, streaming
 from brds.interop.keras.runtime import use_the_old_hard_sigmoid
-from brds.interop.runtimes import sampling
 from brds.interop.runtimes.base import Arrays, Feed, Sample
 from brds.interop.whole import harness, keras_layers
 from brds.interop.whole.harness import KERAS, HostPart, Port, Ports
@@ -81,9 +80,9 @@ class KerasModel(SourceModel):
         by_frames = bool(stateful_layers(self._model))
 
         def port(name: str, like: Any) -> Port:
-            shape = sampling.frame_shape([None, *like.shape[1:]]) if by_frames else like.shape[1:]
-            axes = tuple(range(len(like.shape) - len(shape)))
-            return Port(name=str(name), shape=tuple(shape), batch_axes=axes, dtype=like.dtype)
+            axes = (0, 1) if by_frames and like.shape[1] is None else (0,)
+            shape = like.shape[len(axes) :]
+            return Port(name=str(name), shape=shape, batch_axes=axes, dtype=like.dtype)
 
         inputs = tuple(map(port, self._graph.inputs, self._model.inputs))
         outputs = tuple(map(str, self._graph.outputs))

@@ -9,17 +9,17 @@ import numpy as np
 import onnx
 
 from brds.interop import found
-from brds.interop.onnx import batches, edits, files, lifting, operators
+from brds.interop.onnx import batches, edits, feeds, files, lifting, operators
 from brds.interop.onnx.graph import Scope
 from brds.interop.onnx.ports import find_ports
 from brds.interop.onnx.sessions import open_session
-from brds.interop.runtimes import sampling
 from brds.interop.runtimes.base import Arrays, Feed, Sample
-from brds.interop.whole import onnx_nodes
+from brds.interop.whole import caches, onnx_nodes
 from brds.interop.whole.harness import ONNX, HostPart, Port, Ports
 from brds.interop.whole.parting import Node
 from brds.interop.whole.source import SourceModel
-from brds.interop.whole.tracer import Tracer
+from brds.interop.whole.tracer import CACHED, Tracer
+from brds.nn.network import places
 from brds.nn.network.places import Places
 
 _OF_SHAPES = ("Shape", "Size")
@@ -77,7 +77,7 @@ def _port(
     """Returns an input of a model whose main input has its batch along `axis`."""
     shape = list(declared or (None,) * 3)
     if is_a_frame:
-        axes = tuple(range(len(shape) - len(sampling.frame_shape(shape))))
+        axes = tuple(range(len(shape) - len(feeds.frame_shape(shape))))
     else:
         axes = () if axis is None else (axis if shape[axis + 1 :] else 0,)
         axes = tuple(n for n in (*axes, 0, 1) if shape[n : n + 1] in ([None], [1]))[: len(axes)]
@@ -95,7 +95,7 @@ class OnnxModel(SourceModel):
             operators.recurrent_nodes(given)
         )
         self._lifted, self._settings = lifting.lifted(given), dict[str, np.ndarray]()
-        self._carried = dict[str, str]()
+        self._carried, self._cached = dict[str, str](), dict[str, str]()
         self._batch: batches.FixedBatch | None = None
         self._take(
             edits.with_branches_taken(self._lifted, lambda _: True),
@@ -103,8 +103,9 @@ class OnnxModel(SourceModel):
         )
 
     def _take(self, model: Any, outputs: Sequence[str]) -> None:
-        self._model = _with_names(edits.giving(batches.unsorted(model), outputs))
-        self.nodes = list(_nodes(self._model))
+        ends = [*outputs, *self._cached.values()]
+        self._model = _with_names(edits.giving(batches.unsorted(model), ends))
+        self.nodes = list(_nodes(edits.giving(self._model, outputs)))
         read = {name for node in self.nodes for name in node.inputs}
         self.lengths = operators.given_lengths(self._model) & read
 
@@ -118,6 +119,7 @@ class OnnxModel(SourceModel):
             if name in arrays and arrays[name].size == port.zeros().size == 1
         }
         self._carried = found.carried if found.streams else {}
+        self._cached = {n: end for n, end in self._carried.items() if n not in found.recurrent}
         self._settings |= {
             name: port.zeros()
             for name, port in others.items()
@@ -209,7 +211,16 @@ class OnnxModel(SourceModel):
                 name: np.zeros(one.shape, np.int64)
                 for name, one in open_session(part)(feed).items()
             }
-        return onnx_nodes.trace(tracer, self._model, tensors | dict(given) | lengths, wanted)
+        tensors, first = tensors | dict(given), 0
+        for name in self._cached:
+            tensors[name] = places.of(CACHED, *self.states[name]) + first
+            first += tensors[name].size
+        ends = [*wanted, *self._cached.values()]
+        found = onnx_nodes.trace(tracer, self._model, tensors | lengths, ends)
+        for name, following in zip(self._cached, found[len(wanted) :], strict=True):
+            caches.keep_on_the_chip(tracer, tensors[name], following)
+        tracer.name = ""
+        return found[: len(wanted)]
 
     def _made_from(self, given: Collection[str], wanted: Sequence[str]) -> set[str]:
         """Returns the tensors between these."""

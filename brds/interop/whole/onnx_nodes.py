@@ -227,6 +227,8 @@ def trace(
             for name, value in zip(node.output, scope.outputs_of(node, values), strict=False):
                 keep(name, value, name if kind == "Constant" else None)
             return
+        elif kind not in _BLOCKS:  # Only the next value of a state can need such a node.
+            raise Unsupported(f"a state comes from a {kind[:40]}")
         else:
             inputs = (
                 made[n] if n in made else tracer.constants.add(known[n]) if n else None
@@ -248,5 +250,4 @@ def trace(
     for node in reversed(nodes):
         tracer.name = node.name
         run(node)
-    tracer.name = ""
     return [made[name] for name in wanted]

@@ -15,7 +15,8 @@ from brds.nn.network.blocks.pointwise import ADD, MAXIMUM, MULTIPLY, RELU, SUBTR
 from brds.nn.network.graph import Matrix
 from brds.nn.network.places import Places
 
-CARRIED = places.INPUT + 1  # The source of a state that the model is handed back at each call.
+# The sources of what a model is handed back at each call: recurrent states, and any others.
+CARRIED, CACHED = places.INPUT + 1, places.INPUT + 2
 _MOST_COLUMNS = 2**15
 
 
@@ -97,7 +98,11 @@ class Tracer:
 
     def outputs(self, tensors: Sequence[Places]) -> Places:
         """Returns the places of tensors, end to end."""
-        return self._signals(np.concatenate(tensors, None))
+        joined = self._signals(np.concatenate(tensors, None))
+        read = joined, *(block.read_places() for block in self.blocks)
+        if any(CACHED in places.sources(own) for own in read):
+            raise Unsupported("it gives or starts from a state that no recurrent layer has")
+        return joined
 
     def _matrix(
         self, name: str, weight: Places, biases: Sequence[Places], mask: Any = True
@@ -125,16 +130,25 @@ class Tracer:
         self._matrix(self.blocks[-1].name, weight[:, order], biases, mask)
         return made
 
+    def history(self, x: Places, frames: int) -> Places:
+        """Returns a vector as it was in each of the last `frames` steps, from the oldest."""
+        return self._add(blocks.History, x[None], (frames, len(x)), frames=int(frames))
+
     def _with_history(self, padded: Places) -> Places:
         """Puts a stream's earlier frames in the place of the zeros before its one frame."""
         if not (self._over_time and padded.ndim == 3 and padded.shape[1] > 1):
             return padded
         if len(padded) > 1 or padded[0, :-1].any():
             return padded
-        return self._add(blocks.History, padded[0, -1:], padded.shape, frames=padded.shape[1])
+        return self.history(padded[0, -1], padded.shape[1])[None]
 
     def convolve(self, x: Places, kernel: Places, bias: Places | None, windows: Windows) -> Places:
         """Returns a convolution by a kernel of (rows, *taps, a group's channels)."""
+        earlier = windows.spans[0] - 1
+        if self._over_time and earlier and list(windows.pads) == [(earlier, earlier)]:
+            # It is causal if the model cuts off what the padding at the end adds.
+            causal = self.convolve(x, kernel, bias, windows._replace(pads=[(earlier, 0)]))
+            return np.pad(causal, [(0, 0), (0, earlier), (0, 0)])
         padded = self._with_history(self._signals(windows.padded(x)))
         reads, rows = windows.of(padded), len(kernel)
         groups, each = x.shape[-1] // kernel.shape[-1], kernel.shape[-1]
