@@ -39,7 +39,7 @@ setup(
         "brds": ["py.typed"],
         "brds.report": ["templates/*"],
         "brds.hw.bundle": ["templates/*"],
-        "brds.hw.kit": ["rtl/*.sv", "rtl/*/*.sv", "c/*", "board/*", "engine/*/*"],
+        "brds.hw.kit": ["rtl/*.sv", "rtl/*/*.sv", "c/*", "c/*/*", "board/*", "network/*/*"],
         "brds.hw.kit.driver": ["*.c", "*.h"],
     },
     install_requires=[

@@ -58,7 +58,9 @@ def _host(results: WholeModel) -> Iterator[str]:
 def engine(results: WholeModel) -> str:
     """Returns the engine's speed, and whether it fits its device."""
     cost, step = results.network.cost, "step" if results.network.has_steps else "sample"
-    lanes = "one lane takes" if cost.lanes == 1 else f"{cost.lanes} lanes take"
+    lanes = "one lane takes" if cost.lanes == (1,) else f"{cost.lanes[0]} lanes take"
+    if cost.lanes[1:]:
+        lanes = f"{len(cost.lanes)} engines, of {', '.join(map(str, cost.lanes))} lanes, take"
     lacking = " and ".join(cost.lacking_on(cost.device))
     fit = (
         f"fits {cost.device.name}"

@@ -65,7 +65,7 @@ class LayerCost(Resources):
 
 @record
 class HeadCost(Resources):
-    lanes: tuple[int, ...]  # Of each Linear layer.
+    lanes: tuple[int, ...]  # Of each engine.
     weights: int
     cycles_per_step: int
     memories: dict[str, MemoryCost]

@@ -11,9 +11,9 @@ from brds.results.verdict import OutputError, Verdict
 
 @record
 class EngineCost(Resources):
-    """The engine's cycles, which are exact, and its modelled resources."""
+    """The engines' cycles, which are exact, and their modelled resources."""
 
-    lanes: int
+    lanes: tuple[int, ...]  # Of each engine.
     mhz: float
     cycles_per_step: int
     steps_per_second: float

@@ -63,10 +63,14 @@ def emulate(run: Run, chooser: Chooser) -> None:
         workdir.remove_synthesis()
     workdir.save_config(run.config)
     if chosen:
-        results, known = (
-            _with_choice(results, chosen),
-            dataclasses.replace(known, frontier=chosen.frontier),
-        )
+        built: dict[str, Any] = {
+            "bytes": results.size.bytes,
+            "cycles": results.hardware.cost.cycles_per_step,
+        }
+        # A head's program is priced at its longest, until it is built.
+        frontier = (dataclasses.replace(p, **built) if p.chosen else p for p in chosen.frontier)
+        results = _with_choice(results, chosen)
+        known = dataclasses.replace(known, frontier=tuple(frontier))
     is_output = found is not None and found.basis.judged != "h"
     output = joined(OutputError, results.fixed_point) if is_output else None
     workdir.add_results(Emulated, results, verdict=found, output=output, frontier=known.frontier)

@@ -24,12 +24,20 @@ def clamped(number, limit):
     return max(-limit, min(number, limit - 1))
 
 
+def run_chain(folder, sequence):
+    """The outputs of a whole model's bundle, for a sequence of input words."""
+    entries = json.loads((folder / "manifest.json").read_text())["network"]["engines"]
+    for number, entry in enumerate(entries):
+        sequence = Engine(folder / f"engine{number}", entry["parameters"]).run(sequence)
+    return sequence
+
+
 class Engine:
-    def __init__(self, folder):
-        self.p = p = json.loads((folder / "manifest.json").read_text())["parameters"]
+    def __init__(self, folder, p):
+        self.p = p
         self.memory = {
             path.stem: [int(line, 16) for line in path.read_text().split()]
-            for path in folder.glob("engine/*.mem")
+            for path in folder.glob("*.mem")
         }
         self.program = list(map(self.decoded, self.memory["program"]))
         self.lanes = [

@@ -132,4 +132,8 @@ def random_design(seed, widths=None):
     words = calibration.quantise(
         network, rounded, [observing.observe(network, x)], *widths[1:], segments
     )
-    return building.build(words, int(rng.choice([1, 2, 3, 4, 8]))), network, x
+    starts = [block.name for block in network.graph.blocks if block.matrices][1:]
+    lanes = rng.choice([1, 2, 3, 4, 8], 3).tolist()
+    cuts = tuple(rng.permutation(starts)[: (0, 0, 1, 2, 0)[seed % 5] + (seed == 5)].tolist())
+    design = building.build(words, cuts=cuts)
+    return design.with_lanes(lanes[: len(cuts) + 1]), network, x

@@ -59,6 +59,10 @@ def flip_first_weight(text):
     ("name", "edit"),
     [
         ("c/brds_weights.c", flip_first_weight),
+        (
+            "c/brds_weights.c",
+            lambda text: text.replace("constants0[] = {\n    0", "constants0[] = {\n    1"),
+        ),
         ("layer0/wh_q0.mem", lambda text: text[:-2] + f"{int(text[-2], 16) ^ 1:x}\n"),
         ("layer0/c.mem", lambda text: text[:-2] + f"{int(text[-2], 16) ^ 1:x}\n"),
         ("head/y.mem", lambda text: text[:-6]),

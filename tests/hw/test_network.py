@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 
 from brds import BrdsError, hw
-from brds.hw.network import bundle, emulator, instructions
+from brds.hw.bundle import whole as bundle
+from brds.hw.network import building, chain, emulator, instructions
+from brds.hw.network.engine import Engine
 from brds.hw.network.instructions import Instruction, Line
-from brds.hw.tools import simulators
+from brds.hw.tools import simulators, verification
 from brds.nn.network import blocks, floats
 from tests.helpers import mostly_slow
-from tests.hw.engine_reference import Engine
+from tests.hw.engine_reference import run_chain
 from tests.hw.random_networks import random_design, random_network
 
 SEEDS = range(12)
@@ -32,7 +34,10 @@ def saved(tmp_path_factory):
     @functools.cache
     def folder(seed):
         design, _, x = random_design(seed)
-        words, limit = design.network.to_words(np.concatenate(x)[:4]), 2 ** (design.engine.bits - 1)
+        words, limit = (
+            design.network.to_words(np.concatenate(x)[:4]),
+            2 ** (design.network.bits - 1),
+        )
         words[2] = np.where(words[2] > 0, limit - 1, -limit)
         bundle.save(
             bundle.Bundle(design, words, {}), path := tmp_path_factory.mktemp("chip") / "hw"
@@ -51,7 +56,7 @@ def test_the_seeds_have_every_kind_of_block():
 def test_the_program_gives_the_emulators_words(saved, seed):
     design, x, _ = bundle.load(saved(seed))
     (emulated,) = emulator.run(design.network, [x])
-    assert Engine(saved(seed)).run(x.tolist()) == emulated.tolist()
+    assert run_chain(saved(seed), x.tolist()) == emulated.tolist()
     assert len(np.unique(emulated)) > 4
 
 
@@ -89,8 +94,34 @@ def test_the_c_model_gives_the_emulators_words(saved, seed):
 @needs_icarus
 @pytest.mark.parametrize("seed", mostly_slow((1, 0, 2, 3, 5, 7, 9, 11), 1))
 def test_the_rtl_gives_the_emulators_words_in_the_modelled_cycles(saved, seed):
-    design, x, _ = bundle.load(saved(seed))
-    assert bundle.verify(saved(seed), "icarus") == ("icarus", 2 * len(x) * design.engine.outputs)
+    loaded = bundle.load(saved(seed))
+    words = 2 * len(loaded.golden_x) * loaded.design.network.graph.outputs.size
+    assert verification.verify_network(saved(seed), loaded, "icarus") == ("icarus", words)
+
+
+@needs_icarus
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 5, 7])
+def test_a_chain_is_no_faster_than_its_modelled_cycles(saved, tmp_path, seed):
+    """The testbench allows fewer cycles of a chain, so it is told of one fewer, and must object."""
+    folder, loaded = shutil.copytree(saved(seed), tmp_path / "hw"), bundle.load(saved(seed))
+    cycles, package = loaded.design.chain.cycles_per_step, folder / "rtl/brds_accelerator_pkg.sv"
+    assert loaded.design.chain.cuts
+    package.write_text(package.read_text().replace(f"STEP = {cycles};", f"STEP = {cycles - 1};"))
+    with pytest.raises(BrdsError, match=f"a step took {cycles} cycles"):
+        verification.verify_network(folder, loaded, "icarus")
+
+
+@pytest.mark.parametrize("seed", mostly_slow((1, 2, 4)))
+def test_a_rate_gets_the_fewest_engines_that_reach_it(seed):
+    network = random_design(seed)[0].network
+    cut_at = functools.cache(lambda cuts: building.build(network, 1, cuts).chain)
+    slowest, fastest = cut_at(()).cycles_per_step, chain.at_the_rate(cut_at, 0)
+    alone = chain.with_fewest_lanes(*cut_at(()).engines, 0).cycles_per_step
+    assert chain.at_the_rate(cut_at, slowest).lanes == (1,)
+    assert not chain.at_the_rate(cut_at, alone).cuts
+    found = chain.at_the_rate(cut_at, alone - 1)
+    assert len(found.engines) == 2 and fastest.cycles_per_step <= found.cycles_per_step < alone
 
 
 @needs_verilator
@@ -107,18 +138,19 @@ def test_the_rtl_passes_verilators_lint(saved, seed):
 @pytest.mark.slow
 def test_a_changed_weight_shows_in_the_rtl(saved, tmp_path):
     folder = shutil.copytree(saved(1), tmp_path / "hw")
-    path = folder / "engine/weights.mem"
+    path = folder / "engine0/weights.mem"
     path.write_text("".join(f"{'0' * len(line)}\n" for line in path.read_text().split()))
     with pytest.raises(BrdsError, match="first differs from the emulator at the outputs"):
-        bundle.verify(folder, "icarus")
+        verification.verify_network(folder, bundle.load(saved(1)), "icarus")
 
 
 def test_the_bytes_are_those_of_the_memory_files(saved):
-    engine, bits = bundle.load(saved(2)).design.engine, 0
-    for name, (width, _) in engine.memories.items():
-        bits += width * len((saved(2) / f"engine/{name}.mem").read_text().split())
-    assert engine.stored_bytes == -(-bits // 8)
-    assert engine.bytes_by_block().total() == pytest.approx(engine.stored_bytes, abs=16)
+    built, bits = bundle.load(saved(2)).design.chain, 0
+    for number, engine in enumerate(built.engines):
+        for name, (width, _) in engine.memories.items():
+            bits += width * len((saved(2) / f"engine{number}/{name}.mem").read_text().split())
+    assert built.stored_bytes == -(-bits // 8)
+    assert built.by_block(Engine.bytes_by_block).total() == pytest.approx(bits / 8, abs=32)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +158,7 @@ def test_the_bytes_are_those_of_the_memory_files(saved):
     [
         ("network.json", None, "missing"),
         ("network.safetensors", "x", "has changed"),
-        ("engine/scales.mem", "000\n", "cut off"),
+        ("engine0/scales.mem", "000\n", "cut off"),
         ("manifest.json", '{"format": 9, "datapath": "network"}', "upgrade"),
     ],
 )

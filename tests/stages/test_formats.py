@@ -10,7 +10,7 @@ from brds import hw
 from brds.hw.tools import simulators
 from brds.stages.hardware.size import size_of
 from brds.stages.workdir import Workdir
-from tests.helpers import FIXTURES, results
+from tests.helpers import FIXTURES, TINY, results
 from tests.hw.reference import Reference
 
 
@@ -46,7 +46,9 @@ def test_a_bundle_of_format_1_verifies_with_its_own_rtl_and_with_todays(brds, ol
 def test_results_of_every_format_get_the_size_of_their_memory_images(old, format_2):
     for workdir in (old, format_2 / "cell", format_2 / "head"):
         size, wanted = Workdir(workdir).results().size, size_of(hw.load(workdir / "hw"), 0)
-        assert (size.bytes, size.address_bytes) == (wanted.bytes, wanted.address_bytes)
+        # A head is opened as a program, which the release's memories did not have.
+        assert size.bytes == pytest.approx(wanted.bytes, abs=100 * (workdir.name == "head"))
+        assert size.address_bytes == wanted.address_bytes
         of_the_heads_biases = 4 * 2 * (workdir.name == "head")  # They were not recorded.
         assert size.float_bytes == wanted.float_bytes - of_the_heads_biases
 
@@ -107,6 +109,19 @@ def test_bundles_of_formats_2_and_3_give_the_releases_outputs(brds, format_2, na
     brds("export", f"--workdir={workdir}").assert_ok()
     brds(*emulate, f"--outputs={outputs}").assert_ok()
     np.testing.assert_array_equal(np.load(outputs), wanted)
+
+
+@pytest.mark.skipif(not simulators.available(), reason="no simulator; see docs/rtl.md")
+@pytest.mark.slow
+def test_a_head_of_format_3_runs_in_its_own_rtl_and_in_todays(brds, format_2):
+    workdir = f"--workdir={format_2 / 'head'}"
+    brds("verify", workdir).assert_ok()
+    brds("board", workdir, "--simulate", "--load").assert_ok()
+    like = f"--config.hw.like={format_2 / 'head/hw'}", f"--workdir={format_2 / 'new'}"
+    brds("run", *TINY, *like, "--config.model.layers=1").assert_refused("leave out config.hw.like")
+    brds("export", workdir).assert_ok()
+    assert not list(format_2.glob("head/hw/head/stage*"))
+    brds("verify", workdir).assert_ok()
 
 
 def test_a_synthesis_report_of_format_1_is_in_the_report(brds, format_2):

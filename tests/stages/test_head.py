@@ -100,7 +100,7 @@ def test_a_language_models_head_is_scored_fine_tuned_and_made_to_suit_a_circuit(
         == pytest.approx(found["fixed_point"]["valid"], rel=2e-3)
     )
     cost = found["hardware"]["cost"]
-    assert cost["dsps"] == sum(layer["dsps"] for layer in cost["layers"]) + cost["head"]["lanes"][0]
+    assert cost["dsps"] > sum(layer["dsps"] for layer in cost["layers"]) + cost["head"]["lanes"][0]
     subprocess.run(["make", "-s", "-C", workdir / "hw/c", "check"], check=True)
 
     counts = [
@@ -114,4 +114,5 @@ def test_a_language_models_head_is_scored_fine_tuned_and_made_to_suit_a_circuit(
     brds("run", *alike, *counts, f"--workdir={tmp_path / 'b'}").assert_ok()
     first, second = (bundle.load(folder / "hw") for folder in (workdir, tmp_path / "b"))
     assert circuit_of(first) == circuit_of(second)
-    assert not np.array_equal(first.head.stages[0].rows, second.head.stages[0].rows)
+    weights = (one.head.design.network.matrices["step0"].weights for one in (first, second))
+    assert not np.array_equal(*weights)

@@ -1,7 +1,6 @@
 """The exported folder: `manifest.json`, the memories and golden vectors, and the kit."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +8,18 @@ import numpy as np
 from jaxtyping import Int
 
 from brds.hw.arithmetic.datapath import Datapath
-from brds.hw.bundle import manifest, memory_files
-from brds.hw.bundle.manifest import HeadEntry, LayerEntry, Manifest, SentEntry, StageEntry
+from brds.hw.bundle import manifest, network_files
+from brds.hw.bundle.manifest import HeadEntry, LayerEntry, Manifest, SentEntry
+from brds.hw.bundle.memory_files import write_memories
 from brds.hw.bundle.naming import USUAL_NAME
 from brds.hw.bundle.sources import kit
 from brds.hw.design import timing
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.geometry import SIZES
 from brds.hw.design.head import FOLDER as HEAD_FOLDER
-from brds.hw.design.head import Stage
 from brds.hw.design.layer import Layer
 from brds.hw.emulator.head import outputs_of_one
 from brds.hw.emulator.stack import run_one
-from brds.hw.memory import Stored
 from brds.nn.cells import PLAIN
 from brds.results.hardware import LayerDesign
 from brds.results.records import joined
@@ -53,28 +51,14 @@ def describe(datapath: Datapath, layer: Layer, index: int) -> LayerDesign:
     )
 
 
-def _stage_entry(stage: Stage) -> StageEntry:
-    shift = stage.table.shift if stage.table else None
-    return joined(StageEntry, stage.shape, frac=stage.frac, frac_w=stage.frac_w, shift=shift)
-
-
-def write_memories(
-    folder: Path, memories: Iterable[Stored], golden: Mapping[str, Any], bits: int
-) -> dict[str, str]:
-    """Writes memories and golden vectors, and returns each .mem file's checksum."""
-    texts, sums = {}, {}
-    for stored in memories:
-        name, lines = Path(stored.path).name, memory_files.to_hex(stored.words, stored.lane_bits)
-        texts[name] = lines
-        files.write_bytes(folder / f"{name}.coe", memory_files.coe_text(lines).encode())
-        mif = memory_files.mif_text(lines, stored.width)
-        files.write_bytes(folder / f"{name}.mif", mif.encode())
-    for name, words in golden.items():
-        texts[name] = memory_files.to_hex(np.asarray(words).reshape(-1, 1), [bits])
-    for name, lines in texts.items():
-        files.write_bytes(folder / f"{name}.mem", memory_files.mem_text(lines).encode())
-        sums[f"{name}.mem"] = memory_files.checksum(lines)
-    return sums
+def write_head(accelerator: Accelerator, golden_x: np.ndarray, folder: Path) -> HeadEntry | None:
+    """Writes any head's network, memories and golden outputs into a bundle."""
+    if not (head := accelerator.head):
+        return None
+    golden = {"y": outputs_of_one(accelerator, golden_x)}
+    sums = write_memories(folder / HEAD_FOLDER, (), golden, accelerator.bits)
+    network = network_files.write(head.design, folder, f"{HEAD_FOLDER}/")
+    return joined(HeadEntry, head, network=network, sha256=sums)
 
 
 def save(
@@ -84,7 +68,7 @@ def save(
     rtl_name: str = USUAL_NAME,
 ) -> None:
     """Writes the bundle, whole or not at all. `golden_x` is a real input sequence, as words."""
-    (datapath, layers), entries, head_entry = accelerator, [], None
+    (datapath, layers), entries = accelerator, []
     traces, memories = run_one(accelerator, golden_x), list(accelerator.memories())
     with files.replacing_folder(folder) as partial:
         for index, (layer, trace) in enumerate(zip(layers, traces, strict=True)):
@@ -94,12 +78,6 @@ def save(
             sums = write_memories(partial / design.name, own, golden, accelerator.bits)
             cell = dataclasses.asdict(layer.cell)
             entries.append(joined(LayerEntry, design, cell=cell, sha256=sums))
-        if head := accelerator.head:
-            own = [stored for stored in memories if stored.owner >= len(layers)]
-            golden = {"y": outputs_of_one(accelerator, golden_x)}
-            sums = write_memories(partial / HEAD_FOLDER, own, golden, accelerator.bits)
-            stages = tuple(map(_stage_entry, head.stages))
-            head_entry = joined(HeadEntry, head, stages=stages, sha256=sums)
         kit.write(accelerator, len(golden_x), partial, rtl_name)
         sends = tuple(SentEntry(layer=n, signal=signal) for n, signal in accelerator.sends)
         described = joined(
@@ -110,6 +88,6 @@ def save(
             golden_steps=len(golden_x),
             layers=tuple(entries),
             sends=sends if accelerator.parts[1:] else None,
-            head=head_entry,
+            head=write_head(accelerator, golden_x, partial),
         )
         manifest.write(partial, described)

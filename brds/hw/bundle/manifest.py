@@ -5,20 +5,19 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from brds.hw.arithmetic.datapath import EXACT, MAX_WEIGHT_BITS, MIN_WEIGHT_BITS, PAPER
-from brds.hw.arithmetic.fixed_point import MAX_FRAC
 from brds.hw.bundle import migrate
 from brds.hw.bundle.checking import MANIFEST, structured
+from brds.hw.bundle.network_files import NetworkEntry
 from brds.hw.design.geometry import ADDRESSES
-from brds.hw.design.head import FOR_THE_HOST, GIVES, LINEAR, STAGE_KINDS, TABLE
+from brds.hw.design.head import FOR_THE_HOST, GIVES
 from brds.results.hardware import LayerDesign
 from brds.results.records import record
 from brds.support import files
 from brds.support.errors import BrdsError
 
-NETWORK = "network"  # The datapath of a whole model's bundle, which `hw.network` reads.
+NETWORK = "network"  # The datapath of a whole model's bundle, which `whole.py` reads.
 
 # A field that is annotated with a collection must hold one of its members.
-_Frac = Annotated[int, range(-MAX_FRAC, MAX_FRAC + 1)]
 _GapBits = Annotated[int, range(32)]
 _WeightBits = Annotated[int, range(MIN_WEIGHT_BITS, MAX_WEIGHT_BITS + 1)]
 _SumBits = Annotated[int, range(1, 53)]
@@ -47,37 +46,14 @@ class LayerEntry(LayerDesign):
 
 
 @record
-class StageEntry:
-    """One stage of the head."""
-
-    kind: Annotated[str, STAGE_KINDS]
-    inputs: int
-    outputs: int
-    frac: _Frac
-    lanes: int = 1  # These two are a Linear layer's.
-    frac_w: _Frac | None = None
-    function: str | None = None  # These three are a table's.
-    segments: int = 0
-    shift: int | None = None
-
-    def __post_init__(self) -> None:
-        is_linear = self.kind == LINEAR
-        if not 1 <= self.lanes <= (self.outputs if is_linear else 1):
-            raise ValueError(f"a {self.kind} with {self.outputs} outputs has {self.lanes} lanes")
-        if not is_linear and self.outputs != self.inputs:
-            raise ValueError(f"a {self.kind} needs as many outputs as inputs")
-        if is_linear == (self.frac_w is None) or (self.kind == TABLE) == (self.function is None):
-            raise ValueError(f"frac_w or function does not suit a {self.kind}")
-
-
-@record
 class HeadEntry:
     """The layers after h."""
 
     gives: Annotated[str, GIVES]
     left_to_host: tuple[Annotated[str, FOR_THE_HOST], ...]
-    stages: tuple[StageEntry, ...]
-    sha256: _Checksums = None
+    skipped: Annotated[int, range(2**16 + 1)]
+    network: NetworkEntry
+    sha256: _Checksums = None  # Of the golden outputs.
 
 
 @record

@@ -2,13 +2,15 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
-from brds.hw.memory import ceil_div, lane_places, to_bits
+from brds.hw.memory import Stored, ceil_div, lane_places, to_bits
+from brds.support import files
 from brds.support.errors import BrdsError
 
 
@@ -54,6 +56,25 @@ def mif_text(lines: list[str], width: int) -> str:
 def checksum(lines: list[str]) -> str:
     """Returns the SHA-256 of a .mem file as brds writes it, whatever its line ends are now."""
     return hashlib.sha256(mem_text(lines).encode()).hexdigest()
+
+
+def write_memories(
+    folder: Path, memories: Iterable[Stored], golden: Mapping[str, Any], bits: int
+) -> dict[str, str]:
+    """Writes memories and golden vectors, and returns each .mem file's checksum."""
+    texts, sums = {}, {}
+    for stored in memories:
+        name, lines = Path(stored.path).name, to_hex(stored.words, stored.lane_bits)
+        texts[name] = lines
+        files.write_bytes(folder / f"{name}.coe", coe_text(lines).encode())
+        mif = mif_text(lines, stored.width)
+        files.write_bytes(folder / f"{name}.mif", mif.encode())
+    for name, words in golden.items():
+        texts[name] = to_hex(np.asarray(words).reshape(-1, 1), [bits])
+    for name, lines in texts.items():
+        files.write_bytes(folder / f"{name}.mem", mem_text(lines).encode())
+        sums[f"{name}.mem"] = checksum(lines)
+    return sums
 
 
 def read_mem(path: Path, width: int, depth: int | None) -> list[str]:

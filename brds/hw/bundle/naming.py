@@ -23,7 +23,7 @@ def check_name(name: str) -> None:
 def name_of(bundle_folder: Path) -> str:
     """Returns the name that a bundle's RTL was exported with."""
     tops = sorted(bundle_folder.glob("rtl/*_top.sv"))
-    ours = [top for top in tops if top.with_stem(top.stem[:-3] + "controller").exists()]
+    ours = [top for top in tops if top.with_stem(top.stem[:-3] + "loader").exists()]
     name = ours[0].name.removesuffix("_top.sv") if ours else USUAL_NAME
     check_name(name)
     return name

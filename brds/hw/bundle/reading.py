@@ -6,19 +6,18 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Int
 
-from brds.hw.bundle import manifest
+from brds.hw.bundle import manifest, migrate, network_files
 from brds.hw.bundle.checking import MANIFEST, damaged
 from brds.hw.bundle.layer_reader import LayerReader, datapath_of
-from brds.hw.bundle.manifest import HeadEntry, StageEntry
+from brds.hw.bundle.manifest import HeadEntry
 from brds.hw.bundle.memory_reader import MemoryReader
 from brds.hw.design import head, timing
 from brds.hw.design.accelerator import Accelerator
-from brds.hw.design.head import Head, Stage, StageShape
+from brds.hw.design.head import Head
 from brds.hw.design.layer import Layer
 from brds.nn import wiring
 from brds.nn.cells import FORWARD
 from brds.nn.head import EACH
-from brds.results.records import joined
 
 
 def _wiring_fault(layers: tuple[Layer, ...]) -> str | None:
@@ -37,41 +36,13 @@ def _wiring_fault(layers: tuple[Layer, ...]) -> str | None:
     return None
 
 
-def _stage(files: MemoryReader, number: int, entry: StageEntry) -> Stage:
-    name, shape = f"stage{number}", joined(StageShape, entry)
-    if entry.kind == head.LINEAR:
-        memory = files.read(name, shape.groups * (shape.inputs + 1), shape.lanes)
-        return Stage(shape, entry.frac, entry.frac_w, head.rows_of(memory, shape))
-    if entry.kind == head.TABLE:
-        table = files.table(name, vars(entry), f"head.stages[{number}]")
-        return Stage(shape, entry.frac, table=table)
-    return Stage(shape, entry.frac)
-
-
-def _head_fault(accelerator: Accelerator, built: Head) -> str | None:
-    for stage, shifts in zip(built.stages, accelerator.head_shifts(), strict=True):
-        if min(shifts) < 0 or (stage.shape.kind == head.RELU and any(shifts)):
-            return "its formats do not follow from each other"
-    layers = accelerator.layers
-    return built.shape.fault(layers[0].geometry.input_size, wiring.streams(layers))
-
-
-def _with_head(
-    accelerator: Accelerator, entry: HeadEntry, files: MemoryReader, golden_steps: int | None
-) -> Accelerator:
-    path, width, stages = files.folder.with_name(MANIFEST), accelerator.h_size, []
-    for number, stage in enumerate(entry.stages):
-        if stage.inputs != width:
-            raise damaged(path, f"inputs is {stage.inputs}, not {width}", f"head.stages[{number}]")
-        stages.append(_stage(files, number, stage))
-        width = stage.outputs
-    built = Head(tuple(stages), entry.gives, entry.left_to_host)
-    accelerator = accelerator.with_head(built)
-    if fault := _head_fault(accelerator, built):
-        raise damaged(path, f"the head cannot be built, since {fault}")
-    if golden_steps:
-        files.read("y", width * (golden_steps if entry.gives == EACH else 1), 1)
-    return accelerator
+def _head(folder: Path, entry: HeadEntry, accelerator: Accelerator) -> Head:
+    # Its emulator does not read its memories, so none that were edited can be admitted.
+    design, _ = network_files.read(folder, entry.network, f"{head.FOLDER}/")
+    wanted = accelerator.h_size + entry.skipped, accelerator.bits, ()
+    if (design.network.graph.inputs, design.network.bits, design.chain.cuts) != wanted:
+        raise damaged(folder / MANIFEST, "the head does not suit the layers")
+    return Head(design, entry.gives, entry.skipped, entry.left_to_host)
 
 
 def load(bundle_dir: str | Path, *, checksums: bool = True) -> Accelerator:
@@ -104,9 +75,14 @@ def load(bundle_dir: str | Path, *, checksums: bool = True) -> Accelerator:
         if accelerator.sends != wanted or described.head:
             raise damaged(path, "sends is not what these layers can send, in their order")
     if not (entry := described.head):
-        return accelerator
-    files = MemoryReader(folder / head.FOLDER, entry.sha256 if checksums else None, described.bits)
-    return _with_head(accelerator, entry, files, steps)
+        return migrate.with_any_head(folder, accelerator, checksums)
+    built = _head(folder, entry, accelerator)
+    if steps:
+        golden = MemoryReader(
+            folder / head.FOLDER, entry.sha256 if checksums else None, described.bits
+        )
+        golden.read("y", built.shape.engine.outputs * (steps if entry.gives == EACH else 1), 1)
+    return accelerator.with_head(built)
 
 
 def golden_inputs(bundle_dir: Path, checksums: bool = True) -> Int[np.ndarray, "time X"]:

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 
 from brds.hw.cost import logic, multipliers, storage
-from brds.hw.cost.head import head_cost
+from brds.hw.cost.engines import head_cost
 from brds.hw.design import head_timing, sending, timing
 from brds.hw.design.block import BlockDesign
 from brds.results.cost import (
@@ -74,7 +74,7 @@ def estimate(
     weights = sum(layer.weights for layer in layers)
     lanes = sum(layer.multipliers for layer in layers)
     sized = head_timing.sized(shapes[-1].head, geometries) if shapes[-1].head else None
-    head = head_cost(sized, shapes, device) if sized else None
+    head = head_cost(sized, geometries, device) if sized else None
     parts: list[LayerCost | HeadCost] = [*layers, *filter(None, [head])]
     used = {name: sum(getattr(part, name) for part in parts) for name in RESOURCE_LABELS}
     cycles = head_timing.sustained_cycles(geometries, sized)

@@ -1,5 +1,6 @@
 """An accelerator as data: a datapath, and a stack of layers with any head."""
 
+import dataclasses
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
@@ -8,9 +9,10 @@ from jaxtyping import Float, Int32
 
 from brds.hw.arithmetic.datapath import Datapath, Format
 from brds.hw.arithmetic.fixed_point import to_floats
+from brds.hw.design import head_timing
 from brds.hw.design.block import BlockDesign
 from brds.hw.design.geometry import Geometry
-from brds.hw.design.head import FOLDER, Head, HeadShape, unbuildable
+from brds.hw.design.head import Head, HeadShape, unbuildable
 from brds.hw.design.layer import Layer
 from brds.hw.design.sending import Part, Signal, marked, parts_of, signals_of
 from brds.hw.memory import Stored
@@ -52,12 +54,17 @@ class Accelerator(NamedTuple):
 
     @property
     def head_shape(self) -> HeadShape | None:
-        """The sizes of the head's stages, or None."""
+        """The sizes of the head's engine, or None."""
         return self.head.shape if self.head else None
 
     def with_head(self, head: Head | None) -> "Accelerator":
         """Returns a copy with this head, or with none."""
         return self._replace(layers=(*self.layers[:-1], self.layers[-1]._replace(head=head)))
+
+    def with_sized_head(self, head: Head) -> "Accelerator":
+        """Returns a copy with this head, on the fewest lanes that keep up with the layers."""
+        lanes = head_timing.sized(head.shape, self.geometries).engine.lanes
+        return self.with_head(dataclasses.replace(head, design=head.design.with_lanes([lanes])))
 
     @property
     def parts(self) -> list[Part]:
@@ -96,18 +103,13 @@ class Accelerator(NamedTuple):
         last = self.layers[-1]
         return self.h_size - last.geometry.output_size * (last.cell.direction == BACKWARD)
 
-    def head_shifts(self) -> list[tuple[int, int]]:
-        """Returns the two shifts of each stage of the head, as `Stage.shifts` gives them."""
-        return self.head.shifts(self.layers[-1].frac.h, self.layers[0].frac.x) if self.head else []
-
     def memories(self) -> Iterator[Stored]:
         """Yields every memory of the layers, and then of the head."""
         for index, layer in enumerate(self.layers):
             for name, words, bits in layer.memories(self.datapath):
                 yield Stored(f"layer{index}/{name}", index, words, bits)
-        for number, words in self.head.memories() if self.head else ():
-            lane_bits = (self.bits,) * words.shape[1]
-            yield Stored(f"{FOLDER}/stage{number}", len(self.layers) + number, words, lane_bits)
+        for stored in self.head.design.memories() if self.head else ():
+            yield stored._replace(owner=len(self.layers))
 
     def to_words(self, x: Float[Any, "..."]) -> Int32[Any, "..."]:
         """Quantises real inputs to words of the first layer's `x` format."""

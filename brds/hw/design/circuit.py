@@ -14,7 +14,6 @@ from brds.hw.design.layer import Layer
 from brds.hw.design.sending import SIGNALS
 from brds.hw.design.signal_graph import TABLES
 from brds.nn.cells import DIRECTIONS
-from brds.nn.head import LAST, SKIP
 from brds.nn.kinds import KINDS
 
 _SIZES = ("input_size", "hidden_size", "output_size", "lanes_x", "lanes_h", "engines", "passes")
@@ -23,7 +22,6 @@ _OF_THE_EXACT_DATAPATH = (
     *("exact", "activation_bits", "narrowing_"),
     *("weight_bits_", "sum_bits_", "addresses_", "keep_", "second_keep"),
 )
-STAGE_VALUES = "kind", "inputs", "outputs", "lanes", "depth", "shift", "second_shift", "from_last"
 
 
 class Circuit(NamedTuple):
@@ -31,7 +29,7 @@ class Circuit(NamedTuple):
 
     shared: dict[str, int]
     layers: list[dict[str, int]]
-    stages: list[dict[str, int]]  # Of the head.
+    engines: list[dict[str, int]]  # That of any head, with the parameters of what surrounds it.
 
     @property
     def signature(self) -> int:
@@ -44,7 +42,7 @@ class Circuit(NamedTuple):
             }
             for part in (self.shared, *self.layers)
         )
-        return zlib.crc32(json.dumps((shared, layers, self.stages), sort_keys=True).encode())
+        return zlib.crc32(json.dumps((shared, layers, self.engines), sort_keys=True).encode())
 
     def _fixing(self, values: dict[str, int]) -> dict[str, int]:
         unused = () if self.shared["exact"] else _OF_THE_EXACT_DATAPATH
@@ -62,7 +60,7 @@ class Circuit(NamedTuple):
     def _flat(self) -> dict[str, int]:
         return self.shared | {
             f"{label} {index}'s {name}": value
-            for label, parts in {"layer": self.layers, "head stage": self.stages}.items()
+            for label, parts in {"layer": self.layers, "head engine": self.engines}.items()
             for index, part in enumerate(parts)
             for name, value in self._fixing(part).items()
         }
@@ -112,19 +110,13 @@ def _of_layer(datapath: Datapath, layer: Layer, x_words: int) -> dict[str, int]:
     return {name: int(value) for name, value in values.items()}
 
 
-def _of_head(accelerator: Accelerator, built: head.Head) -> list[dict[str, int]]:
-    geometries, shapes = accelerator.geometries, built.shape.stages
-    first = [shape.kind for shape in shapes].index(head.LINEAR)
-    stages = []
-    for number, (shape, shifts) in enumerate(zip(shapes, accelerator.head_shifts(), strict=True)):
-        is_skip, waits = shape.kind == SKIP, built.gives == LAST and number == first
-        depth = (
-            head_timing.skip_depth(geometries, built.shape, shape) if is_skip else shape.segments
-        )
-        values = head.STAGE_KINDS.index(shape.kind), shape.inputs, shape.outputs, shape.lanes, depth
-        more = *shifts, accelerator.from_last if waits else -1
-        stages.append(dict(zip(STAGE_VALUES, map(int, (*values, *more)), strict=True)))
-    return stages
+def _of_head(accelerator: Accelerator, built: head.Head) -> dict[str, int]:
+    return built.shape.engine.parameters | {
+        "head_skipped": built.skipped,
+        "head_skip_depth": head_timing.skip_depth(accelerator.geometries, built.shape),
+        "head_from_last": accelerator.from_last,
+        "output_frac": built.design.output_frac,  # The host relies on it.
+    }
 
 
 def circuit_of(accelerator: Accelerator) -> Circuit:
@@ -138,11 +130,11 @@ def circuit_of(accelerator: Accelerator) -> Circuit:
         "activation_bits": int(datapath.activations.bits),
         "nearest": int(arithmetic.rounding == "nearest"),
         "wrap": int(arithmetic.overflow == "wrap"),
-        "head_stages": len(built.stages) if built else 0,
+        "head_stages": int(built is not None),
         "head_gives": head.GIVES.index(built.gives) if built else 0,
     }
     return Circuit(
         shared,
         [_of_layer(datapath, *pair) for pair in zip(layers, links, strict=True)],
-        _of_head(accelerator, built) if built else [],
+        [_of_head(accelerator, built)] if built else [],
     )

@@ -1,56 +1,45 @@
 """A head's cycles, as upper bounds, and the lanes with which it keeps up."""
 
-import dataclasses
+import functools
 from collections.abc import Sequence
 
 from brds.hw.design import timing
 from brds.hw.design.geometry import Geometry
-from brds.hw.design.head import LINEAR, HeadShape, StageShape
+from brds.hw.design.head import HeadShape
 from brds.hw.memory import ceil_div
+from brds.hw.network import chain
 from brds.nn import wiring
 from brds.nn.head import EACH, LAST, MEAN
 
-_GROUP_CYCLES = 7  # Beside one for each input.
-_STAGE_LATENCY = 8
+_BESIDE_THE_ENGINE = 4
 _DIVISION_CYCLES = 36
 _HANDOVER_CYCLES = 8  # From a layer's last word until the next one starts on it.
-_MOST_LANES = 128
 _SHORT_SEQUENCE = 8  # A head that runs once a sequence may take so many steps' time.
 _NEARLY = 1.25  # More lanes than come this near the fewest cycles are not worth having.
 
+_with_fewest_lanes = functools.lru_cache(256)(chain.with_fewest_lanes)
 
-def _stage_cycles(stage: StageShape, gives: str) -> int:
-    if stage.kind != LINEAR:
-        return 0
-    return stage.groups * (stage.inputs + _GROUP_CYCLES) + stage.outputs * (1 + (gives == MEAN))
+
+def _running_cycles(head: HeadShape) -> int:
+    summing = head.engine.outputs * (head.gives == MEAN)
+    return head.engine.cycles_per_step + summing + _BESIDE_THE_ENGINE
 
 
 def cycles_per_step(head: HeadShape) -> int:
     """Returns the most cycles between two steps that the head takes in."""
-    if head.gives == LAST:
-        return head.stages[0].inputs + _GROUP_CYCLES
-    return max(_stage_cycles(stage, head.gives) for stage in head.stages)
+    return head.engine.inputs + _BESIDE_THE_ENGINE if head.gives == LAST else _running_cycles(head)
 
 
 def latency_cycles(head: HeadShape) -> int:
     """Returns the most cycles from a head's first input word to its last output."""
-    dividing = head.stages[-1].outputs * _DIVISION_CYCLES * (head.gives == MEAN)
-    stages = (_stage_cycles(stage, head.gives) + _STAGE_LATENCY for stage in head.stages)
-    return head.stages[0].inputs + sum(stages) + dividing
+    return _running_cycles(head) + head.engine.outputs * _DIVISION_CYCLES * (head.gives == MEAN)
 
 
 def sized(head: HeadShape, geometries: Sequence[Geometry]) -> HeadShape:
     """Returns the head with the fewest lanes that keep up with the layers, or come near to."""
     allowed = timing.sustained_cycles(geometries) * (_SHORT_SEQUENCE if head.gives == LAST else 1)
-
-    def fewest(stage: StageShape) -> StageShape:
-        most = min(stage.outputs, _MOST_LANES) if stage.kind == LINEAR else 1
-        options = [dataclasses.replace(stage, lanes=lanes) for lanes in range(1, most + 1)]
-        least = _stage_cycles(options[-1], head.gives)
-        enough = allowed if least <= allowed else _NEARLY * least
-        return next(option for option in options if _stage_cycles(option, head.gives) <= enough)
-
-    return head._replace(stages=tuple(map(fewest, head.stages)))
+    allowed -= _running_cycles(head) - head.engine.cycles_per_step
+    return head._replace(engine=_with_fewest_lanes(head.engine, allowed, _NEARLY))
 
 
 def sustained_cycles(geometries: Sequence[Geometry], head: HeadShape | None) -> int:
@@ -79,7 +68,7 @@ def decision_cycles(geometries: Sequence[Geometry], head: HeadShape | None, step
     return once + first_x + layers + (steps - 1) * sustained_cycles(geometries, head)
 
 
-def skip_depth(geometries: Sequence[Geometry], head: HeadShape, stage: StageShape) -> int:
+def skip_depth(geometries: Sequence[Geometry], head: HeadShape) -> int:
     """Returns the depth of the queue in which x waits for a skip connection, in beats."""
-    beats = ceil_div(stage.inputs, timing.words_a_beat(geometries)[0])
-    return 1 << (beats * (len(geometries) + 2 * len(head.stages) + 2) - 1).bit_length()
+    beats = ceil_div(head.skipped, timing.words_a_beat(geometries)[0])
+    return 1 << (beats * (len(geometries) + 4) - 1).bit_length()

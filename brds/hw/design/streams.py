@@ -6,6 +6,8 @@ from brds.hw.design import timing
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.circuit import circuit_of
 from brds.hw.memory import ceil_div, slot_bits
+from brds.hw.network.building import Design
+from brds.hw.network.quantised import INPUT
 from brds.nn.head import EACH
 
 
@@ -34,7 +36,7 @@ def _output_parts(accelerator: Accelerator) -> list[dict[str, int]]:
         for part in accelerator.parts
     ]
     if head := accelerator.head:
-        sizes = [(head.stages[-1].shape.outputs, 1, head.stages[-1].frac)]
+        sizes = [(head.shape.engine.outputs, 1, head.design.output_frac)]
     return [
         {"words": words, "words_a_beat": a_beat, "frac": int(frac)} for words, a_beat, frac in sizes
     ]
@@ -59,4 +61,25 @@ def streams_of(accelerator: Accelerator) -> Streams:
         outputs_each_step=head is None or head.gives == EACH,
         max_steps=timing.most_steps(geometries) or 0,
         signature=circuit_of(accelerator).signature,
+    )
+
+
+def streams_of_network(design: Design) -> Streams:
+    """Returns the sizes and formats of a whole model's input and output streams."""
+    network, outputs, frac = design.network, design.network.graph.outputs.size, design.output_frac
+    return Streams(
+        bits=network.bits,
+        slot_bytes=slot_bits(network.bits) // 8,
+        inputs=network.graph.inputs,
+        input_bits=network.bits,
+        input_words_a_beat=1,
+        input_frac=network.formats[INPUT],
+        outputs=outputs,
+        output_words_a_beat=1,
+        output_beats=outputs,
+        output_frac=frac,
+        output_parts=[{"words": outputs, "words_a_beat": 1, "frac": frac}],
+        outputs_each_step=True,
+        max_steps=0,
+        signature=design.chain.signature,
     )

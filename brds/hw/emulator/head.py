@@ -3,48 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int, Int32
+from jaxtyping import ArrayLike, Bool, Int, Int32
 
-from brds.hw.arithmetic.activations import look_up
-from brds.hw.arithmetic.fixed_point import Arithmetic
 from brds.hw.design.accelerator import Accelerator
-from brds.hw.design.head import MOST_MEAN_STEPS, RELU, Stage
+from brds.hw.design.head import MEAN_COUNT_BITS
 from brds.hw.emulator import stack
+from brds.hw.network import emulator
+from brds.hw.network.fixed import Fixed
 from brds.nn.head import EACH, LAST
 from brds.support.errors import BrdsError
 
-
-@jax.jit
-def run_stage(
-    arithmetic: Arithmetic,
-    stage: Stage,
-    shifts: tuple[int, int],
-    v: Int32[Array, "inputs steps"],
-    x: Int32[Array, "X steps"] | None,
-) -> Int32[Array, "outputs steps"]:
-    """Returns one stage's output words for its inputs `v`. Only a skip connection reads x."""
-    if stage.shape.kind == RELU:
-        return jnp.maximum(v, 0)
-    if stage.table:
-        return look_up(arithmetic, stage.table, v, shifts[0]).output.word
-    if stage.rows is None:
-        assert x is not None
-        one, terms = jnp.ones_like(v), zip((v, x[: len(v)]), shifts, strict=True)
-        return arithmetic.add(
-            *(arithmetic.mul(term, one, shift).word for term, shift in terms)
-        ).word
-
-    def add_column(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
-        product = arithmetic.mul(column[0][:, None], column[1][None], shifts[0])
-        return arithmetic.add(total, product.word).word, None
-
-    zero = jnp.zeros((stage.shape.outputs, v.shape[1]), jnp.int32)
-    total, _ = lax.scan(add_column, zero, (jnp.asarray(stage.rows)[:, :-1].T, v))
-    return arithmetic.add(total, jnp.broadcast_to(stage.rows[:, -1:], total.shape)).word
+_MOST_VALUES = 2**21  # That are worked on at once.
 
 
 def _last_state(h: np.ndarray, valid: np.ndarray, from_last: int) -> np.ndarray:
@@ -58,27 +28,30 @@ def run(
     x: Any,
     h: Any,
     valid: Any,
-    observe: Callable[[int, np.ndarray], None] | None = None,
+    observe: Callable[[str, Fixed], None] = lambda *_: None,
 ) -> np.ndarray:
     """Computes `run_head` without checking its arguments.
 
-    `observe` is given each stage's number, and its results at the steps that are not padding.
+    `observe` is given each block's name, and its results at the steps that are not padding.
     """
     head, (x, h, valid) = accelerator.head, map(np.asarray, (x, h, valid))
     assert head
     h = _last_state(h, valid, accelerator.from_last) if head.gives == LAST else h
-    v, inputs = (part.reshape(-1, part.shape[-1]).T.astype(np.int32) for part in (h, x))
-    real = valid.any(0) if head.gives == LAST else valid
-    for n, (stage, shifts) in enumerate(zip(head.stages, accelerator.head_shifts(), strict=True)):
-        v = run_stage(accelerator.datapath.cell, stage, shifts, v, inputs)
-        if observe:
-            observe(n, np.asarray(v)[:, real.ravel()])
-    y = np.asarray(v).T.reshape(*h.shape[:-1], len(v))
-    y = y * real[..., None]
+    inputs = np.concatenate([h, x[..., : head.skipped]], -1) if head.skipped else h
+    real, network = valid.any(0) if head.gives == LAST else valid, head.design.network
+    rows, outputs = inputs[real], network.graph.outputs.size
+    size, parts = max(1, _MOST_VALUES // (network.graph.values + outputs)), []
+    for first in range(0, len(rows), size):
+        words, made, _ = emulator.advance(network, rows[None, first : first + size], {})
+        parts.append(words.words[0, :, 0].T.astype(np.int32))
+        for block in network.graph.blocks:
+            observe(block.name, made[block.source])
+    y = np.zeros((*real.shape, outputs), np.int32)
+    y[real] = np.concatenate(parts) if parts else 0
     if head.gives in (EACH, LAST):
         return y
-    if (longest := valid.sum(0).max(initial=0)) > MOST_MEAN_STEPS:
-        raise BrdsError(f"a sequence has {longest:,} steps; give at most {MOST_MEAN_STEPS:,}")
+    if (longest := valid.sum(0).max(initial=0)) > (most := 2**MEAN_COUNT_BITS - 1):
+        raise BrdsError(f"a sequence has {longest:,} steps; give at most {most:,}")
     return (y.sum(0, np.int64) // np.maximum(valid.sum(0), 1)[:, None]).astype(np.int32)
 
 

@@ -14,6 +14,7 @@ from brds.hw.design.layer import Layer
 from brds.hw.emulator import head, stack, steps
 from brds.hw.emulator.decoding import Decoded, decode_layer
 from brds.hw.emulator.tracing import signal_formats
+from brds.hw.network.fixed import Fixed
 from brds.nn import wiring
 
 
@@ -82,14 +83,12 @@ def run(accelerator: Accelerator, x: Any, valid: np.ndarray, tally: Tally) -> np
         traces.append(stack.LayerTrace(x, h, c, last))
         return np.asarray(traces[-1].h)
 
-    def count_stage(number: int, words: np.ndarray) -> None:
-        assert accelerator.head
-        format = Format(accelerator.bits, accelerator.head.stages[number].frac)
-        signal = Counted("the head", f"stage {number}", format.limit)
-        at_an_end = np.isin(words, (datapath.cell.lowest, datapath.cell.highest))
-        tally.add(signal, words.size, int(at_an_end.sum()))
+    def count_block(name: str, made: Fixed) -> None:
+        signal = Counted("the head", name, Format(accelerator.bits, made.frac).limit)
+        at_an_end = np.isin(made.words, (datapath.cell.lowest, datapath.cell.highest))
+        tally.add(signal, made.words.size, int(at_an_end.sum()))
 
     h = wiring.through(wiring.cells_of(layers), x, valid, run_entry)[-1]
     if accelerator.head:
-        return head.run(accelerator, x, h, valid, count_stage)
+        return head.run(accelerator, x, h, valid, count_block)
     return stack.sent_words(accelerator, traces, valid)

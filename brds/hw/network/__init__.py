@@ -1,1 +1,1 @@
-"""A whole network on one programmed engine. docs/engine.md has its arithmetic and its timing."""
+"""A network on programmed engines. docs/engine.md has their arithmetic and their timing."""

@@ -1,70 +1,54 @@
-"""From a network in words to an engine, and the contents of its memories."""
+"""From a network in words to its engines, and the contents of their memories."""
 
 import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from brds.hw.arithmetic.datapath import SCALE_BITS
-from brds.hw.design.streams import Streams
-from brds.hw.memory import Stored, slot_bits, to_bits
+from brds.hw.memory import Stored, to_bits
 from brds.hw.network import instructions
-from brds.hw.network.allocation import allocate
-from brds.hw.network.assembler import Assembler, Body
+from brds.hw.network.allocation import Allocated, allocate
+from brds.hw.network.assembler import Assembler, Body, Program
+from brds.hw.network.chain import Chain, Cuts
 from brds.hw.network.engine import Engine, Layout, Listed
-from brds.hw.network.quantised import INPUT, NarrowMatrix, QuantisedNetwork
+from brds.hw.network.quantised import NarrowMatrix, QuantisedNetwork
 from brds.support.errors import BrdsError
 
-FOLDER = "engine"
 _MOST_INSTRUCTIONS, _MOST_VALUES = 2**14, 2**22
 
 
 class Design(NamedTuple):
-    """A network, and the engine that runs it."""
+    """A network, and the engines that run it."""
 
     network: QuantisedNetwork
-    engine: Engine
-    assembled: Assembler
+    chain: Chain
+    programs: Sequence[Program]
+    output_frac: int
 
-    def with_lanes(self, lanes: int) -> "Design":
-        """Returns a copy with other lanes, which gives the same words."""
-        return self._replace(engine=dataclasses.replace(self.engine, lanes=lanes))
+    def with_lanes(self, lanes: Sequence[int]) -> "Design":
+        """Returns a copy with these lanes in each engine, which gives the same words."""
+        pairs = zip(self.chain.engines, lanes, strict=True)
+        engines = tuple(dataclasses.replace(engine, lanes=own) for engine, own in pairs)
+        return self._replace(chain=self.chain._replace(engines=engines))
 
-    @property
-    def streams(self) -> Streams:
-        """The sizes and formats of what crosses its ports."""
-        engine, frac = self.engine, self.assembled.output_frac
-        return Streams(
-            bits=engine.bits,
-            slot_bytes=slot_bits(engine.bits) // 8,
-            inputs=engine.inputs,
-            input_bits=engine.bits,
-            input_words_a_beat=1,
-            input_frac=self.network.formats[INPUT],
-            outputs=engine.outputs,
-            output_words_a_beat=1,
-            output_beats=engine.outputs,
-            output_frac=frac,
-            output_parts=[{"words": engine.outputs, "words_a_beat": 1, "frac": frac}],
-            outputs_each_step=True,
-            max_steps=0,
-            signature=engine.signature,
-        )
-
-    def memories(self) -> list[Stored]:
-        """Returns the memories, in the order of `Engine.memories`."""
-        engine, assembled = self.engine, self.assembled
-        tables = [self.network.tables[signal] for signal in assembled.tables]
-        lines = [np.stack([own.b, own.a], 1) for own in tables] or [np.zeros((1, 2), int)]
-        weights = [_packed(self.network.matrices[name], name, engine) for name in engine.layouts]
-        contents = {
-            "program": (np.array(engine.instructions), tuple(engine.field_bits.values())),
-            "weights": (np.concatenate(weights), (engine.word_bits,) * engine.lanes),
-            "scales": (np.array(assembled.scales)[:, None], (SCALE_BITS,)),
-            "constants": (np.array(assembled.constants)[:, None], (engine.bits,)),
-            "tables": (np.concatenate(lines), (engine.bits,) * 2),
-        }
-        return [Stored(f"{FOLDER}/{name}", 0, *parts) for name, parts in contents.items()]
+    def memories(self) -> Iterator[Stored]:
+        """Yields each engine's memories, in the order of `Engine.memories`."""
+        network, pairs = self.network, zip(self.chain.engines, self.programs, strict=True)
+        for number, (engine, program) in enumerate(pairs):
+            tables = [network.tables[signal] for signal in program.tables]
+            lines = [np.stack([own.b, own.a], 1) for own in tables] or [np.zeros((1, 2), int)]
+            weights = [_packed(network.matrices[name], name, engine) for name in engine.layouts]
+            contents = {
+                "program": (np.array(engine.instructions), tuple(engine.field_bits.values())),
+                "weights": (np.concatenate(weights), (engine.word_bits,) * engine.lanes),
+                "scales": (np.array(program.scales)[:, None], (SCALE_BITS,)),
+                "constants": (np.array(program.constants)[:, None], (engine.bits,)),
+                "tables": (np.concatenate(lines), (engine.bits,) * 2),
+            }
+            for name, parts in contents.items():
+                yield Stored(f"engine{number}/{name}", number, *parts)
 
 
 def _layout(matrix: NarrowMatrix) -> Layout:
@@ -93,31 +77,39 @@ def _listed(body: Body, is_opening: bool) -> list[Listed]:
     return listed[::-1]
 
 
-def build(network: QuantisedNetwork, lanes: int) -> Design:
-    """Returns the design that runs a network with so many lanes."""
-    bodies, values, input_at = allocate(assembled := Assembler(network))
-    opening = len(assembled.opening)
-    listing = [one for n, body in enumerate(bodies) for one in _listed(body, n < opening)]
+def _engine(network: QuantisedNetwork, own: Allocated, fed: Allocated | None, lanes: int) -> Engine:
+    """Returns the engine for one program. `fed` is the program that reads its outputs."""
+    program, values, input_at, inputs = own
+    listing = [one for body in program.opening for one in _listed(body, True)]
+    listing += [one for body in program.bodies for one in _listed(body, False)]
     if len(listing) > _MOST_INSTRUCTIONS or values > _MOST_VALUES:
         raise BrdsError(
             f"a step of the model takes {len(listing):,} instructions and {values:,} values, where "
             f"the limits are {_MOST_INSTRUCTIONS:,} and {_MOST_VALUES:,}; give shorter samples, or "
             "compress its recurrent layers alone with --scope=model"
         )
-    engine = Engine(
+    matrices = (one.matrix for one in listing if one.matrix)
+    return Engine(
         listing=tuple(listing),
-        layouts={
-            one.matrix: _layout(network.matrices[one.matrix]) for one in listing if one.matrix
-        },
+        layouts={name: _layout(network.matrices[name]) for name in dict.fromkeys(matrices)},
         lanes=lanes,
         bits=network.bits,
         activation_bits=network.activation_bits,
-        segments=max((len(own.a) for own in network.tables.values()), default=2),
-        inputs=network.graph.inputs,
-        outputs=network.graph.outputs.size,
+        segments=max((len(table.a) for table in network.tables.values()), default=2),
+        modes=network.modes,
+        feeds_another=fed is not None,
+        inputs=inputs,
+        outputs=fed.inputs if fed else network.graph.outputs.size,
         input_at=input_at,
         values=values,
-        constants=assembled.constant_counts,
-        tables=assembled.table_counts,
+        constants=program.constant_counts,
+        tables=program.table_counts,
     )
-    return Design(network, engine, assembled)
+
+
+def build(network: QuantisedNetwork, lanes: int = 1, cuts: Cuts = ()) -> Design:
+    """Returns the design that runs a network, with so many lanes in each engine."""
+    parts = allocate(assembled := Assembler(network, cuts))
+    pairs = zip(parts, [*parts[1:], None], strict=True)
+    engines = tuple(_engine(network, own, fed, lanes) for own, fed in pairs)
+    return Design(network, Chain(engines, cuts), assembled.programs, assembled.output_frac)

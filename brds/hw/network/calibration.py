@@ -35,16 +35,18 @@ def _bound(function: Callable[[Any], Any]) -> float:
 
 
 def _lookup(
-    function: Callable[[Any], Any], samples: np.ndarray, bits: int, segments: int, frac_out: int
+    function: Callable[[Any], Any],
+    samples: np.ndarray,
+    bits: int,
+    segments: int,
+    frac: int,
+    frac_out: int,
 ) -> Lookup:
     """Returns the table with the least error, among those that reach less and less far.
 
     Past its reach a table is level, which must do for all of its arguments' range too.
     """
     arithmetic, segments = Arithmetic.of(bits, "nearest"), min(segments, 1 << (bits - 1))
-    frac = _frac(
-        np.abs(samples).max() * (_HEADROOM if bits > _NARROW_VALUES else _LEAST_ROOM), bits
-    )
     grid = np.linspace(-1, 1, _GRID) * 2.0 ** (bits - 1 - frac)
     points = np.concatenate([samples, grid])
     wanted, words = np.asarray(function(points)), arithmetic.to_words(points, frac)
@@ -90,8 +92,13 @@ def quantise(
     activation_bits: int,
     bits: int,
     segments: int,
+    like: QuantisedNetwork | None = None,
 ) -> QuantisedNetwork:
-    """Returns a network in words, with formats that hold all that was `observed`."""
+    """Returns a network in words, with formats that hold all that was `observed`.
+
+    Args:
+      like: a network with the same graph, whose formats to take instead.
+    """
     formats = {signal: _frac(peak, bits) for signal, peak in _peaks(observed, bits).items()}
     first, operand_fracs = observed[0], dict[str, int]()
     for name, own in rounded.items():
@@ -102,6 +109,9 @@ def quantise(
         signal, bias = first.operands[name].signal, 0 if own.bias is None else own.bias
         holding = [_frac(1.02 * np.abs(bias).max(), bits)] if np.any(bias) else []
         formats[signal] = min(formats[signal], operand_fracs[name] + own.frac, *holding)
+    if like:
+        formats = like.formats
+        operand_fracs = {name: own.operand_frac for name, own in like.matrices.items()}
 
     def narrow(name: str, own: RoundedMatrix) -> NarrowMatrix:
         rows, width = own.integers.shape
@@ -114,7 +124,9 @@ def quantise(
 
     def table(signal: str) -> Lookup:
         samples = np.concatenate([one.samples(signal) for one in observed])
-        return _lookup(first.functions[signal], samples, bits, segments, formats[signal])
+        room = _HEADROOM if bits > _NARROW_VALUES else _LEAST_ROOM
+        frac = like.tables[signal].frac if like else _frac(room * np.abs(samples).max(), bits)
+        return _lookup(first.functions[signal], samples, bits, segments, frac, formats[signal])
 
     matrices = {name: narrow(name, own) for name, own in rounded.items()}
     tables = {signal: table(signal) for signal in first.functions}

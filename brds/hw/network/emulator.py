@@ -12,10 +12,6 @@ from brds.nn.network.arrays import State
 from brds.nn.network.ops import Step
 
 
-def _rounded(exact: np.ndarray, shift: int) -> np.ndarray:
-    return (exact + (1 << shift >> 1)) >> shift if shift else exact
-
-
 def _clamped(exact: np.ndarray, bits: int) -> np.ndarray:
     return np.minimum(np.maximum(exact, -1 << (bits - 1)), (1 << (bits - 1)) - 1)
 
@@ -29,6 +25,15 @@ class _Words(FixedOps):
         # No sum reaches 2^53, so float64 is exact, and its products are far quicker.
         self._dense = {name: np.float64(own.dense) for name, own in network.matrices.items()}
 
+    def _rounded(self, exact: np.ndarray, shift: int) -> np.ndarray:
+        if not shift or self.network.modes.floors:
+            return exact >> shift if shift else exact
+        return (exact + (1 << shift >> 1)) >> shift
+
+    def _fitted(self, exact: np.ndarray) -> np.ndarray:
+        spare = 64 - self._bits
+        return exact << spare >> spare if self.network.modes.wraps else _clamped(exact, self._bits)
+
     def _take(self, parts: Sequence[np.ndarray], numbers: np.ndarray) -> np.ndarray:
         return np.asarray(arrays.take(parts, numbers))
 
@@ -36,11 +41,11 @@ class _Words(FixedOps):
         return words.astype(np.int64)[None, :, None, None]
 
     def _affine(self, a: np.ndarray, constant: int, shift: int, b: np.ndarray | None) -> np.ndarray:
-        term = _rounded(a if constant == 1 else a * constant, shift)
-        return _clamped(term if b is None else term + b, self._bits)
+        term = self._rounded(a if constant == 1 else a * constant, shift)
+        return self._fitted(term if b is None else term + b)
 
     def _product(self, a: np.ndarray, b: np.ndarray, shift: int) -> np.ndarray:
-        return _clamped(_rounded(a * b, shift), self._bits)
+        return self._fitted(self._rounded(a * b, shift))
 
     def _maximum(self, a: np.ndarray, b: np.ndarray | None) -> np.ndarray:
         return np.maximum(a, 0 if b is None else b)
@@ -50,17 +55,24 @@ class _Words(FixedOps):
         half = len(table.a) // 2
         held = _clamped(a, half.bit_length() + table.segment_shift)
         segment = (held >> table.segment_shift) + half
-        sloped = _rounded(table.a[segment] * held, table.shift)
-        return _clamped(sloped + table.b[segment], self._bits)
+        sloped = self._rounded(table.a[segment] * held, table.shift)
+        return self._fitted(sloped + table.b[segment])
 
     def _matrix(
         self, name: str, x: np.ndarray, narrowing: tuple[int, int], shift: int, rectified: bool
     ) -> np.ndarray:
         matrix, (count, width, *steps) = self.network.matrices[name], x.shape
-        operands = _clamped(_rounded(x * narrowing[0], narrowing[1]), self.network.activation_bits)
-        sums = self._dense[name] @ operands.reshape(count, width, -1).astype(np.float64)
-        z = _rounded(sums.astype(np.int64) * matrix.scales[:, None], shift)
-        z = _clamped(z if matrix.bias is None else z + matrix.bias[:, None], self._bits)
+        narrowed = self._rounded(x * narrowing[0], narrowing[1])
+        operands = _clamped(narrowed, self.network.activation_bits).reshape(count, width, -1)
+        if self.network.modes.fits_products:
+            z = np.zeros((count, len(matrix.scales), operands.shape[2]), np.int64)
+            for weights, column in zip(matrix.dense.T, operands.swapaxes(0, 1), strict=True):
+                product = self._rounded(weights[:, None] * column[:, None], shift)
+                z = self._fitted(z + self._fitted(product))
+        else:
+            sums = self._dense[name] @ operands.astype(np.float64)
+            z = self._rounded(sums.astype(np.int64) * matrix.scales[:, None], shift)
+        z = self._fitted(z if matrix.bias is None else z + matrix.bias[:, None])
         return (np.maximum(z, 0) if rectified else z).reshape(count, -1, *steps)
 
     def _reduce(self, x: np.ndarray, each_term: tuple[int, int] | None) -> np.ndarray:

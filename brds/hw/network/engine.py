@@ -2,19 +2,21 @@
 
 import dataclasses
 import functools
-import json
-import zlib
 from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from brds.hw.arithmetic.datapath import SCALE_BITS
-from brds.hw.memory import ceil_div
+from brds.hw.memory import ceil_div, index_bits
 from brds.hw.network.instructions import SIGNED_FIELDS, Instruction, Operation
+from brds.hw.network.quantised import Modes
 
 # The cycles that an instruction takes beside its results, and that a step takes beside those.
 _FILLING = {Operation.TABLE: 17, Operation.MATRIX: 23}
-_USUAL_FILLING, _BETWEEN_STEPS = 12, 9
+_USUAL_FILLING, _FITTING_PRODUCTS, _BETWEEN_STEPS = 12, 2, 9
+# These hold any value, so that retrained weights can be loaded into the same circuit.
+_FIXED_FIELD_BITS = {"shift": 6, "segment_shift": 5}
+MEMORIES = "program", "weights", "scales", "constants", "tables"  # In the loader's order.
 
 
 class Layout(NamedTuple):
@@ -64,6 +66,8 @@ class Engine:
     bits: int
     activation_bits: int
     segments: int
+    modes: Modes
+    feeds_another: bool
     inputs: int
     outputs: int
     input_at: int
@@ -92,13 +96,14 @@ class Engine:
 
     @functools.cached_property
     def field_bits(self) -> dict[str, int]:
-        """The width of each field of an instruction, which is the least that this program needs."""
+        """The width of each field of an instruction. Most are the least that the program needs."""
         columns = zip(Instruction._fields, zip(*self.instructions, strict=True), strict=True)
-        return {name: _bits_for(list(own), name in SIGNED_FIELDS) for name, own in columns}
+        least = {name: _bits_for(list(own), name in SIGNED_FIELDS) for name, own in columns}
+        return least | _FIXED_FIELD_BITS
 
     @property
     def memories(self) -> dict[str, tuple[int, int]]:
-        """The width and the depth of each memory that has contents, in the loader's order."""
+        """The width and the depth of each memory that has contents."""
         return {
             "program": (sum(self.field_bits.values()), len(self.listing)),
             "weights": (self.lanes * self.word_bits, sum(map(self.words_of, self.layouts))),
@@ -108,9 +113,9 @@ class Engine:
         }
 
     @property
-    def stored_bytes(self) -> int:
-        """The bytes that those memories hold."""
-        return ceil_div(sum(width * depth for width, depth in self.memories.values()), 8)
+    def stored_bits(self) -> int:
+        """The bits that those memories hold."""
+        return sum(width * depth for width, depth in self.memories.values())
 
     def bytes_by_block(self) -> Counter[str]:
         """Returns each block's share of them."""
@@ -133,40 +138,41 @@ class Engine:
         for instruction, owner, matrix, times in self.listing:
             each = 1 if instruction.b_is_constant else 2  # Values are read one at a time.
             work = self.layouts[matrix].cycles(self.lanes) if matrix else each * instruction.length
-            cycles[owner] += times * (
-                work + _FILLING.get(Operation(instruction.operation), _USUAL_FILLING)
-            )
+            work += _FITTING_PRODUCTS if matrix and self.modes.fits_products else 0
+            filling = _FILLING.get(Operation(instruction.operation), _USUAL_FILLING)
+            cycles[owner] += times * (work + filling)
         return cycles
 
-    @property
+    @functools.cached_property
     def cycles_per_step(self) -> int:
         """The cycles from one step's first input to the next one's, if neither stream waits."""
-        return self.inputs + self.cycles_by_block().total() + _BETWEEN_STEPS
+        passing_on = self.outputs - 1 if self.feeds_another else 0
+        return self.inputs + self.cycles_by_block().total() + passing_on + _BETWEEN_STEPS
 
-    @property
+    @functools.cached_property
     def parameters(self) -> dict[str, int]:
-        """The values of the RTL's package, and of the C model's macros."""
+        """Its values in the RTL's package."""
         layouts = self.layouts.values()
         sizes = "lanes", "bits", "activation_bits", "segments", "inputs", "outputs", "input_at"
         values = {name: getattr(self, name) for name in (*sizes, "values", "word_bits")}
+        values |= {name: int(is_set) for name, is_set in vars(self.modes).items()}
         values |= {f"{name}_depth": depth for name, (_, depth) in self.memories.items()}
         values |= {
-            "scale_bits": SCALE_BITS,
+            "feeds_another": int(self.feeds_another),
             "operands": max(own.width for own in layouts),
             "most_kept": max(own.keep for own in layouts),
             "most_weight_bits": max(own.weight_bits for own in layouts),
             "most_gap_bits": max(own.gap_bits for own in layouts),
             "opening": sum(not one.times for one in self.listing),
         }
+        exact = values["most_weight_bits"] + self.activation_bits + values["most_kept"].bit_length()
+        addressed = "values", "operands", "scales_depth", "constants_depth"
+        values["sum_bits"] = self.bits if self.modes.fits_products else exact
+        values["address_bits"] = index_bits(max(values[name] for name in addressed))
         return values | {f"{name}_field_bits": bits for name, bits in self.field_bits.items()}
 
-    @property
-    def sum_bits(self) -> int:
-        """The bits that hold any row's sum."""
-        sizes = self.parameters
-        return sizes["most_weight_bits"] + self.activation_bits + sizes["most_kept"].bit_length()
-
-    @property
-    def signature(self) -> int:
-        """A checksum of the parameters, by which a load is matched with its circuit."""
-        return zlib.crc32(json.dumps(self.parameters, sort_keys=True).encode())
+    def with_words(self, bits: int, activation_bits: int, segments: int) -> "Engine":
+        """Returns a copy with other widths and tables, to price them."""
+        return dataclasses.replace(
+            self, bits=bits, activation_bits=activation_bits, segments=segments
+        )

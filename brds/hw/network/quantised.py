@@ -52,6 +52,15 @@ class Lookup:
     frac: int  # Of v.
 
 
+@dataclasses.dataclass(frozen=True)
+class Modes:
+    """Where an engine's arithmetic is the paper's. By default it is nowhere."""
+
+    fits_products: bool = False  # A row's products and sums are each rounded and fitted to a word.
+    floors: bool = False
+    wraps: bool = False
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class QuantisedNetwork:
     """All that decides a network's words.
@@ -68,6 +77,7 @@ class QuantisedNetwork:
     formats: dict[str, int]
     matrices: dict[str, NarrowMatrix]
     tables: dict[str, Lookup]
+    modes: Modes = dataclasses.field(default_factory=Modes)
 
     def to_words(self, values: Any, signal: str = INPUT) -> np.ndarray:
         """Returns real numbers as words of a signal, by default the input."""

@@ -14,8 +14,9 @@ from brds.support.errors import BrdsError, installing
 NAMES = ("icarus", "verilator")
 # Icarus's time grows as lanes times cycles. Verilator's is nearly all its build, in the same unit.
 _BUILD, _BUILD_A_LANE = 500_000, 1500
-_ENGINE_AS_LANES, _STAGE_AS_LANES = 8, 2
+_ENGINE_AS_LANES, _HEAD_AS_LANES = 8, 8
 _MASK_AS_LANES = 8
+_NETWORK_CYCLES = 40_000  # Icarus runs about so many of an engine's while Verilator builds.
 _WAYS_OUT = (
     "install Icarus Verilog 11 or Verilator 5 (apt install iverilog, or brew install verilator), "
     f"or {installing('rtl')}, for a Verilator that needs make and a C++20 compiler"
@@ -48,7 +49,7 @@ def favours_verilator(accelerator: Accelerator, cycles: float) -> bool:
     lanes = sum(g.engines * (g.lanes_x + g.lanes_h + _ENGINE_AS_LANES) for g in geometries)
     lanes += sum(g.engines * g.lanes(s) * _MASK_AS_LANES for g in geometries for s in g.masked)
     if head := accelerator.head:
-        lanes += sum(stage.shape.lanes + _STAGE_AS_LANES for stage in head.stages)
+        lanes += head.shape.engine.lanes + _HEAD_AS_LANES
     return lanes * cycles > _BUILD + _BUILD_A_LANE * lanes
 
 
@@ -63,6 +64,11 @@ def choose(name: str | None, large: bool) -> str:
     if not found:
         raise BrdsError(f"{name or 'a simulator'} is needed and was not found; {_WAYS_OUT}")
     return found[-1] if large else found[0]
+
+
+def choose_for_a_network(name: str | None, cycles: float) -> str:
+    """Returns the named simulator, or else the one that is quicker for so many cycles."""
+    return choose(name, cycles > _NETWORK_CYCLES)
 
 
 def sources(folder: Path, parts: Sequence[str] = ("rtl",)) -> list[str]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brds.hw import bundle
-from brds.hw.bundle import manifest, naming
+from brds.hw.bundle import manifest, naming, whole
 from brds.hw.bundle.checking import MANIFEST
 from brds.hw.bundle.sources import project
 from brds.hw.design import head, head_timing
@@ -117,8 +117,8 @@ def verify(folder: Path, simulator: str | None = None, x: np.ndarray | None = No
         else:
             for index, entry in enumerate(entries):
                 shutil.copytree(folder / entry.name, copy / f"layer{index}")
-            if accelerator.head:
-                shutil.copytree(folder / head.FOLDER, copy / head.FOLDER)
+            for part in (*folder.glob(head.FOLDER), *folder.glob("engine0")):
+                shutil.copytree(part, copy / part.name)
             if (folder / project.FOLDER).is_dir():
                 shutil.copytree(folder / project.FOLDER, copy / project.FOLDER)
             else:
@@ -147,3 +147,27 @@ def verify(folder: Path, simulator: str | None = None, x: np.ndarray | None = No
         modelled_latency_cycles=modelled,
         decides_once=not streams_of(accelerator).outputs_each_step,
     )
+
+
+def verify_network(
+    folder: Path, loaded: whole.Bundle, simulator: str | None = None, x: np.ndarray | None = None
+) -> tuple[str, int]:
+    """Simulates a whole model's RTL, and returns the simulator's name and the words it compared.
+
+    Args:
+      loaded: what `folder` holds.
+      x: input words (time, inputs) to run in place of the golden vectors.
+
+    Raises:
+      BrdsError: at the first word or count of cycles that differs.
+    """
+    steps, engines = len(loaded.golden_x if x is None else x), loaded.design.chain.engines
+    cycles = 4 * steps * sum(engine.cycles_per_step for engine in engines)
+    name = simulators.choose_for_a_network(simulator, cycles)
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = Path(scratch, "bundle")
+        if x is None:
+            bundle.copy_for_tools(folder, copy)
+        else:
+            whole.save(loaded._replace(golden_x=x), copy)
+        return name, simulate_twice(name, copy, steps, ["the outputs"])[0]

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brds.hw import bundle, emulator
+from brds.hw.bundle import migrate
 from brds.hw.bundle.sources import load_stream
+from brds.hw.bundle.whole import holds_a_network
 from brds.hw.design import head_timing
 from brds.hw.design.accelerator import Accelerator
-from brds.hw.design.streams import Streams, streams_of
+from brds.hw.design.streams import Streams, streams_of, streams_of_network
 from brds.hw.kit.driver.brds_driver import Driver, read_load
-from brds.hw.network import bundle as network_bundle
 from brds.hw.network import emulator as network_emulator
 from brds.hw.tools import boards, simulated_board, simulators
 from brds.hw.tools.link import Link
@@ -86,11 +87,12 @@ def _of_a_stack(folder: Path, inputs: str | None, outputs: str | None, **reading
     given = signal_files.read_inputs(folder, accelerator, inputs, outputs, **reading)
     x, lines = replay.input_words(accelerator, str(inputs), given)
     emulator.require_room(accelerator, np.ones((max(map(len, x)), 1), bool))
+    streams, own = streams_of(accelerator), migrate.signature_of_its_own(folder)
     return _Job(
-        streams_of(accelerator),
+        streams._replace(signature=own or streams.signature),
         x,
         lines,
-        lambda: [int(beat, 16) for beat in load_stream.beats(accelerator)],
+        lambda: read_load(folder) if own else [int(b, 16) for b in load_stream.beats(accelerator)],
         functools.partial(_cycles, accelerator),
         lambda name, n: simulators.choose(name, simulators.favours_verilator(accelerator, n)),
         lambda: replay.emulated(accelerator, x)[0],
@@ -104,12 +106,12 @@ def _of_a_network(folder: Path, inputs: str | None, outputs: str | None, **readi
     given = whole.read(folder, inputs, **reading)
     design = given.chip.bundle.design
     return _Job(
-        design.streams,
+        streams_of_network(design),
         given.words,
         given.lines,
         functools.partial(read_load, folder),
-        lambda steps: steps * design.engine.cycles_per_step,
-        network_bundle.choose_simulator,
+        lambda steps: (steps + len(design.chain.cuts)) * design.chain.cycles_per_step,
+        simulators.choose_for_a_network,
         lambda: network_emulator.run(design.network, given.words),
         given.write,
     )
@@ -151,7 +153,7 @@ def run(
         raise BrdsError("give either the board's --port, such as /dev/ttyUSB0, or --simulate")
     if baud < 1:
         raise BrdsError(f"--baud is {baud}; give that of brds synth, such as {boards.USUAL_BAUD}")
-    read = _of_a_network if network_bundle.holds_a_network(folder) else _of_a_stack
+    read = _of_a_network if holds_a_network(folder) else _of_a_stack
     job = read(folder, inputs, outputs, **reading)
     x, lines, beats = job.x, job.lines, job.beats() if load else []
     require("serial", "synth")

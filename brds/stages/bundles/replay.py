@@ -9,10 +9,10 @@ import numpy as np
 
 from brds.datasets.series.sequences import Sequences
 from brds.hw import bundle, emulator
+from brds.hw.bundle.whole import holds_a_network
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.emulator import saturation, tracing
 from brds.hw.emulator.saturation import Tally
-from brds.hw.network.bundle import holds_a_network
 from brds.hw.tools import verification
 from brds.stages.bundles import whole
 from brds.stages.bundles.signal_files import read_inputs, write_outputs

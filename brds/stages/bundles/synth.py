@@ -10,9 +10,8 @@ from brds.configs import loading, overriding
 from brds.configs.hardware import Hardware
 from brds.datasets import decoding
 from brds.hw import bundle, cost
-from brds.hw.cost import devices
-from brds.hw.network import bundle as network_bundle
-from brds.hw.network import cost as network_cost
+from brds.hw.bundle import whole
+from brds.hw.cost import devices, engines
 from brds.hw.tools import boards, nextpnr, yosys, yowasp
 from brds.hw.tools.boards import Board
 from brds.hw.tools.nextpnr import Placement
@@ -135,8 +134,8 @@ def synthesise(
         mhz, placement = board.mhz, placement._replace(pins=board.pins.encode())
     device = _check_target(name, placement, board)
     modelled: Cost | EngineCost
-    if network_bundle.holds_a_network(source):
-        modelled = network_cost.estimate(network_bundle.load(source).design.engine, device, mhz)
+    if whole.holds_a_network(source):
+        modelled = engines.estimate(whole.load(source).design.chain, device, mhz)
     else:
         modelled = cost.estimate(bundle.load(source).designs, device, mhz)
     _refuse_the_hopeless(modelled)

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from brds.datasets.series import arrays
-from brds.hw.network import bundle, emulator
+from brds.hw.bundle import whole
+from brds.hw.network import emulator
 from brds.hw.network.quantised import INPUT
+from brds.hw.tools import verification
 from brds.interop.runtimes.base import Sample, joined
 from brds.stages.bundles import signal_files
 from brds.stages.whole.axes import in_order
@@ -84,8 +86,11 @@ def verify(
 ) -> str:
     """Returns what simulating the RTL found. `reading` has `columns` and `assume`."""
     given = read(folder, inputs, **reading) if inputs or reading else None
-    name, words = bundle.verify(folder, simulator, given and np.concatenate(given.words))
-    cycles = bundle.load(folder).design.engine.cycles_per_step
+    loaded, x = (
+        (given.chip.bundle, np.concatenate(given.words)) if given else (whole.load(folder), None)
+    )
+    name, words = verification.verify_network(folder, loaded, simulator, x)
+    cycles = loaded.design.chain.cycles_per_step
     rate = f", or {mhz * 1e6 / cycles:,.0f} steps a second at {mhz:g} MHz" if mhz else ""
     return "\n".join(
         [

@@ -7,15 +7,13 @@ import numpy as np
 
 from brds.configs.hardware import Hardware
 from brds.hw import bundle, calibration, emulator
-from brds.hw.calibration.head import Sample, calibrate_head
-from brds.hw.design import block, head_timing
+from brds.hw.design import block
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.block import BlockDesign
 from brds.hw.design.building import Plan, build, stored_weights
-from brds.hw.design.head import Head
 from brds.nn import recurrence
 from brds.stages import sizing
-from brds.stages.hardware import designing
+from brds.stages.hardware import designing, head
 from brds.stages.hardware.groundwork import Groundwork
 from brds.stages.hardware.measurements import Measurements
 from brds.stages.hardware.runner import EmulatedRunner
@@ -57,8 +55,8 @@ class Design:
     @functools.cached_property
     def shapes(self) -> list[BlockDesign]:
         """The layers as the cost model sees them, before any rate has sized them."""
-        head = designing.head_shape(self.hw, self._task, self.pruned.model)
-        designs = designing.layer_designs(self._asked, self.pruned, head)
+        shape = designing.head_shape(self.hw, self._task, self.pruned.model)
+        designs = head.after(designing.layer_designs(self._asked, self.pruned), shape)
         return block.with_sent(designs, self.groundwork.sent)
 
     @functools.cached_property
@@ -119,12 +117,12 @@ class Design:
         return model._replace(lstm=jax.tree.map(np.float32, layers))
 
     def _with_head(self, model: Model, layers: Accelerator) -> Accelerator:
-        return layers.with_head(self._head(model, layers)).sending(self.groundwork.sent)
+        whole = self._with_calibrated_head(model, layers) if self.hw.head else layers
+        return whole.sending(self.groundwork.sent)
 
-    def _head(self, model: Model, accelerator: Accelerator) -> Head | None:
-        hw, shape = self.hw, self.shapes[-1].head
-        if shape is None or (floats := self._task.chip_head(model.outer)) is None:
-            return None
+    def _with_calibrated_head(self, model: Model, accelerator: Accelerator) -> Accelerator:
+        hw, floats = self.hw, self._task.chip_head(model.outer)
+        assert floats and self.shapes[-1].head
         if model is self.pruned.model or self._needs_loud_inputs:
             x, valid, start = self.groundwork.calibration(self._needs_loud_inputs)[0]
         else:
@@ -137,7 +135,6 @@ class Design:
         x_words = accelerator.to_words(x)
         first = emulator.first_state(accelerator, x.shape[1], start)
         h_words = emulator.run_entries(accelerator, x_words, first, jax.device_put(valid))[0][-1]
-        sample = Sample(*(np.asarray(part)[valid] for part in (x_words, h_words, x, h)))
-        sized = head_timing.sized(shape, [layer.geometry for layer in accelerator.layers])
+        sample = head.Sample(*(np.asarray(part)[valid] for part in (x_words, h_words, h)))
         like = bundle.load(hw.like).head if hw.like else None
-        return calibrate_head(accelerator, floats, sized, sample, hw.bias_correction, like)
+        return head.with_calibrated_head(accelerator, floats, sample, hw, like)

@@ -14,14 +14,13 @@ from brds.configs.schema import Config
 from brds.hw import bundle, calibration, emulator
 from brds.hw.bundle import naming
 from brds.hw.cost import storage
-from brds.hw.design import head
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.block import BlockDesign
 from brds.hw.design.circuit import circuit_of
 from brds.hw.design.geometry import MOST_STEPS
-from brds.hw.design.head import HeadShape
-from brds.nn import wiring
+from brds.hw.design.head import HeadShape, unbuildable
 from brds.stages import sizing
+from brds.stages.hardware import head
 from brds.support import files
 from brds.support.errors import BrdsError
 from brds.tasks.base import BaseTask
@@ -59,6 +58,11 @@ def _like(settings: calibration.Settings, hw: Hardware, path: str) -> calibratio
     if len(other.layers) != len(settings.pins):
         raise BrdsError(
             f"{path} has {len(other.layers)} layers, not {len(settings.pins)}; give another"
+        )
+    if other.head and other.head.design.network.modes.fits_products:
+        raise BrdsError(
+            f"{path} has a head in the paper's arithmetic, which brds runs but does not build; "
+            "leave out config.hw.like, and synthesise the new bundle"
         )
     widths, cell = other.designs[0].widths, other.datapath.cell
     theirs: dict[str, Any] = {"bits": cell.bits}
@@ -133,26 +137,21 @@ def head_shape(hw: Hardware, task: BaseTask, model: Model) -> HeadShape | None:
             "--config.hw.head needs to know the Linear layers after h; give brds compress "
             "--head=NAMES, or leave it out"
         )
-    shape = head.unsized_shape(floats, wiring.output_size(model.lstm), hw.segments)
-    if fault := shape.fault(model.lstm[0].w_x.shape[1], wiring.streams(model.lstm)):
-        raise head.unbuildable(fault)
-    device, weights = sizing.device_of(hw), sum(stage.weights for stage in shape.stages)
-    brams = storage.plain(sizing.datapath_of(hw).cell.bits, weights, 1).brams(device.family)
+    shape, device = head.blank_shape(floats, model.lstm), sizing.device_of(hw)
+    bits, weights = head.weight_bits(hw.width, hw.is_exact), shape.weights
+    brams = storage.plain(bits, weights, 1).brams(device.family)
     if brams > _HEADS_SHARE * device.brams:
-        raise head.unbuildable(
+        raise unbuildable(
             f"it is too large, since its {weights:,} weights alone take {brams:,g} of the "
             f"{device.brams:,g} block RAMs of {device.name}"
         )
     return shape
 
 
-def layer_designs(
-    settings: calibration.Settings, pruned: Pruned, after: HeadShape | None
-) -> list[BlockDesign]:
+def layer_designs(settings: calibration.Settings, pruned: Pruned) -> list[BlockDesign]:
     """Returns the layers for the cost model, with the lanes and engines that are asked for."""
     layers = zip(pruned.model.lstm, jax.device_get(pruned.masks), settings.fixed, strict=True)
-    designs = [settings.design_of(*layer) for layer in layers]
-    return [*designs[:-1], designs[-1]._replace(head=after)]
+    return [settings.design_of(*layer) for layer in layers]
 
 
 def require_the_counts(config: Config) -> None:

@@ -30,7 +30,8 @@ def _in_floats(accelerator: Accelerator, words: Activity) -> Activity:
 
 class EmulatedRunner:
     def __init__(self, accelerator: Accelerator) -> None:
-        self._on_host, self._accelerator = accelerator, jax.device_put(accelerator)
+        self._whole, self._on_host = accelerator, accelerator.with_head(None)
+        self._accelerator = jax.device_put(self._on_host)
         self.runs_head = accelerator.head is not None
 
     def first_state(self, batch: int, start: State | None) -> State:
@@ -42,7 +43,7 @@ class EmulatedRunner:
         outputs, courses = emulator.run_entries(self._on_host, x, state, valid)
         words = Activity(outputs, tuple(course.last for course in courses))
         floats = _in_floats(self._accelerator, words)
-        if built := self._accelerator.head:
-            y = built.to_floats(jnp.asarray(head.run(self._accelerator, x, outputs[-1], valid)))
+        if built := self._whole.head:
+            y = built.to_floats(jnp.asarray(head.run(self._whole, x, outputs[-1], valid)))
             floats = floats._replace(outputs=(*floats.outputs[:-1], apply(built.left_to_host, y)))
         return floats, words.state

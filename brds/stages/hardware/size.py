@@ -15,8 +15,7 @@ def stored_bytes(shapes: Sequence[BlockDesign]) -> int:
     """Returns the bytes that the memory images of a design will hold, before it is built."""
     bits = sum(shape.stored_bits for shape in shapes)
     if head := shapes[-1].head:
-        stages = head_timing.sized(head, [shape.geometry for shape in shapes]).stages
-        bits += sum(stage.stored_words for stage in stages) * int(shapes[-1].datapath.cell.bits)
+        bits += head_timing.sized(head, [shape.geometry for shape in shapes]).engine.stored_bits
     return ceil_div(bits, 8)
 
 
@@ -28,7 +27,7 @@ def size_of(accelerator: Accelerator, host_bytes: int) -> StoredSize:
         for g in accelerator.geometries
     )
     if head := accelerator.head_shape:
-        floats += sum(stage.weights + stage.outputs for stage in head.stages if stage.weights)
+        floats += head.weights + sum(own.rows for own in head.engine.layouts.values())
     return StoredSize(
         bytes=ceil_div(sum(bits.values()), 8),
         address_bytes=ceil_div(sum(count for path, count in bits.items() if "/ad" in path), 8),

@@ -12,7 +12,7 @@ from brds.nn.weights import full_masks
 from brds.search.smallest.candidates import Candidate, Words
 from brds.search.smallest.walk import Cost
 from brds.stages import sizing
-from brds.stages.hardware import designing
+from brds.stages.hardware import designing, head
 from brds.stages.hardware.groundwork import Groundwork
 from brds.stages.hardware.size import stored_bytes
 from brds.stages.smallest.options import usual_words
@@ -22,8 +22,8 @@ _LANES = "lanes_x", "lanes_h", "multipliers", "engines"
 
 def cycles_of(shapes: Sequence[BlockDesign]) -> int:
     """Returns the cost model's cycles a step."""
-    geometries, head = [shape.geometry for shape in shapes], shapes[-1].head
-    return head_timing.sustained_cycles(geometries, head and head_timing.sized(head, geometries))
+    geometries, last = [shape.geometry for shape in shapes], shapes[-1].head
+    return head_timing.sustained_cycles(geometries, last and head_timing.sized(last, geometries))
 
 
 class Prices:
@@ -89,10 +89,7 @@ class Prices:
         for n in range(len(self._dense)):
             design = self._layer(n, *keep[2 * n : 2 * n + 2], words)
             shapes.append(design.with_weight_bits(*bits[2 * n : 2 * n + 2]) if bits else design)
-        head = self._head and self._head.with_segments(shapes[-1].segments)
-        return block.with_sent(
-            [*shapes[:-1], shapes[-1]._replace(head=head)], self._groundwork.sent
-        )
+        return block.with_sent(head.after(shapes, self._head), self._groundwork.sent)
 
     def cycles(self, candidate: Candidate) -> int:
         """Returns a candidate's cycles a step, with the lanes and engines that are asked for."""

@@ -1,4 +1,4 @@
-"""A whole model's bundle with its host's side, which `hw.network` knows nothing of."""
+"""A whole model's bundle with its host's side, which `hw.bundle` knows nothing of."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from brds.hw.bundle import whole
 from brds.hw.bundle.checking import structured
-from brds.hw.network import bundle, emulator
+from brds.hw.network import emulator
 from brds.interop.runtimes.base import Sample
 from brds.interop.whole.harness import Harness, Interface
 from brds.results.records import to_plain
@@ -28,7 +29,7 @@ class Chip:
     """A whole model as it was exported, with the parts that the host runs about it."""
 
     def __init__(self, folder: Path) -> None:
-        self.bundle = bundle.load(folder)
+        self.bundle = whole.load(folder)
         contents = {name.removeprefix(_HOST): one for name, one in self.bundle.contents.items()}
         plain = json.loads(self.bundle.contents.get(_INTERFACE, "{}"))
         self.harness = Harness(structured(plain, Interface, folder / _INTERFACE), contents)
@@ -38,7 +39,7 @@ class Chip:
         self, samples: Sequence[Sample], words: Sequence[np.ndarray]
     ) -> list[list[np.ndarray]]:
         """Returns each sample's outputs, given the chip's words for it."""
-        frac = self.bundle.design.assembled.output_frac
+        frac = self.bundle.design.output_frac
         return self.harness.outputs(samples, [np.ldexp(y, -frac) for y in words])
 
     def __call__(self, sample: Any) -> Any:

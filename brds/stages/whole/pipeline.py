@@ -10,8 +10,7 @@ import numpy as np
 
 from brds.configs.schema import hardware_of
 from brds.datasets.series import arrays, doubts
-from brds.hw.bundle import Target, naming, sampling
-from brds.hw.network import bundle
+from brds.hw.bundle import Target, naming, sampling, whole
 from brds.hw.network.building import Design
 from brds.interop.whole import lifting
 from brds.report import network as report
@@ -104,13 +103,13 @@ class _Compression:
         )
         copy = lifted.copy_with(pruned)
         written = judge.judgement(judge.outputs(judge.in_floats(pruned.matrices), "test"), "test")
-        engine = design.engine
+        chain = design.chain
         points = [trials.point(one) for one in trials.tried() if one != best]
         points.append(
             dataclasses.replace(
                 trials.point(best),
-                bytes=engine.stored_bytes,
-                cycles=engine.cycles_per_step,
+                bytes=chain.stored_bytes,
+                cycles=chain.cycles_per_step,
                 chosen=True,
             )
         )
@@ -123,8 +122,8 @@ class _Compression:
             has_steps=lifted.harness.interface.has_steps,
             blocks=tuple(recording.blocks(lifted.network, design, self._some_frames())),
             host=tuple(recording.host_nodes(lifted.parting)),
-            cost=chooser.prices.estimate(engine),
-            dense_cycles=chooser.prices.engine(best._replace(keep=versions.full)).cycles_per_step,
+            cost=chooser.prices.estimate(chain),
+            dense_cycles=chooser.prices.chain(best._replace(keep=versions.full)).cycles_per_step,
             rejected_on_test=trials.rejected_on_test(best),
         )
         results = joined(
@@ -152,15 +151,15 @@ class _Compression:
     def _export(self, design: Design) -> None:
         steps = int(
             np.clip(
-                _GOLDEN_CYCLES // design.engine.cycles_per_step, _GOLDEN_STEPS[0], _GOLDEN_STEPS[-1]
+                _GOLDEN_CYCLES // design.chain.cycles_per_step, _GOLDEN_STEPS[0], _GOLDEN_STEPS[-1]
             )
         )
         frames = np.concatenate(self._judge.frames("valid") + self._judge.frames("test"))[:steps]
-        whole = bundle.Bundle(
+        exported = whole.Bundle(
             design, design.network.to_words(frames), exporting.host_files(self._lifted.harness)
         )
         hw, folder = self._hw, self._run.workdir.bundle
-        bundle.save(whole, folder, hw.name, Target(hw.device, hw.mhz))
+        whole.save(exported, folder, hw.name, Target(hw.device, hw.mhz))
         sampling.save_sample_rate(folder, self.begun.data.get("sample_rate"))
 
 

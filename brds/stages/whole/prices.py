@@ -1,11 +1,16 @@
-"""A candidate's engine, bytes and cycles, before it has any weights."""
+"""A candidate's engines, bytes and cycles, before it has any weights."""
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 from brds.configs.hardware import Hardware
-from brds.hw.network import building, cost
+from brds.hw.cost import engines
+from brds.hw.network import building
+from brds.hw.network.building import Design
+from brds.hw.network.chain import Chain, Cuts, at_the_rate
 from brds.hw.network.engine import Engine, Layout
+from brds.hw.network.quantised import QuantisedNetwork
 from brds.pruning import short_gaps
 from brds.results.network import EngineCost
 from brds.search.smallest.candidates import Candidate
@@ -14,7 +19,6 @@ from brds.stages import sizing
 from brds.stages.smallest.options import usual_words
 from brds.stages.whole.versions import Versions
 
-_LANES = 1, 2, 4, 8, 16, 32, 64, 128  # Among which a rate chooses.
 _SOME_BITS = 8
 
 
@@ -25,8 +29,9 @@ class Prices:
         self._hw, self._minimise, self._versions = hw, minimise, versions
         widths = (hw.weight_bits or _SOME_BITS,) * len(versions.full)
         network = versions.in_words(Candidate(versions.full, widths, usual_words(hw)))
-        self._dense, self._device = building.build(network, hw.engines).engine, sizing.device_of(hw)
-        self.engine = functools.cache(self._engine)
+        self._cut_at = functools.cache(lambda cuts: building.build(network, hw.engines, cuts).chain)
+        (self._dense,), self._device = self._cut_at(()).engines, sizing.device_of(hw)
+        self.chain = functools.cache(self._chain)
 
     def _layout(self, matrix: int, count: int, bits: int) -> Layout:
         dense = self._dense.layouts[self._versions.names[matrix]]._replace(weight_bits=bits)
@@ -44,42 +49,44 @@ class Prices:
         times = sum(one.times for one in self._dense.listing if one.matrix == name)
         return times * self._layout(matrix, count, bits).cycles(self._dense.lanes)
 
-    def _engine(self, candidate: Candidate) -> Engine:
-        """Returns its engine, with the fewest lanes that reach any rate which is asked for."""
-        keep, bits, (activation_bits, cell_bits, segments, _) = candidate
-        layouts = map(self._layout, range(len(keep)), keep, bits)
-        engine = dataclasses.replace(
-            self._dense,
-            layouts=dict(zip(self._versions.names, layouts, strict=True)),
-            bits=cell_bits,
-            activation_bits=activation_bits,
-            segments=segments,
-        )
-        return self.at_the_rate(engine)
+    def _at_any_rate(self, cut_at: Callable[[Cuts], Chain]) -> Chain:
+        rate = self._hw.steps_per_second
+        return at_the_rate(cut_at, self._hw.mhz * 1e6 / rate) if rate else cut_at(())
 
-    def at_the_rate(self, engine: Engine) -> Engine:
-        """Returns an engine with the fewest lanes that reach any rate, or else with the fastest."""
-        if not self._hw.steps_per_second:
-            return engine
-        options = [dataclasses.replace(engine, lanes=lanes) for lanes in _LANES]
-        allowed = self._hw.mhz * 1e6 / self._hw.steps_per_second
-        return min(options, key=lambda one: max(one.cycles_per_step, allowed))
+    def _chain(self, candidate: Candidate) -> Chain:
+        """Returns its engines, which are the fewest that reach any rate that is asked for."""
+        keep, bits, (activation_bits, cell_bits, segments, _) = candidate
+        each = map(self._layout, range(len(keep)), keep, bits)
+        layouts = dict(zip(self._versions.names, each, strict=True))
+
+        def priced(engine: Engine) -> Engine:
+            own = {name: layouts[name] for name in engine.layouts}
+            engine = engine.with_words(cell_bits, activation_bits, segments)
+            return dataclasses.replace(engine, layouts=own)
+
+        return self._at_any_rate(lambda cuts: self._cut_at(cuts).changed(priced))
+
+    def built(self, network: QuantisedNetwork) -> Design:
+        """Returns a network's design, with its engines chosen in the same way."""
+        design = functools.cache(functools.partial(building.build, network, self._hw.engines))
+        chain = self._at_any_rate(lambda cuts: design(cuts).chain)
+        return design(chain.cuts)._replace(chain=chain)
 
     def cost(self, candidate: Candidate) -> Cost:
         """Returns what is minimised, and then the bytes."""
-        engine = self.engine(candidate)
+        chain = self.chain(candidate)
         return (
-            engine.cycles_per_step if self._minimise == "cycles" else engine.stored_bytes,
-            engine.stored_bytes,
+            chain.cycles_per_step if self._minimise == "cycles" else chain.stored_bytes,
+            chain.stored_bytes,
         )
 
-    def estimate(self, engine: Engine) -> EngineCost:
-        """Returns an engine's cycles and resources on the device."""
-        return cost.estimate(engine, self._device, self._hw.mhz)
+    def estimate(self, chain: Chain) -> EngineCost:
+        """Returns a chain's cycles and resources on the device."""
+        return engines.estimate(chain, self._device, self._hw.mhz)
 
     def fits(self, candidate: Candidate) -> bool:
         """Returns whether a candidate reaches any rate that is asked, and fits any named device."""
-        found = self.estimate(self.engine(candidate))
+        found = self.estimate(self.chain(candidate))
         is_usual = self._device == sizing.device_of(Hardware())
         return (found.fits or is_usual) and found.steps_per_second >= (
             self._hw.steps_per_second or 0

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from brds.hw.network import building, emulator
+from brds.hw.network import emulator
 from brds.hw.network.building import Design
 from brds.report import frontier
 from brds.results.network import NetworkPoint
@@ -80,19 +80,18 @@ class Trials(Bench):
 
     def design(self, candidate: Candidate) -> Design:
         """Returns a candidate as it is built."""
-        built = building.build(self._in_words(candidate), self._prices.engine(candidate).lanes)
-        return built._replace(engine=self._prices.at_the_rate(built.engine))
+        return self._prices.built(self._in_words(candidate))
 
     def point(self, candidate: Candidate) -> NetworkPoint:
         """Returns what results.json records of a candidate that has been tried."""
         (keep, bits, words), versions = candidate, self._versions
-        engine, stage = self._prices.engine(candidate), self._furthest(candidate)
+        chain, stage = self._prices.chain(candidate), self._furthest(candidate)
         return NetworkPoint(
             sparsity=versions.sparsity(keep),
             weight_bits=round(float(np.average(bits, weights=versions.weights(keep))), 2),
             activation_bits=words.activation_bits,
-            bytes=engine.stored_bytes,
-            cycles=engine.cycles_per_step,
+            bytes=chain.stored_bytes,
+            cycles=chain.cycles_per_step,
             loss=self._measurements(stage, candidate).loss(),
             cell_bits=words.cell_bits,
             segments=words.segments,

@@ -8,7 +8,7 @@ import numpy as np
 
 from brds.hw.arithmetic.datapath import SCALE_BITS
 from brds.hw.bundle import memory_files, naming
-from brds.hw.bundle.sources import c_weights
+from brds.hw.bundle.sources import c_weights, engines
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.circuit import circuit_of
 from brds.hw.design.head import GIVES
@@ -54,8 +54,9 @@ def format_macros(streams: Streams) -> tuple[dict[str, str], str]:
 def _sizes(accelerator: Accelerator, arrays: int) -> str:
     circuit, streams, bits = circuit_of(accelerator), streams_of(accelerator), accelerator.bits
     geometries, streaming = accelerator.geometries, wiring.streams(accelerator.layers)
+    head = accelerator.head
     widest_h = max(g.output_size * (1 + g.cell.paired) for g in geometries)
-    widths = widest_h, *(g.hidden_size for g in geometries), *(s["outputs"] for s in circuit.stages)
+    widths = widest_h, *(g.hidden_size for g in geometries)
     columns = max(max(g.input_size, g.hidden_size) for g in geometries)
     # Both a product and the plain sum of a row's fitted products must fit.
     exact = 32 if max(2 * bits, bits + columns.bit_length() + 1) <= 32 else 64
@@ -70,7 +71,7 @@ def _sizes(accelerator: Accelerator, arrays: int) -> str:
         **{f"gives_{name}": number for number, name in enumerate(GIVES)},
         "gives": f"BRDS_GIVES_{GIVES[circuit.shared['head_gives']].upper()}",
         "streams": int(streaming),
-        "stages": len(circuit.stages),
+        "has_head": int(head is not None),
         "kinds": sum({1 << layer["kind"] for layer in circuit.layers}),
         "arrays": arrays,
         "h_total": sum(g.output_size for g in geometries),
@@ -81,6 +82,8 @@ def _sizes(accelerator: Accelerator, arrays: int) -> str:
         # From this shift on, the sum of a row's products fits even if they are not fitted.
         "roomy_shift": max(0, 2 * bits + columns.bit_length() + 1 - exact),
     }
+    of_engine, types = engines.c_macros(head.design.chain.engines) if head else ({}, [])
+    macros |= of_engine | ({"h_size": accelerator.h_size, "skipped": head.skipped} if head else {})
     rows = "(steps)" if streams.outputs_each_step else "1"
     return header(
         "SIZES",
@@ -96,6 +99,7 @@ def _sizes(accelerator: Accelerator, arrays: int) -> str:
         f"typedef int{exact}_t brds_exact;",
         f"typedef int{32 if of_a_sum <= 32 else 64}_t brds_sum;",
         "typedef uint32_t brds_count;",
+        *types,
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from brds.hw.arithmetic.activations import Table
+from brds.hw.bundle.sources import engines
 from brds.hw.design import memories, rows
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.block import BlockDesign
@@ -184,24 +185,14 @@ def source(accelerator: Accelerator) -> tuple[str, int]:
         places = {"h_at": h_at, "c_at": c_at} | _sent_at(accelerator, number)
         layers.append(constants.layer(f"layer{number}", layer, own) | places)
         h_at, c_at = h_at + layer.geometry.output_size, c_at + layer.geometry.hidden_size
-    stages = []
-    for number, stage in enumerate(accelerator.head.stages if accelerator.head else ()):
-        own, name = circuit.stages[number], f"stage{number}"
-        entry: dict[str, Any] = {key: own[key] for key in ("kind", "inputs", "outputs")}
-        entry["shift"] = constants.shift(own["shift"])
-        entry["x_shift"] = constants.shift(own["second_shift"])
-        if stage.table:
-            entry["table"] = constants.table(name, stage.table, own["shift"])
-        if stage.rows is not None:
-            entry["rows"] = constants.array(name, stage.rows)
-        stages.append(entry)
-    lists = {"layer": layers, "stage": stages, "array": constants.arrays}
+    lists = {"layer": layers, "array": constants.arrays}
     definitions = [
         f"const brds_{kind} brds_{kind}s[] = {{\n"
         + "".join(f"{_wrapped(_literal(entry))},\n" for entry in entries)
         + "};"
         for kind, entries in lists.items()
-        if entries
     ]
     parts = ['#include "brds_weights.h"', *constants.definitions, *definitions]
+    if head := accelerator.head:
+        parts += ['#include "brds_engine.h"', *engines.c_definitions(head.design)]
     return "\n\n".join(parts) + "\n", len(constants.arrays)

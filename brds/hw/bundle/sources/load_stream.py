@@ -7,8 +7,9 @@ from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.circuit import circuit_of
 from brds.hw.design.signal_graph import TABLES
 from brds.hw.memory import Stored, ceil_div
+from brds.hw.network.engine import MEMORIES
 
-_MEMORY_NUMBERS = ("wx", "wh", "adx", "adh", "b", *TABLES, "start")
+_OF_A_LAYER = ("wx", "wh", "adx", "adh", "b", *TABLES, "start")
 _OPENING, _CLOSING = 0xFFFF_B4D5, 0xFFFE_B4D5
 
 
@@ -20,11 +21,11 @@ def _record(target: int, words: list[str], width: int) -> Iterator[str]:
         yield from (word[start : start + 8] for start in range(8 * beats - 8, -1, -8))
 
 
-def _targets(accelerator: Accelerator) -> Iterator[tuple[int, Stored]]:
-    for stored in accelerator.memories():
-        kind, _, engine = stored.path.partition("/")[2].partition("_q")
-        number = _MEMORY_NUMBERS.index(kind) if stored.owner < len(accelerator.layers) else 0
-        yield stored.owner << 24 | number << 16 | int(engine or 0), stored
+def _target(stored: Stored) -> int:
+    """Returns the first beat of a memory's record."""
+    kind, _, engine = stored.path.partition("/")[2].partition("_q")
+    number = (MEMORIES if kind in MEMORIES else _OF_A_LAYER).index(kind)
+    return stored.owner << 24 | number << 16 | int(engine or 0)
 
 
 def _checksum(beats: list[str]) -> str:
@@ -35,19 +36,16 @@ def _checksum(beats: list[str]) -> str:
     return f"{total:08x}"
 
 
-def of_memories(signature: int, memories: Iterable[tuple[int, Stored]]) -> list[str]:
+def of_memories(signature: int, memories: Iterable[Stored]) -> list[str]:
     """Returns the beats that load memories, each with its record's header, in hexadecimal."""
-    checked = [
-        beat
-        for target, stored in memories
-        for beat in _record(
-            target, memory_files.to_hex(stored.words, stored.lane_bits), stored.width
-        )
-    ]
+    checked = list[str]()
+    for stored in memories:
+        words = memory_files.to_hex(stored.words, stored.lane_bits)
+        checked += _record(_target(stored), words, stored.width)
     checked += list(_record(_CLOSING, ["0"], 32))[:-1]
     return [*_record(_OPENING, [f"{signature:08x}"], 32), *checked, _checksum(checked)]
 
 
 def beats(accelerator: Accelerator) -> list[str]:
     """Returns the beats that load all of a design's memories."""
-    return of_memories(circuit_of(accelerator).signature, _targets(accelerator))
+    return of_memories(circuit_of(accelerator).signature, accelerator.memories())

@@ -7,6 +7,9 @@
 #else
 #include "brds_paper_gate.h"
 #endif
+#if BRDS_HAS_HEAD
+#include "brds_engine_step.h"
+#endif
 
 #define HAS(kind) (BRDS_KINDS >> (kind) & 1)
 
@@ -88,34 +91,19 @@ void brds_reset(brds_state *state) {
 #endif
 }
 
-#if BRDS_STAGES
-static brds_exact stage_output(const brds_stage *stage, int n, const brds_word *v, const brds_word *x) {
-    brds_exact total = 0;
-    size_t at = (size_t)n * (size_t)(stage->inputs + 1);
-    if (stage->kind == BRDS_RELU) return v[n] < 0 ? 0 : v[n];
-    if (stage->kind == BRDS_TABLE) return look_up(&stage->table, v[n]);
-    if (stage->kind == BRDS_SKIP) return fit(drop(v[n], stage->shift) + drop(x[n], stage->x_shift));
-    for (int column = 0; column < stage->inputs; column++)
-        total = fit(total + mul(word_at(stage->rows, at++), v[column], stage->shift));
-    return fit(total + word_at(stage->rows, at));
-}
-
+#if BRDS_HAS_HEAD
 /* From the last layer's h to the outputs. */
-static void finish(brds_state *state, const brds_word *v, const brds_word *x, brds_word *y) {
-    for (int number = 0; number < BRDS_STAGES; number++) {
-        brds_word *results = state->scratch[number % 2];
-        for (int n = 0; n < brds_stages[number].outputs; n++)
-            results[n] = (brds_word)stage_output(&brds_stages[number], n, v, x);
-        v = results;
-    }
+static void finish(brds_state *state, const brds_word *h, const brds_word *x, brds_word *y) {
+    brds_word *inputs = inputs_of(brds_engines, &state->head);
+    for (int n = 0; n < BRDS_H_SIZE; n++) inputs[n] = h[n];
+    for (int n = 0; n < BRDS_SKIPPED; n++) inputs[BRDS_H_SIZE + n] = x[n];
+    run_engines(&state->head, 1, y);
 #if BRDS_GIVES == BRDS_GIVES_MEAN
     state->steps++;
     for (int n = 0; n < BRDS_OUTPUTS; n++) {
-        state->sums[n] += (int64_t)v[n] - LOWEST; /* Never negative, so that division rounds down. */
+        state->sums[n] += (int64_t)y[n] - LOWEST; /* Never negative, so that division rounds down. */
         y[n] = (brds_word)(state->sums[n] / state->steps + LOWEST);
     }
-#else
-    for (int n = 0; n < BRDS_OUTPUTS; n++) y[n] = v[n];
 #endif
 }
 #else
@@ -134,7 +122,7 @@ static void emit(const brds_state *state, const brds_layer *layer, brds_word *h_
 void brds_step(brds_state *state, const brds_word x[BRDS_INPUTS], brds_word y[BRDS_OUTPUTS]) {
     const brds_word *h = x;
     for (int layer = 0; layer < BRDS_LAYERS; layer++) h = brds_layer_step(state, layer, h);
-#if BRDS_STAGES
+#if BRDS_HAS_HEAD
     finish(state, h, x, y);
 #else
     for (int layer = 0; layer < BRDS_LAYERS; layer++) emit(state, &brds_layers[layer], y, y);
@@ -162,14 +150,14 @@ void brds_run(brds_state *state, const brds_word *x, size_t steps, brds_word *y,
             const size_t given = layer->direction == BRDS_BACKWARD ? read : step;
             const brds_word *own = brds_layer_step(state, number, below + read * (size_t)layer->inputs);
             for (size_t n = 0; n < outputs; n++) h[given * width + (is_second_half ? outputs : 0) + n] = own[n];
-#if !BRDS_STAGES
+#if !BRDS_HAS_HEAD
             emit(state, layer, y + given * BRDS_OUTPUTS, y + step * BRDS_OUTPUTS);
 #endif
         }
         if (!is_second_half) last_state = state->h + layer->h_at;
         if (is_second_half || !layer->paired) below = h, spare = !spare;
     }
-#if BRDS_STAGES
+#if BRDS_HAS_HEAD
     if (BRDS_GIVES == BRDS_GIVES_LAST) finish(state, last_state, x, y);
     else
         for (size_t step = 0; step < steps; step++) finish(state, below + step * width, x, y + step * Y_STRIDE);
@@ -185,5 +173,9 @@ int brds_is_intact(void) {
         for (uint32_t n = 0; n < array->count; n++) checksum += (2 * n + 1) * array->bytes[n];
         if (checksum != array->checksum) return 0;
     }
+#if BRDS_HAS_HEAD
+    return engines_are_intact();
+#else
     return 1;
+#endif
 }

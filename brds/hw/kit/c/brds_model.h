@@ -3,6 +3,9 @@
 #define BRDS_MODEL_H
 
 #include "brds_sizes.h"
+#if BRDS_HAS_HEAD
+#include "brds_engine.h"
+#endif
 
 #ifdef __cplusplus
 extern "C" {
@@ -15,6 +18,9 @@ typedef struct {
 #if BRDS_GIVES == BRDS_GIVES_MEAN
     int64_t sums[BRDS_OUTPUTS];
     uint32_t steps;
+#endif
+#if BRDS_HAS_HEAD
+    brds_engine_state head;
 #endif
     brds_word scratch[2][BRDS_WIDEST];
     brds_word products[BRDS_MOST_LANES];

@@ -7,7 +7,6 @@
 
 enum { BRDS_LSTM, BRDS_PROJECTED_LSTM, BRDS_GRU, BRDS_GRU_RESET_BEFORE };
 enum { BRDS_FORWARD, BRDS_BACKWARD, BRDS_REVERSED };
-enum { BRDS_LINEAR, BRDS_RELU, BRDS_TABLE, BRDS_SKIP };
 enum { BRDS_GAPS, BRDS_MASK, BRDS_NONE };
 
 typedef struct {
@@ -41,12 +40,6 @@ typedef struct {
     brds_table gate, candidate, output;
 } brds_layer;
 
-typedef struct {
-    int kind, inputs, outputs, shift, x_shift;
-    const uint8_t *rows; /* Each ends with its bias. */
-    brds_table table;
-} brds_stage;
-
 /* Every array, for brds_is_intact. */
 typedef struct {
     const uint8_t *bytes;
@@ -55,8 +48,5 @@ typedef struct {
 
 extern const brds_layer brds_layers[BRDS_LAYERS];
 extern const brds_array brds_arrays[BRDS_ARRAYS];
-#if BRDS_STAGES
-extern const brds_stage brds_stages[BRDS_STAGES];
-#endif
 
 #endif

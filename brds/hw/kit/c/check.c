@@ -110,12 +110,12 @@ static void check_outputs(void) {
         x[n] = inputs[step * BRDS_INPUTS + n % BRDS_INPUTS];
     }
     brds_run(&state, x, BRDS_GOLDEN_STEPS, y, work);
-    if (BRDS_STAGES) {
+    if (BRDS_HAS_HEAD) {
         read_words("head/y.mem", wanted, BRDS_OUTPUT_WORDS(BRDS_GOLDEN_STEPS));
         for (int at = 0; at < BRDS_OUTPUT_WORDS(BRDS_GOLDEN_STEPS); at += BRDS_OUTPUTS)
             compare(y + at, wanted + at, BRDS_OUTPUTS, at / BRDS_OUTPUTS);
     }
-    for (int number = 0; !BRDS_STAGES && number < BRDS_LAYERS; number++) {
+    for (int number = 0; !BRDS_HAS_HEAD && number < BRDS_LAYERS; number++) {
         const brds_layer *layer = &brds_layers[number];
         check_sent(number, 'h', layer->h_sent_at, layer->outputs, layer->direction == BRDS_BACKWARD);
         check_sent(number, 'c', layer->c_sent_at, layer->units, 0);

@@ -51,7 +51,7 @@ module brds_core #(
   localparam int LAST_WORDS = brds_accelerator_pkg::h_words(LAYERS - 1);
   localparam int OUT_WORDS = OUT_BITS / SLOT;
   localparam int OUT_BEAT = $clog2(brds_accelerator_pkg::OUT_BEATS + 1);
-  localparam bit HAS_HEAD = brds_accelerator_pkg::HEAD_STAGES > 0;
+  localparam bit HAS_HEAD = brds_accelerator_pkg::HAS_HEAD;
   localparam logic [LAYERS-1:0] MAY_WAIT = HAS_HEAD ? 0 : 1 << (LAYERS - 1);  // In the last queue.
 
   function automatic logic [SLOT-1:0] in_slot(input logic [BITS-1:0] word);
@@ -111,7 +111,7 @@ module brds_core #(
   logic [LOAD_BITS-1:0] load_data;
 
   brds_loader #(
-      .LAYERS(LAYERS + brds_accelerator_pkg::HEAD_STAGES), .LOAD_BITS(LOAD_BITS),
+      .LAYERS(LAYERS + 32'(HAS_HEAD)), .LOAD_BITS(LOAD_BITS),
       .DEEPEST(brds_accelerator_pkg::DEEPEST), .SIGNATURE(brds_accelerator_pkg::SIGNATURE),
       .BARE_RECORDS(BARE_RECORDS)
   ) loader (
@@ -186,7 +186,8 @@ module brds_core #(
       brds_head #(
           .FOLDER(FOLDER), .BITS(BITS), .X_WORDS(IN_WORDS), .H_WORDS(LAST_WORDS), .LOAD_BITS(LOAD_BITS)
       ) head (
-          .clk, .rst, .load_layer, .load_select, .load_address, .load_data, .x_data(first_x),
+          .clk, .rst, .load_select(load_layer == 8'(LAYERS) ? load_select : 9'd0),
+          .load_address, .load_data, .x_data(first_x),
           .x_taken(valid[0] && ready[0]), .x_last_beat(last_beat[0]), .x_room, .h_data(last_h),
           .h_ends(ends[2*LAYERS+:2]), .h_valid(valid[LAYERS]), .h_ready(ready[LAYERS]), .y_word(out_words),
           .y_ends({m_axis_h_tuser, m_axis_h_tlast}), .y_valid(out_valid), .y_ready(m_axis_h_tready),

@@ -17,7 +17,7 @@ module brds_testbench;
   localparam int X_SIZE = brds_accelerator_pkg::input_size(0);
   localparam int X_WORDS = brds_accelerator_pkg::x_words(0);
   localparam int X_BEATS = (X_SIZE + X_WORDS - 1) / X_WORDS;
-  localparam bit HAS_HEAD = brds_accelerator_pkg::HEAD_STAGES > 0;
+  localparam bit HAS_HEAD = brds_accelerator_pkg::HAS_HEAD;
   localparam int OUT_STEPS =
       brds_accelerator_pkg::HEAD_GIVES == brds_accelerator_pkg::GivesEach ? STEPS : 1;
   localparam int HALVES = HAS_HEAD ? 1 : 1 + brds_accelerator_pkg::paired(LAYERS - 1);

@@ -1,5 +1,5 @@
 // The mean of each of SIZE values over a sequence, rounded down. Its sums are exact.
-module brds_head_mean #(
+module brds_mean #(
     parameter int BITS = 16,
     parameter int SIZE = 1
 ) (
@@ -10,6 +10,7 @@ module brds_head_mean #(
     input  logic            in_valid,
     output logic            in_ready,
     output logic [BITS-1:0] out_word,
+    output logic            out_is_last,
     output logic            out_valid,
     input  logic            out_ready
 );
@@ -34,6 +35,7 @@ module brds_head_mean #(
 
   assign {in_ready, adding, out_valid} = {state == StTaking, state == StAdding, state == StGiving};
   assign out_word = quotient ^ OFFSET;
+  assign out_is_last = place == PLACE'(SIZE - 1);
   assign sum = (is_first ? '0 : stored) + (COUNT + BITS)'(word);
   assign trial = {remainder, quotient[BITS-1]} - {1'b0, steps};
   assign advances = adding && !is_final || out_valid && out_ready;
@@ -64,7 +66,7 @@ module brds_head_mean #(
     if (advances) begin
       place <= place + 1'b1;
       state <= StTaking;
-      if (place == PLACE'(SIZE - 1))
+      if (out_is_last)
         {place, is_first, steps} <= {PLACE'(0), is_final, is_final ? COUNT'(1) : steps + 1'b1};
     end
     if (rst) begin

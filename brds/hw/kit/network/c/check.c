@@ -13,7 +13,7 @@ static int read_words(const char *bundle, const char *name, brds_word *words, lo
     char path[4096];
     unsigned long word;
     long n = 0;
-    snprintf(path, sizeof path, "%s/engine/%s", bundle, name);
+    snprintf(path, sizeof path, "%s/golden/%s", bundle, name);
     FILE *file = fopen(path, "r");
     while (file && n < count && fscanf(file, "%lx", &word) == 1) words[n++] = (brds_word)(((int64_t)word ^ sign) - sign);
     if (file) fclose(file);
@@ -34,6 +34,10 @@ int main(int argc, char **argv) {
                         n % BRDS_OUTPUTS, n / BRDS_OUTPUTS, (long)y[n], (long)wanted[n]);
                 return EXIT_FAILURE;
             }
+    }
+    if (!brds_is_intact()) {
+        fprintf(stderr, "FAIL: brds_weights.c has been changed; export the bundle again\n");
+        return EXIT_FAILURE;
     }
     printf("PASS %ld words\n", 2 * outputs);
     return EXIT_SUCCESS;

@@ -9,7 +9,7 @@ module brds_testbench;
   localparam int STEPS = brds_accelerator_pkg::GOLDEN_STEPS, SEQUENCES = 2;
   localparam int CYCLES = brds_accelerator_pkg::CYCLES_PER_STEP;
   localparam int LOAD_BEATS = brds_accelerator_pkg::LOAD_BEATS;
-  localparam int PATIENCE = 1000 + 4 * CYCLES;
+  localparam int ENGINES = brds_accelerator_pkg::ENGINES, PATIENCE = 1000 + 4 * ENGINES * CYCLES;
 
   logic clk = 0, resetn = 0;
   logic [SLOT-1:0] x_data = 0, y_data;
@@ -38,8 +38,8 @@ module brds_testbench;
     if (!$value$plusargs("stall=%d", stall)) stall = 0;
     to_load = $test$plusargs("reload") ? LOAD_BEATS : 0;
     if (to_load > 0) $readmemh("rtl/load.mem", load_stream);
-    $readmemh("engine/x.mem", x_golden);
-    $readmemh("engine/y.mem", y_golden);
+    $readmemh("golden/x.mem", x_golden);
+    $readmemh("golden/y.mem", y_golden);
     forever #5 clk = !clk;
   end
 
@@ -75,8 +75,10 @@ module brds_testbench;
         faults++;
       end
       if ((received + 1) % OUTPUTS == 0) begin
-        // A sequence's first step also sets the state, and so takes longer.
-        if (stall == 0 && received / OUTPUTS % STEPS > 0 && cycle - step_ended != CYCLES) begin
+        // A sequence's first step also sets the state, and so takes longer. The engines before the
+        // last may have worked ahead meanwhile.
+        if (stall == 0 && received / OUTPUTS % STEPS > 0
+            && (ENGINES > 1 ? cycle - step_ended > CYCLES : cycle - step_ended != CYCLES)) begin
           $display("ERROR a step took %0d cycles, not %0d", cycle - step_ended, CYCLES);
           faults++;
         end

@@ -4,7 +4,9 @@ module brds_multiply_add #(
     parameter int LEFT   = 16,
     parameter int RIGHT  = 16,
     parameter int BITS   = 16,
-    parameter int NARROW = 8
+    parameter int NARROW = 8,
+    parameter bit FLOORS = 0,
+    parameter bit WRAPS  = 0
 ) (
     input  logic             clk,
     input  logic             rst,
@@ -62,7 +64,7 @@ module brds_multiply_add #(
   /* verilator lint_on UNUSEDSIGNAL */
   logic [BITS-1:0] late_addend, lowest;
   logic is_negative, fits;
-  assign is_negative = twice[WIDE];
+  assign is_negative = twice[WRAPS ? BITS : WIDE];
   assign fits = is_narrow ? twice[WIDE:NARROW] == {(WIDE - NARROW + 1) {is_negative}}
       : twice[WIDE:BITS] == {(WIDE - BITS + 1) {is_negative}};
   assign lowest = {BITS{1'b1}} << (is_narrow ? NARROW - 1 : BITS - 1);
@@ -71,9 +73,9 @@ module brds_multiply_add #(
     product <= g_row[RIGHTS-1].total;
     coarse <= $signed({product, 1'b0}) >>> {shift[6:3], 3'd0};
     fine <= coarse >>> shift[2:0];
-    twice <= fine + (WIDE + 1)'($signed({late_addend, 1'b1}));
+    twice <= fine + (WIDE + 1)'($signed({late_addend, !FLOORS}));
     if (is_negative && is_rectified) result <= '0;
-    else result <= fits ? twice[BITS:1] : is_negative ? lowest : ~lowest;
+    else result <= WRAPS || fits ? twice[BITS:1] : is_negative ? lowest : ~lowest;
   end
 
   brds_delay #(.WIDTH(BITS), .CYCLES(5)) beside (.clk, .clear(1'b0), .early(addend), .late(late_addend));

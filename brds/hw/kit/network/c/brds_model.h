@@ -1,8 +1,8 @@
-/* The engine in C99, word for word. It allocates nothing and calls no library. */
+/* A whole model in C99, word for word. It allocates nothing and calls no library. */
 #ifndef BRDS_MODEL_H
 #define BRDS_MODEL_H
 
-#include "brds_sizes.h"
+#include "brds_engine.h"
 
 #ifdef __cplusplus
 extern "C" {
@@ -10,8 +10,7 @@ extern "C" {
 
 /* One stream. */
 typedef struct {
-    brds_word values[BRDS_VALUES];
-    brds_word operands[BRDS_OPERANDS];
+    brds_engine_state engines;
     int has_begun;
 } brds_state;
 
@@ -24,12 +23,8 @@ void brds_step(brds_state *state, const brds_word x[BRDS_INPUTS], brds_word y[BR
 /* A whole sequence, from its start. y gets BRDS_OUTPUTS words for each step. work may be null. */
 void brds_run(brds_state *state, const brds_word *x, size_t steps, brds_word *y, brds_word *work);
 
-/* The memories, in brds_weights.c. */
-extern const brds_instruction brds_program[BRDS_PROGRAM_DEPTH];
-extern const brds_lane_word brds_weights[BRDS_WEIGHTS_DEPTH * BRDS_LANES];
-extern const int16_t brds_scales[BRDS_SCALES_DEPTH];
-extern const brds_word brds_constants[BRDS_CONSTANTS_DEPTH];
-extern const brds_word brds_tables[2 * BRDS_TABLES_DEPTH]; /* An offset and a slope for each. */
+/* Whether every constant is as it was exported: a test of the memory that holds them. */
+int brds_is_intact(void);
 
 #ifdef __cplusplus
 }
