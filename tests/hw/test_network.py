@@ -122,6 +122,7 @@ def test_a_rate_gets_the_fewest_engines_that_reach_it(seed):
     assert not chain.at_the_rate(cut_at, alone).cuts
     found = chain.at_the_rate(cut_at, alone - 1)
     assert len(found.engines) == 2 and fastest.cycles_per_step <= found.cycles_per_step < alone
+    assert chain.at_the_rate(cut_at, alone, fits=lambda one: bool(one.cuts)).cuts
 
 
 @needs_verilator

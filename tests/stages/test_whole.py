@@ -1,6 +1,7 @@
 """`--scope=chip`, as a user meets it."""
 
 import json
+import re
 import shutil
 
 import keras
@@ -145,8 +146,13 @@ def test_a_rate_sets_the_lanes_or_is_refused(brds, files, tmp_path):
         cost = results(tmp_path / "w")["network"]["cost"]
         assert cost["steps_per_second"] >= rate
         lanes.append(cost["lanes"])
-    assert lanes[0] == 1 < lanes[1]
-    assert "at most" in brds(*command, "--steps_per_second=1e7").err.splitlines()[-1]
+    assert lanes[0] == [1] and lanes[1][0] > 1 and not lanes[1][1:]
+    words, refusal = emulated(brds), brds(*command, "--steps_per_second=1e7").err.splitlines()[-1]
+    most = int(re.search(r"at most ([\d,]+)", refusal)[1].replace(",", ""))
+    assert "2 engines" in brds(*command, f"--steps_per_second={most - 1}").assert_ok().out
+    np.testing.assert_array_equal(emulated(brds), words)
+    if simulators.available():
+        brds("verify", "--workdir=w").assert_ok()
 
 
 @pytest.mark.slow

@@ -93,17 +93,20 @@ def _even_cuts(engine: Engine, count: int) -> Cuts:
     return tuple(cuts_within(max(least, *groups.values())))
 
 
-def at_the_rate(cut_at: Callable[[Cuts], Chain], cycles: float) -> Chain:
+def at_the_rate(
+    cut_at: Callable[[Cuts], Chain], cycles: float, fits: Callable[[Chain], bool] = lambda _: True
+) -> Chain:
     """Returns the fewest engines and lanes that take at most so many cycles, or else the fastest.
 
     Args:
       cut_at: gives the network's chain with any lanes, for the given cuts.
+      fits: tells whether the device holds a chain. More engines may need far fewer lanes.
     """
     (alone,), tried = cut_at(()).engines, dict[Cuts, Chain]()
     fastest = with_fewest_lanes(alone, 0)
     for count in range(1, MOST_ENGINES + 1):
         if (cuts := _even_cuts(fastest, count)) not in tried:
             tried[cuts] = cut_at(cuts).changed(lambda one: with_fewest_lanes(one, cycles))
-        if tried[cuts].cycles_per_step <= cycles:
+        if tried[cuts].cycles_per_step <= cycles and fits(tried[cuts]):
             return tried[cuts]
-    return min(tried.values(), key=lambda chain: chain.cycles_per_step)
+    return min(tried.values(), key=lambda chain: max(chain.cycles_per_step, cycles))

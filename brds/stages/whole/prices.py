@@ -51,7 +51,9 @@ class Prices:
 
     def _at_any_rate(self, cut_at: Callable[[Cuts], Chain]) -> Chain:
         rate = self._hw.steps_per_second
-        return at_the_rate(cut_at, self._hw.mhz * 1e6 / rate) if rate else cut_at(())
+        return (
+            at_the_rate(cut_at, self._hw.mhz * 1e6 / rate, self._has_room) if rate else cut_at(())
+        )
 
     def _chain(self, candidate: Candidate) -> Chain:
         """Returns its engines, which are the fewest that reach any rate that is asked for."""
@@ -84,10 +86,10 @@ class Prices:
         """Returns a chain's cycles and resources on the device."""
         return engines.estimate(chain, self._device, self._hw.mhz)
 
+    def _has_room(self, chain: Chain) -> bool:
+        return self._device == sizing.device_of(Hardware()) or self.estimate(chain).fits
+
     def fits(self, candidate: Candidate) -> bool:
         """Returns whether a candidate reaches any rate that is asked, and fits any named device."""
-        found = self.estimate(self.chain(candidate))
-        is_usual = self._device == sizing.device_of(Hardware())
-        return (found.fits or is_usual) and found.steps_per_second >= (
-            self._hw.steps_per_second or 0
-        )
+        chain, rate = self.chain(candidate), self._hw.steps_per_second or 0
+        return self._has_room(chain) and self.estimate(chain).steps_per_second >= rate
