@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -13,10 +14,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from brds.cli.arguments import COMMANDS
-from brds.configs import loading, parsing
+from brds.configs import loading
 from brds.configs.presets import PRESETS
-from brds.configs.schema import Config
 from brds.hw import load
 from brds.hw.tools import simulated_board, simulators, yowasp
 from brds.support import hosts
@@ -192,13 +191,12 @@ def test_every_link_leads_somewhere():
                 assert anchor in slugs, (path.name, name, anchor)
 
 
-def test_every_field_is_documented_as_it_is():
-    for name, field in parsing.options(Config):
-        assert f"| `{name}` | {parsing.shown(field.default)} | {field.help}" in page("config.md")
+def test_the_reference_pages_are_current():
+    for name, text in runpy.run_path(ROOT / "docs/reference.py")["pages"]().items():
+        assert page(name) == text, "run python docs/reference.py"
 
 
-def test_every_command_and_preset_is_documented_and_every_preset_is_valid():
-    assert all(f"`brds {command}" in page("usage.md") for command in COMMANDS)
+def test_every_preset_is_documented_and_valid():
     for preset in PRESETS:
         assert f"`{preset}`" in page("tasks.md") and loading.resolve(loading.read(preset))
 
