@@ -38,12 +38,12 @@ def find_clocks(sheet: Sheet, data: Data, taken: Collection[int]) -> list[int]:
 
 
 def _numeric(sheet: Sheet) -> list[int]:
-    """Returns the columns that have more numbers than words."""
+    """Returns the columns of numbers. One with many bad cells is among them, to be refused."""
     lead = [0] * len(sheet.names)
     every = (row for row in sheet.rows([]) if row.cells)
     for row in itertools.islice(every, 0, None, 1 + len(sheet.lines) // 3000):
         for place, cell in enumerate(row.cells[: len(lead)]):
-            lead[place] += 1 if cells.is_number(cell) else -(not cells.is_missing(cell))
+            lead[place] += 4 if cells.is_number(cell) else -(not cells.is_missing(cell))
     return [place for place, count in enumerate(lead) if count > 0]
 
 
@@ -69,6 +69,8 @@ def _holds_classes(sheet: Sheet, target: int) -> bool:
             seen.add(label)
             if len(seen) > _FEW_VALUES and not _LABEL.search(sheet.names[target]):
                 return False
+    if len(seen) <= _FEW_VALUES and any(map(cells.is_word, seen)):
+        return True
     if len(seen) > 100 or not all(label.lstrip("-").isdigit() for label in seen):
         return False
     changes = sum(one != other for one, other in itertools.pairwise(labels))

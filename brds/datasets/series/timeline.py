@@ -32,7 +32,7 @@ def class_name(cell: str) -> str | None:
     """Returns a label in one spelling, so that 1.0 is 1 and On is on; None if there is none."""
     if cells.is_number(cell):
         return f"{cells.Spelling().value(cell):.15g}"
-    return None if _NO_LABEL.fullmatch(cell) else cell.casefold()
+    return None if _NO_LABEL.fullmatch(cell) else cell.casefold().rstrip(".") or None
 
 
 def _counted(count: int, noun: str) -> str:

@@ -121,7 +121,7 @@ def in_seconds(column: Sequence[str], assume: Collection[str], source: str) -> n
             faults.append(fault)
     if not readings:
         raise max(faults, key=lambda fault: fault.index)
-    if readings[1:] and (readings[0] != readings[1]).any():
+    if readings[1:] and (np.diff(readings[0]) != np.diff(readings[1])).any():
         readings = list(filter(_is_even, readings))
         if len(readings) != 1:
             raise BrdsError(
