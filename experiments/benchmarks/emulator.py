@@ -18,7 +18,7 @@ from experiments.benchmarks.harness import Builder, race, show
 from experiments.random_layers import Shape, random_layer
 
 _CASES = flags.DEFINE_list(
-    "cases", "numpy,hls4ml,bundle,varied,exact,alone", "Which comparisons; or toy."
+    "cases", "numpy,hls4ml,bundle,varied,exact,alone", "Which comparisons; or batches, or toy."
 )
 
 PAPER = Shape(153, 1024, 20, 64, batch=64, steps=16)
@@ -188,9 +188,20 @@ def _against_hls4ml() -> None:
     show(str(SMALL), timings, f"{conclusion}; outputs differ by {error:.1%}")
 
 
+def _by_batch(shape: Shape) -> None:
+    for sized in (shape._replace(batch=batch) for batch in (1, 64, 1024)):
+        timings = race({"brds": functools.partial(ours, sized)}, 3)
+        rate = sized.steps * sized.batch / timings["brds"].seconds
+        show(str(sized), timings, f"{rate:,.0f} steps a second")
+
+
 def main(_: Sequence[str]) -> None:
     if "toy" in _CASES.value:
         _against_numpy(Shape(9, 8, 3, 4, batch=2, steps=3))
+    if "toy_batches" in _CASES.value:
+        _by_batch(Shape(9, 8, 3, 4, batch=1, steps=3))
+    if "batches" in _CASES.value:
+        _by_batch(PAPER)
     if "numpy" in _CASES.value:
         _against_numpy(PAPER)
     if "hls4ml" in _CASES.value:

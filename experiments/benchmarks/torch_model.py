@@ -7,6 +7,9 @@ import numpy as np
 import torch
 from torch import nn
 
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+torch.backends.cudnn.allow_tf32 = False  # Float32 means the same for both sides.
+
 
 class MaskedModel(nn.Module):
     """Built from tensors under the names of `pruned.safetensors`."""
@@ -20,6 +23,7 @@ class MaskedModel(nn.Module):
         self.lstm = nn.LSTM(tensors["lstm.weight_ih_l0"].shape[1], hidden, layers)
         self.output = nn.Linear(hidden, classes)
         self.load_state_dict({name: torch.tensor(value) for name, value in tensors.items()})
+        self.to(DEVICE)
         self.matrices = {n: p for n, p in self.lstm.named_parameters() if n.startswith("weight")}
         self.masks = {name: (matrix != 0).float() for name, matrix in self.matrices.items()}
         for name, bias in self.lstm.named_parameters():
@@ -31,9 +35,9 @@ class MaskedModel(nn.Module):
         self, inputs: np.ndarray, targets: np.ndarray, state: Any
     ) -> tuple[torch.Tensor, Any]:
         """The summed loss, in which a target of -100 is padding, and the state to carry."""
-        h, state = self.lstm(self.embedding(torch.from_numpy(inputs)), state)
+        h, state = self.lstm(self.embedding(torch.from_numpy(inputs).to(DEVICE)), state)
         logits, wanted = self.output(h).flatten(0, 1), torch.from_numpy(targets).long().flatten()
-        loss = nn.functional.cross_entropy(logits, wanted, reduction="sum")
+        loss = nn.functional.cross_entropy(logits, wanted.to(DEVICE), reduction="sum")
         return loss, tuple(part.detach() for part in state)
 
     def learn(self, loss: torch.Tensor, rate: float) -> None:

@@ -99,14 +99,14 @@ def ours(shape: Shape, precision: str) -> Callable[[], float]:
 def _peer(shape: Shape, precision: str) -> Callable[[], float]:
     import torch
 
-    from experiments.benchmarks.torch_model import MaskedModel
+    from experiments.benchmarks.torch_model import DEVICE, MaskedModel
 
     tensors, inputs, targets = _problem(shape)
     model, state = MaskedModel(tensors), None
 
     def step() -> float:
         nonlocal state
-        with torch.autocast("cpu", enabled=precision == "bfloat16"):
+        with torch.autocast(DEVICE, torch.bfloat16, enabled=precision == "bfloat16"):
             loss, state = model(inputs, targets, state)
         model.learn(loss / shape.batch, _RATE)
         return loss.item() / shape.batch
@@ -123,6 +123,8 @@ def _after_a_step(step: Callable[[], float]) -> Callable[[], float]:
 def _precisions() -> list[str]:
     import torch
 
+    if torch.cuda.is_available():
+        return _PRECISIONS.value
     try:
         with torch.autocast("cpu", enabled="bfloat16" in _PRECISIONS.value):
             torch.nn.LSTM(1, 1)(torch.zeros(1, 1, 1))
