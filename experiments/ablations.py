@@ -12,38 +12,16 @@ from matplotlib.figure import Figure
 
 from brds.configs.hardware import Hardware
 from brds.launch.gather import Row
-from brds.launch.plan import Job
 from brds.report.plots import fit_scale
 from brds.results.records import Score
 from brds.results.run import Emulated, Searched
-from experiments import sizes, study
-from experiments.sizes import HEADLINE
+from experiments import study
 from experiments.study import column, distinct, percent, shown, where
+from launch.paper import HEADLINE
 
 flags.adopt_module_key_flags(study)
 
 _LOOKS = ((study.ORANGE, "o"), (study.BLUE, "v"), (study.GREEN, "^"))
-_CRITERIA = ("refit", "magnitude")
-
-
-def jobs() -> list[Job]:
-    size = sizes.chosen()
-    points: list[dict[str, Any]] = [
-        {"search.criterion": criterion, "search.sparsity": sparsity}
-        for criterion in _CRITERIA
-        for sparsity in size.sparsities
-    ]
-    headline = {"search.sparsity": HEADLINE}
-    points += [headline | {"search.criterion": name, "search.steps": 0} for name in _CRITERIA]
-    points.append(headline | {"search.method": "sequential"})
-    datapaths: list[dict[str, Any]] = [
-        {"hw.widths": size.widths} | change
-        for change in ({}, {"hw.overflow": "wrap"}, {"hw.bias_correction": False})
-    ]
-    datapaths += [{"hw.widths": (), "hw.segments": count} for count in size.segments]
-    return sizes.jobs(
-        "ptb", points + [headline | {"search.criterion": "refit"} | d for d in datapaths]
-    )
 
 
 def _all_steps(results: Searched) -> int:
@@ -166,7 +144,7 @@ def summarise(rows: list[Row]) -> list[str]:
     ]
 
 
-STUDY = study.Study("ablations", jobs, measure, draw, summarise)
+STUDY = study.Study("ablations", lambda: study.paper_jobs("ablations"), measure, draw, summarise)
 
 if __name__ == "__main__":
     app.run(STUDY.main)

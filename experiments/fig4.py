@@ -9,22 +9,10 @@ from absl import app, flags
 from matplotlib.figure import Figure
 
 from brds.launch.gather import Row
-from brds.launch.plan import Job
-from experiments import sizes, study
+from experiments import study
 from experiments.study import column, distinct, where
 
 flags.adopt_module_key_flags(study)
-
-
-def jobs() -> list[Job]:
-    every_pair = {"search.criterion": "magnitude", "search.halving": False}
-    return sizes.jobs(
-        "ptb",
-        [
-            every_pair | {"search.sparsity": sparsity, "search.spar_x": spar_x}
-            for sparsity, spar_x in sizes.chosen().spar_x.items()
-        ],
-    )
 
 
 def measure(finished: study.Finished) -> Iterator[Row]:
@@ -73,7 +61,7 @@ def summarise(rows: list[Row]) -> list[str]:
     return tables
 
 
-STUDY = study.Study("fig4", jobs, measure, draw, summarise)
+STUDY = study.Study("fig4", lambda: study.paper_jobs("fig4"), measure, draw, summarise)
 
 if __name__ == "__main__":
     app.run(STUDY.main)

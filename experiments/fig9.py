@@ -13,28 +13,23 @@ from matplotlib.figure import Figure
 from brds.launch.gather import Row
 from brds.launch.plan import Job
 from brds.support.errors import BrdsError, suggest
-from experiments import patterns, sizes, study
+from experiments import patterns, study
 from experiments.patterns import DENSE, LOOKS
-from experiments.sizes import HEADLINE
 from experiments.study import column, distinct, percent, where
+from launch.paper import HEADLINE
 
-_TASKS = flags.DEFINE_list("tasks", list(sizes.DATA), "Which of ptb, timit and imdb to run.")
+_TASKS = flags.DEFINE_list("tasks", list(study.DATA), "Which of ptb, timit and imdb to run.")
 flags.adopt_module_key_flags(study)
 
 _TITLES = {"ptb": "PTB", "timit": "TIMIT", "imdb": "IMDB"}
 
 
 def jobs() -> list[Job]:
-    size, planned = sizes.chosen(), []
+    planned = []
     for task in dict.fromkeys(name.strip().lower() for name in _TASKS.value):
-        if task not in size.tasks:
-            raise BrdsError(f"there is no task {task!r}; {suggest(task, size.tasks)}")
-        settings = [(sparsity, size.seeds[0]) for sparsity in size.sparsities]
-        if task == "ptb":
-            settings += [(HEADLINE, seed) for seed in size.seeds[1:]]
-        planned += sizes.jobs(
-            task, [point for setting in settings for point in patterns.points(*setting)]
-        )
+        if task not in study.DATA:
+            raise BrdsError(f"there is no task {task!r}; {suggest(task, study.DATA)}")
+        planned += study.paper_jobs("fig9", task, task=task)
     return planned
 
 

@@ -1,13 +1,11 @@
 """The five ways to prune that Fig. 9 compares, and the dense models beside them."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from brds.launch.gather import Row
 from brds.results.run import Dense, Searched
 from brds.results.search import Candidate, Control
-from experiments import sizes, study
-from experiments.sizes import HEADLINE
+from experiments import study
 
 DENSE = {"dense": "--", "dense control": ":"}
 LOOKS = {
@@ -17,19 +15,6 @@ LOOKS = {
     "row": (study.BLUE, "v"),
     "BRDS": (study.ORANGE, "o"),
 }
-
-
-def points(sparsity: float, seed: int) -> Iterator[dict[str, Any]]:
-    """By magnitude. The first is the sweep, whose uniform pair is the row pattern at one ratio."""
-    shared = {"seed": seed, "search.criterion": "magnitude", "search.sparsity": sparsity}
-    yield shared
-    for pattern in ("unstructured", "block", "bank"):
-        point = shared | {"search.pattern": pattern, "search.candidates": 1}
-        if pattern == "bank":
-            point["search.banks"] = sizes.chosen().banks
-        if pattern == "unstructured" and sparsity == HEADLINE:  # One control serves all.
-            point["search.dense_control"] = True
-        yield point
 
 
 def _pruned_row(method: str, pair: Candidate, sparsity: float, weights: int) -> Row:

@@ -10,25 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from brds.launch.gather import Row
-from brds.launch.plan import Job
-from experiments import patterns, sizes, study
+from experiments import patterns, study
 from experiments.patterns import DENSE, LOOKS
-from experiments.sizes import HEADLINE
 from experiments.study import column, distinct, percent, shown, where
+from launch.paper import HEADLINE
 
 flags.adopt_module_key_flags(study)
 
-_FULL = {"search.criterion": "refit", "search.recipe": "full"}
 _RECIPES = {"plain": (study.BLUE, "v"), "full": (study.ORANGE, "o")}
-
-
-def jobs() -> list[Job]:
-    """The other patterns only at the headline sparsity. The plain points are Fig. 9's own."""
-    size, plain = sizes.chosen(), []
-    for sparsity in size.sparsities:
-        sweep, *others = patterns.points(sparsity, size.seeds[0])
-        plain += [sweep, *others] if sparsity == HEADLINE else [sweep]
-    return sizes.jobs("ptb", plain + [point | _FULL for point in plain])
 
 
 def measure(finished: study.Finished) -> Iterator[Row]:
@@ -94,7 +83,7 @@ def summarise(rows: list[Row]) -> list[str]:
     ]
 
 
-STUDY = study.Study("recipes", jobs, measure, draw, summarise)
+STUDY = study.Study("recipes", lambda: study.paper_jobs("recipes"), measure, draw, summarise)
 
 if __name__ == "__main__":
     app.run(STUDY.main)

@@ -1,7 +1,8 @@
-"""What the paper's scripts share: run jobs, write a CSV, and draw from that CSV alone."""
+"""What the paper's figures share: finish a study of launch/, write a CSV, and draw from it."""
 
 import csv
 import io
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,20 +11,32 @@ import matplotlib
 from absl import flags
 from matplotlib.figure import Figure
 
+from brds.cli import arguments
 from brds.datasets.decoding import read_text
-from brds.launch import gather, running
+from brds.launch import gather, running, study_file
 from brds.launch.gather import Row
 from brds.launch.plan import Job
 from brds.report.plots import STYLE
 from brds.results.run import Searched
 from brds.stages.workdir import Workdir
-from brds.support import files
+from brds.support import files, pipes
 from brds.support.errors import BrdsError, first_line
-from experiments import sizes
+from launch import paper
 
 _REDRAW = flags.DEFINE_string("redraw", None, "Only draw this CSV's plot, beside it.")
-flags.adopt_module_key_flags(sizes)
-flags.adopt_module_key_flags(running)
+SIZE = flags.DEFINE_enum(
+    "size",
+    "small",
+    list(paper.SIZES),
+    "toy takes minutes, small hours of a CPU; full is the paper's.",
+)
+DATA = {
+    "ptb": flags.DEFINE_string("ptb", None, "The folder of Penn Treebank; unset, it is fetched."),
+    "timit": flags.DEFINE_string("timit", None, "The folder of TIMIT, or of NLTK's sample of it."),
+    "imdb": flags.DEFINE_string("imdb", None, "IMDB's archive or folder; unset, it is fetched."),
+}
+for _name in arguments.LAUNCH_FLAGS:
+    arguments.define(_name, *arguments.FLAGS[_name], flags.FLAGS)
 
 Finished = Sequence[tuple[Job, Searched]]
 
@@ -38,6 +51,42 @@ BLUE, ORANGE, GREEN, PINK, SKY, GREY = (
 )
 
 
+def launcher() -> running.Launch:
+    given = {name: flags.FLAGS[name].value for name in arguments.LAUNCH_FLAGS}
+    return running.Launch(**{name: value for name, value in given.items() if value is not None})
+
+
+def folder() -> Path:
+    return launcher().folder / SIZE.value
+
+
+def planned(name: str, **given: str) -> list[Job]:
+    """The jobs of a file in launch/, given these arguments."""
+    return launcher().jobs_of(study_file.load(Path(paper.__file__).with_name(f"{name}.py"), given))
+
+
+def paper_jobs(name: str, task: str = "ptb", /, **more: str) -> list[Job]:
+    """The same for one of the paper's, at the size and on the data that the flags give."""
+    if task == "timit" and not DATA[task].value:
+        raise BrdsError("TIMIT cannot be fetched; give --timit=DIR, or leave it out of --tasks")
+    return planned(name, size=SIZE.value, data=DATA[task].value or "", **more)
+
+
+def exit_status(name: str, words: Sequence[str], work: Callable[[], int]) -> int:
+    """Runs a script's `work`, and gives whatever its user can mend as one line."""
+    try:
+        if words[1:]:
+            raise BrdsError(f"unexpected argument {words[1]!r}; give only flags, and see --help")
+        with pipes.outliving_readers():
+            return work()
+    except (BrdsError, OSError) as error:
+        print(f"{name}: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"{name}: interrupted; run the same command to resume", file=sys.stderr)
+        return 130
+
+
 class Study(NamedTuple):
     name: str
     jobs: Callable[[], list[Job]]
@@ -46,14 +95,14 @@ class Study(NamedTuple):
     summarise: Callable[[list[Row]], list[str]]  # Markdown tables.
 
     def main(self, words: Sequence[str]) -> int:
-        return running.exit_status(self.name, words, self._run)
+        return exit_status(self.name, words, self._run)
 
     def _run(self) -> int:
         if _REDRAW.value:
             self.show(Path(_REDRAW.value).expanduser())
             return 0
         jobs = self.jobs()
-        if (failed := running.execute(jobs)) is None:
+        if (failed := launcher().execute(jobs)) is None:
             return 0
         points = [job for job in jobs if job.command != "train"]
         finished = [
@@ -61,8 +110,8 @@ class Study(NamedTuple):
         ]
         rows = [{key: rounded(cell) for key, cell in row.items()} for row in self.measure(finished)]
         if not rows:
-            raise BrdsError(f"no point is finished; see the logs under {sizes.folder()}")
-        gather.write_csv(rows, path := sizes.folder() / f"{self.name}.csv")
+            raise BrdsError(f"no point is finished; see the logs under {folder()}")
+        gather.write_csv(rows, path := folder() / f"{self.name}.csv")
         self.show(path)
         if len(finished) < len(points):
             print(f"Only {len(finished)} of {len(points)} points are finished.")

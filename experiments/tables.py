@@ -25,9 +25,10 @@ from brds.launch.gather import Row
 from brds.launch.plan import Job
 from brds.results.run import Emulated
 from brds.support import files, progress
-from experiments import published, sizes, study
+from experiments import published, study
 from experiments.random_layers import Shape, Words, random_layer
 from experiments.study import distinct, where
+from launch import paper
 
 flags.adopt_module_key_flags(study)
 
@@ -37,19 +38,18 @@ _FASTEST = "fastest that fits"
 _NARROW = {f"336, {bits}-bit weights": (bits, 8) for bits in (8, 4)}  # With 8-bit activations.
 # The other reading does not fit, and is slow to build.
 _SIMULATED = ("336 multipliers", _FASTEST, *_NARROW)
-_KEPT = 1 - sizes.HEADLINE  # The paper's effective GOPS are GOPS over this.
+_KEPT = 1 - paper.HEADLINE  # The paper's effective GOPS are GOPS over this.
 _SPEECH = "our speech model"
 _COLOURS = {"published": study.GREY, "modelled": study.SKY, "simulated": study.BLUE}
 
 
 def jobs() -> list[Job]:
-    point = {"search.sparsity": sizes.HEADLINE, "search.dense_control": True, "hw.widths": ()}
-    return sizes.jobs("timit", [point]) if sizes.DATA["timit"].value else []
+    return study.paper_jobs("tables", "timit") if study.DATA["timit"].value else []
 
 
 def _designs() -> dict[str, BlockDesign]:
     """The two readings of "R = 336, Q = 4", our model's advice, and the first with narrow words."""
-    layer = sizes.chosen().layer
+    layer = paper.SIZES[study.SIZE.value].layer
     lanes = choose_lanes(*layer[2:], _HW.multipliers)
     designs = {
         name: Words().design((*layer, *lanes, engines), _HW.segments)
@@ -67,8 +67,8 @@ def _designs() -> dict[str, BlockDesign]:
 def _simulated_cycles(design: BlockDesign) -> int:
     """With random weights, on which timing does not depend. Any differing word is an error."""
     geometry, narrow = design.geometry, design.widths[:2] if design.datapath.is_exact else None
-    layer, lanes = sizes.chosen().layer, geometry.lanes_x + geometry.lanes_h
-    saved = sizes.folder() / "rtl" / f"{geometry.engines}x{lanes}_{design.widths.weights}.json"
+    layer, lanes = paper.SIZES[study.SIZE.value].layer, geometry.lanes_x + geometry.lanes_h
+    saved = study.folder() / "rtl" / f"{geometry.engines}x{lanes}_{design.widths.weights}.json"
     if not saved.exists():
         progress.note(f"Simulating {geometry.engines} engines of {lanes} lanes.")
         shape = Shape(*layer, batch=1, steps=8)

@@ -1,1 +1,1 @@
-"""The launcher's first name, which works in a clone."""
+"""A file for each study in the docs. `brds launch launch/NAME.py --root=DIR` runs one."""

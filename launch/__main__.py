@@ -1,4 +1,4 @@
-"""The same as `python -m brds.launch`."""
+"""The same as `brds launch`, in a clone."""
 
 import runpy
 

@@ -15,6 +15,7 @@ class Command(NamedTuple):
     flags: tuple[str, ...]
     aliases: Mapping[str, str] = {}  # Short flags for config fields.
     operands: tuple[str, ...] = ()
+    may_omit_operands: bool = False
 
 
 _STAGE = ("workdir", "config")
@@ -28,6 +29,10 @@ _JUDGING = {name: f"model.{name}" for name in ("scope", "head", "metric")}
 _JUDGING |= {"labels": "data.labels", **_READING}
 _DESIGN = (*_WIDTHS, "lanes_x", "lanes_h", "multipliers", "engines", "segments")
 _TARGET = ("device", "dsps", "brams", "luts", "mhz", "watts", "steps_per_second")
+LAUNCH_FLAGS = (
+    *("root", "set", "grid", "dense_from"),
+    *("executor", "jobs", "slurm", "tpu", "dry_run", "gather_only"),
+)
 COMMANDS = {
     "run": Command(
         "Every stage; run it again to resume.", (*_STAGE, "dense_from", *_HOSTS), _GOALS | _READING
@@ -72,6 +77,16 @@ COMMANDS = {
         {"layers": "model.names", **_JUDGING, **_GOALS},
         operands=("model", "inputs"),
     ),
+    "launch": Command(
+        "Run a study's file, or a grid over a --config, and tabulate the results.",
+        ("config", "arg", "stop_after_search", *LAUNCH_FLAGS),
+        operands=("study",),
+        may_omit_operands=True,
+    ),
+    "check": Command(
+        "Hold this machine's devices against its CPU, and time a sweep step.",
+        ("candidates", "units"),
+    ),
 }
 
 FIELDS = dict(parsing.options(Config))
@@ -114,14 +129,36 @@ FLAGS: dict[str, tuple[type, str]] = {
     "keep_x": (int, "Stored weights in a row of W_x; by default, what the sparsity leaves."),
     "keep_h": (int, "Stored weights in a row of W_h; by default, what the sparsity leaves."),
     "json": (bool, "Print JSON."),
+    "candidates": (str, "The numbers of candidates to time; by default, 1,4,16,64."),
+    "units": (int, "H of the two layers that are timed; by default, 128."),
+    "root": (str, "The folder for the workdirs, the CSVs and the plot."),
+    "arg": (list, "An argument of the study's get_study(), as NAME=VALUE."),
+    "stop_after_search": (bool, "Build no hardware, except for points that set a field of hw."),
+    "set": (list, "An override for every point, as FIELD=VALUE."),
+    "grid": (list, "An axis, as FIELD=VALUE,VALUE,..."),
+    "executor": (str, "Where jobs run: local, the default, slurm or tpu."),
+    "jobs": (int, "Local jobs at once; by default, 1."),
+    "slurm": (list, "An option of sbatch or submitit, as time=10:00:00."),
+    "tpu": (str, "The TPU VM, as ZONE/NAME."),
+    "dry_run": (bool, "Show the plan and do nothing."),
+    "gather_only": (bool, "Write the CSVs and the plot of what is finished."),
 }
 GENERAL = ("help", "h", "helpfull", "version", "debug")
+
+
+def define(name: str, kind: type, help: str, values: flags.FlagValues) -> None:
+    """Adds a flag with no default to `values`. One of the kind `list` may be repeated."""
+    definers: dict[type, Any] = {
+        int: flags.DEFINE_integer,
+        bool: flags.DEFINE_boolean,
+        list: flags.DEFINE_multi_string,
+    }
+    definers.get(kind, flags.DEFINE_string)(name, None, help, flag_values=values)
 
 
 def _define_flags(argv: Sequence[str]) -> flags.FlagValues:
     """Returns flags in a registry of our own, since libraries fill absl's global one."""
     values = flags.FlagValues()
-    define: dict[type, Any] = {int: flags.DEFINE_integer, bool: flags.DEFINE_boolean}
     kinds = {name: kind for name, (kind, _) in FLAGS.items()}
     kinds |= dict.fromkeys(GENERAL, bool) | {
         name: str for c in COMMANDS.values() for name in c.aliases
@@ -132,7 +169,7 @@ def _define_flags(argv: Sequence[str]) -> flags.FlagValues:
     given = (word.partition("=")[0].removeprefix("--config.") for word in argv)
     kinds |= {f"config.{name}": str for name in given if own_code.DECLARED_FIELD.fullmatch(name)}
     for name, kind in kinds.items():
-        define.get(kind, flags.DEFINE_string)(name, None, name, flag_values=values)
+        define(name, kind, name, values)
     return values
 
 

@@ -1,8 +1,9 @@
 """One function for each command. Heavy modules load only once the arguments are known good."""
 
 import contextlib
+import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -136,6 +137,42 @@ def compress(
     given, folder = {"model.path": model, "data.path": inputs, **overrides}, _workdir(workdir)
     resolved = compress_config.resolve(folder, given, config)
     _run_stages(STAGES, resolved, folder, Workdir(dense_from) if dense_from else None)
+
+
+def launch(
+    study: str | None = None,
+    *,
+    overrides: Overrides,
+    config: str | None = None,
+    arg: Sequence[str] = (),
+    stop_after_search: bool = False,
+    **flags: Any,
+) -> None:
+    """Runs the study in a file, or else a grid over `config`."""
+    if bool(study) == bool(config) or (arg and config):
+        raise BrdsError(
+            "give either a study's file with any --arg, or a --config such as quickstart"
+        )
+    from brds.launch import Study, running, study_file
+
+    flags["set"] = [*flags.get("set", ()), *(f"{k}={v}" for k, v in overrides.items())]
+    file = Path(study) if study else None
+    chosen = study_file.load(file, running.pairs("arg", arg)) if file else Study(str(config), [{}])
+    if stop_after_search:
+        chosen = dataclasses.replace(chosen, hardware=False)
+    running.Launch(**flags).run(chosen, file)
+
+
+def check(candidates: str = "1,4,16,64", units: int = 128) -> None:
+    """Holds this machine's devices against its CPU, and times a sweep step."""
+    counts = [count.strip() for count in candidates.split(",") if count.strip()]
+    if not all(count.isdecimal() and 1 <= int(count) <= 1024 for count in counts):
+        raise BrdsError(f"--candidates is {candidates!r}; give numbers from 1 to 1024, as 1,4,16")
+    if not 1 <= units <= 8192:
+        raise BrdsError(f"--units is {units}; give a number from 1 to 8192")
+    from brds.stages.check import command
+
+    command.run(list(map(int, counts)), units)
 
 
 def inspect(model: str) -> None:

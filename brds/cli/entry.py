@@ -33,7 +33,9 @@ def _dispatch(argv: Sequence[str]) -> None:
         raise BrdsError(f"give a command, one of {', '.join(COMMANDS)}")
     elif extra := words[1 + len(COMMANDS[words[0]].operands) :]:
         raise spelling.stray(extra[0], COMMANDS[words[0]])
-    elif len(words) <= len(COMMANDS[words[0]].operands):
+    elif (
+        len(words) <= len(COMMANDS[words[0]].operands) and not COMMANDS[words[0]].may_omit_operands
+    ):
         raise BrdsError(f"an argument is missing; give {helptext.usage(words[0])}")
     else:
         if "debug" not in general:
@@ -58,9 +60,10 @@ def _call(command: str, operands: Sequence[str], given: dict[str, Any]) -> None:
     operands = [str(paths.local(operand, "an argument")) for operand in operands]
     if aliases or "config" in COMMANDS[command].flags:
         arguments["overrides"] = overrides
-    process.reuse_freed_memory()
-    compilation_cache.enable()
-    process.put_keras_on_jax()
+    if command != "launch":  # Its jobs inherit the environment, and may run on other machines.
+        process.reuse_freed_memory()
+        compilation_cache.enable()
+        process.put_keras_on_jax()
     getattr(commands, command)(*operands, **arguments)
 
 

@@ -17,7 +17,10 @@ def _rows(rows: dict[str, str], indent: int) -> str:
 
 def usage(command: str) -> str:
     """Returns a command with its operands, as in "brds inspect MODEL"."""
-    return " ".join(["brds", command, *map(str.upper, COMMANDS[command].operands)])
+    form = "[{}]" if COMMANDS[command].may_omit_operands else "{}"
+    return " ".join(
+        ["brds", command, *(form.format(o.upper()) for o in COMMANDS[command].operands)]
+    )
 
 
 def render(command: str | None, full: bool) -> str:
@@ -25,7 +28,7 @@ def render(command: str | None, full: bool) -> str:
     if command:
         rows = {f"--{name}": FLAGS[name][1] for name in COMMANDS[command].flags}
         rows |= {f"--{name}": FIELDS[f].help for name, f in COMMANDS[command].aliases.items()}
-        text = f"{usage(command)}: {COMMANDS[command].summary}\n\n{_rows(rows, 18)}\n"
+        text = f"{usage(command)}: {COMMANDS[command].summary}\n\n{_rows(rows, 20)}\n"
     else:
         presets = {name: (make.__doc__ or "").split("\n")[0] for name, make in PRESETS.items()}
         text = (

@@ -8,7 +8,7 @@ from typing import Any
 from brds.support import paths
 from brds.support.errors import BrdsError
 
-_FOLDERS, _READ = ("workdir", "dense_from", "bundle"), ("inputs", "lpf")
+_FOLDERS, _READ = ("workdir", "dense_from", "bundle", "root"), ("inputs", "lpf")
 _WRITTEN = {"outputs": (".npy", ".npz", ".csv", ".wav"), "trace": (".csv", ".txt")}
 # Under any other name, a file gets the first of its forms.
 _OF_OTHER_FORMS = ".npy .npz .csv .tsv .txt .json .wav .flac .xlsx .xls .mat .mem .pt .h5 .vcd"

@@ -1,1 +1,5 @@
-"""Ablation grids. `python -m brds.launch --help` starts here."""
+"""Grids and studies: many runs that share what they can, and one table of their results."""
+
+from brds.launch.study import Study, grid
+
+__all__ = ["Study", "grid"]

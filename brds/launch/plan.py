@@ -1,22 +1,23 @@
-"""From a grid of config overrides to jobs that share what they can."""
+"""From the points of a study to jobs that share what they can."""
 
 import hashlib
-import itertools
+import os
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from brds.configs import loading
+from brds.configs import loading, overriding, parsing
 from brds.configs.schema import Config
+from brds.launch.study import Fields, Study, grid
 from brds.results.run import Searched, Trained
 from brds.stages.workdir import Workdir
 from brds.stages.workdir.resuming import DENSE_FIELDS, continued, differences
-from brds.support import paths
+from brds.support import paths, plugins
 from brds.support.errors import BrdsError
 
-MAX_POINTS = 10_000
+_PATHS = ("data.path", "task", "search.criterion", "search.pattern", "search.recipe")
 _DENSE = ("seed", "precision", *DENSE_FIELDS)
 
 Point = dict[str, str]  # Config fields, as they would be written in flags.
@@ -29,6 +30,7 @@ class Job(NamedTuple):
     flags: list[str]
     config: Config
     after: "Job | None"  # The job whose model it starts from.
+    label: str = ""  # The name that its study gives its point.
 
     def arguments(self) -> list[str]:
         """Returns the arguments of `brds` that run this job."""
@@ -83,56 +85,86 @@ def _name(kind: str, point: Mapping[str, str]) -> str:
     return kind + safe + f"-{hashlib.sha256(exact.encode()).hexdigest()[:6]}" * (safe != exact)
 
 
-def grid(axes: Mapping[str, Sequence[str]]) -> list[Point]:
-    """Returns every combination of the axes' values."""
-    points = list(itertools.islice(itertools.product(*axes.values()), MAX_POINTS + 1))
-    if len(points) > MAX_POINTS:
-        raise BrdsError(f"the grid has over {MAX_POINTS:,} points; launch it in parts")
-    return [dict(zip(axes, values, strict=True)) for values in points]
+def _as_flags(fields: Fields) -> Point:
+    """Returns fields as the text of flags. They may be nested, and hold lists or NumPy's values."""
+
+    def text(value: Any) -> str:
+        is_list = isinstance(value, Iterable) and not isinstance(value, str)
+        return parsing.as_flag(tuple(value) if is_list else value)
+
+    return {name.removeprefix("config."): text(v) for name, v in parsing.flatten(fields).items()}
 
 
-def plan(
-    source: str, overrides: Mapping[str, str], axes: Mapping[str, Sequence[str]], root: Path
-) -> list[Job]:
-    """Returns the jobs that take every point of a grid through every stage."""
-    return jobs_for(source, overrides, grid(axes), root, hardware=True)
+def _points(study: Study, axes: Mapping[str, Sequence[str]]) -> list[tuple[str, Point]]:
+    """Returns each distinct point of a study, at every value of further axes, with its label."""
+    given = study.points
+    named = given.items() if isinstance(given, Mapping) else [("", point) for point in given]
+    points: dict[str, tuple[str, Point]] = {}
+    seeds = grid({"seed": list(map(str, study.seeds))}) or [{}]
+    for parts in grid({"own": named, "seed": seeds, "more": grid(axes)}):
+        (label, own), seed, more = parts.values()
+        label = label and ", ".join([str(label), *(f"{k}={more[k]}" for k in more if k != "seed")])
+        point = seed | _as_flags(own) | more
+        points.setdefault(_name("", point), (label, point))
+    return list(points.values())
 
 
 def jobs_for(
-    source: str, overrides: Mapping[str, str], points: Sequence[Point], root: Path, hardware: bool
+    study: Study, root: Path, overrides: Point, axes: Mapping[str, Sequence[str]]
 ) -> list[Job]:
     """Checks every point's config, and returns the jobs, each after the one that it needs.
 
     A dense model is trained once, and points that differ only in `hw.*` share one search.
 
     Args:
-      hardware: whether points that set no `hw.*` field also go on past the search.
+      overrides: fields for every point, which win over the study's `fields`.
+      axes: more values to run each point at, which win over the point's own.
 
     Returns:
       The dense models' jobs, and then one for each point.
     """
-    base = loading.read(source)
-    if source.lower().endswith(".py"):
+    source, points = os.fspath(study.config), _points(study, axes)
+    base, shared = loading.read(source), _as_flags(study.fields) | overrides
+    if plugins.is_file(source):
         source = str(paths.local(source, "--config").absolute())
+    for name in overrides:
+        if name not in axes and all(name in point for _, point in points):
+            raise BrdsError(
+                f"this study sets {name} at every point; give --grid={name}=..., not --set"
+            )
 
-    def job(command: str, point: Point, after: Job | None) -> Job:
-        fields = {**overrides, **point}
-        config = loading.resolve(base | fields)
-        if config.data.path:
-            fields["data.path"] = config.data.path
+    def job(command: str, point: Point, after: Job | None, label: str = "") -> Job:
+        fields = shared | point
+        config = loading.resolve(overriding.overlaid(base, overriding.with_goals(fields, {})))
+        # With absolute paths, since a job on another machine may start in another folder.
+        used = loading.as_values(config)
+        fields |= {k: used[k] for k in _PATHS if used[k] and (k in fields or k == "data.path")}
         flags = [f"--config={source}", *(f"--config.{k}={v}" for k, v in fields.items())]
         name = _name("dense" if command == "train" else command, point)
-        return Job(command, root.absolute() / name, point, flags, config, after)
+        return Job(
+            command, root.absolute() / study.folder / name, point, flags, config, after, label
+        )
 
     dense: dict[str, Job] = {}
     searched: dict[str, Job] = {}
     runs = []
-    for point in points:
+    for label, point in points:
         trained = job("train", {k: v for k, v in point.items() if k.startswith(_DENSE)}, None)
         trained = dense.setdefault(trained.workdir.name, trained)
         software = {k: v for k, v in point.items() if not k.startswith("hw.")}
         search = _name("", software)
-        command = "run" if hardware or software != point else "search"
-        runs.append(job(command, point, searched.get(search, trained)))
+        command = "run" if study.hardware or software != point else "search"
+        runs.append(job(command, point, searched.get(search, trained), label))
         searched.setdefault(search, runs[-1])
     return [*dense.values(), *runs]
+
+
+def starting_from(lender: Workdir, jobs: Sequence[Job]) -> list[Job]:
+    """Returns the jobs with the dense model of `lender`, in place of one that they would train."""
+    dense, *others = [job for job in jobs if job.command == "train"]
+    if others:
+        raise BrdsError(f"the points need {len(others) + 1} dense models; leave out --dense_from")
+    if not lender.has_reached(Trained):
+        raise BrdsError(f"{lender.path} has no finished dense model; use brds train there first")
+    lent = dense._replace(workdir=lender.path.absolute())
+    return [job._replace(after=lent) if job.after is dense else job for job in jobs[1:]]

@@ -32,7 +32,7 @@ def test_the_command_names_the_library_and_jax(library, tmp_path):
 def test_the_launcher_names_them_too(tmp_path):
     done = with_broken("cattrs", tmp_path, "-m", "brds.launch", "--config=quickstart", "--root=r")
     (line,) = done.stderr.splitlines()
-    assert done.returncode == 1 and line.startswith("launch: error: cannot import cattrs with ")
+    assert done.returncode == 1 and line.startswith("brds: error: cannot import cattrs with ")
 
 
 @pytest.mark.slow

@@ -15,8 +15,9 @@ from absl.testing import flagsaver
 from brds import cli
 from brds.hw.tools import simulators
 from brds.launch import executors
-from experiments import ablations, fig4, fig9, recipes, sizes, study, tables
+from experiments import ablations, fig4, fig9, recipes, study, tables
 from experiments.study import distinct, where
+from launch import paper
 from tests.helpers import ROOT, Finished, results, snapshot
 from tests.tasks.test_sentiment import VARIANTS
 from tests.tasks.test_speech import write_corpus
@@ -121,7 +122,7 @@ def test_the_tables_mark_every_figure_and_the_model_agrees_with_the_simulator(sc
 
 
 @each_script
-@pytest.mark.parametrize("size", list(sizes.SIZES))
+@pytest.mark.parametrize("size", list(paper.SIZES))
 def test_every_size_has_a_valid_plan(script, module, size):
     printed = script(module, f"--size={size}", "--timit=timit", "--dry_run").assert_ok().out
     assert "jobs to run" in printed
@@ -141,6 +142,13 @@ def test_every_size_has_a_valid_plan(script, module, size):
 )
 def test_bad_flags_get_one_line(script, flags, cause):
     script(fig9, *flags).assert_refused(cause)
+
+
+@pytest.mark.slow
+def test_the_recovery_script_plans_the_chosen_searches(tmp_path):
+    command = [sys.executable, "-m", "experiments.recovery", f"--root={tmp_path}", "--dry_run"]
+    printed = subprocess.check_output([*command, "--changes=none,plain"], cwd=ROOT, text=True)
+    assert printed.count("brds search") == 2 and printed.count("recipe=plain") == 1
 
 
 def drawn_by(path):

@@ -4,8 +4,9 @@ import json
 
 import pytest
 
-from brds.launch import gather, plan
+from brds.launch import gather, plan, seeds
 from tests.helpers import results
+from tests.launch.test_launch import planned
 
 
 @pytest.fixture
@@ -13,7 +14,7 @@ def row(monkeypatch):
     monkeypatch.setattr(plan.Job, "is_finished", lambda job: True)
 
     def of(workdir):
-        _, job = plan.plan("quickstart", {}, {"seed": ["0"]}, workdir.parent)
+        _, job = planned(workdir.parent, "seed=0")
         return gather.row_of(job._replace(workdir=workdir))
 
     return of
@@ -26,11 +27,29 @@ def test_pruned_scores_are_set_beside_the_dense_control(brds, workdir, row):
     (workdir / "results.json").write_text(json.dumps(found))
     figures = row(workdir)
     assert (figures["dense_control_valid"], figures["dense_control_test"]) == (15, 16)
-    assert gather.table_of([figures], ["seed"])[1].split()[-2:] == ["+0.00%", "+20.00%"]
+    assert seeds.table_of([seeds.Setting("", {}, [figures])])[1].split()[-2:] == [
+        "+0.00%",
+        "+20.00%",
+    ]
     printed = brds("report", f"--workdir={workdir}").assert_ok().out
     (best,) = (line for line in printed.splitlines() if "Pruned, best pair" in line)
     assert best.split()[-2:] == ["+0.00%", "+20.00%"]
     assert "<td>+20.00%</td>" in (workdir / "report.html").read_text()
+
+
+def test_seeds_give_a_mean_and_a_spread_and_hide_no_divergence(finished_run, row, tmp_path):
+    jobs = planned(tmp_path, "hw.bits=8,16", "seed=0,1,2")[3:]
+    bases = {"dense_control_valid": 10.0, "smaller_dense_valid": 20.0}
+    scores = [10.0, 11.0, 15.0, 10.0, None, 10.0]
+    rows = [row(finished_run) | bases | {"best_valid": score} for score in scores]
+    whole, diverged = settings = seeds.settings_of(jobs, rows)
+    header, first, second, _ = seeds.table_of(settings)
+    assert "dense, retrained" in header and "smaller dense" in header
+    assert first.split()[:2] == ["hw.bits=8", "3"] and "12.000 ± 2.6" in first
+    assert first.split()[-6:] == ["+20.00%", "±", "26.46", "-40.00%", "±", "13.23"]
+    assert "1 diverged" in second and "%" not in second.partition("diverged")[2]
+    assert seeds.summary_row(whole)["best_valid_std"] == pytest.approx(7**0.5)
+    assert seeds.summary_row(diverged)["best_valid_mean"] is None
 
 
 @pytest.mark.slow

@@ -6,10 +6,14 @@ import sys
 
 import pytest
 
-from brds.launch import executors, gather, plan, shares
+from brds.launch import Study, executors, gather, plan, shares
 from tests.helpers import ROOT, TINY_FIELDS, Finished, results, snapshot
 
 GRID = "--grid=search.sparsity=0.5,0.75", "--grid=hw.bits=8,16", "--grid=seed=0,1"
+
+
+def planned(root, *axes):
+    return plan.jobs_for(Study("quickstart", [{}]), root, {}, plan.parse_axes(axes))
 
 
 def launch(root, *flags, **environment):
@@ -41,7 +45,7 @@ def test_the_released_name_plans_the_same(tmp_path):
 
 
 def test_a_dense_model_and_a_search_are_each_planned_once(tmp_path):
-    jobs = plan.plan("quickstart", {}, plan.parse_axes([flag[7:] for flag in GRID]), tmp_path)
+    jobs = planned(tmp_path, *(flag[7:] for flag in GRID))
     assert [job.point for job in jobs if job.command == "train"] == [{"seed": "0"}, {"seed": "1"}]
     assert len({job.workdir for job in jobs}) == 10
     for number, job in enumerate(jobs[2:], 2):
@@ -85,7 +89,7 @@ def test_jobs_side_by_side_get_cores_of_their_own(tmp_path, monkeypatch):
     cores = os.sched_getaffinity(0)
     show = [sys.executable, "-c", "import os; print(len(os.sched_getaffinity(0)))"]
     monkeypatch.setattr(plan.Job, "command_line", lambda job: show)
-    (job, _) = plan.plan("quickstart", {}, {}, tmp_path)
+    (job, _) = planned(tmp_path)
     assert executors.run_locally([job], at_once=len(cores)) == 0
     assert job.log.read_text() == "1\n" and os.sched_getaffinity(0) == cores
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {1, 2, 4, 5, 7})
@@ -101,7 +105,7 @@ def test_jobs_side_by_side_share_out_the_gpus(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     show = ["sh", "-c", "echo $CUDA_VISIBLE_DEVICES $XLA_PYTHON_CLIENT_MEM_FRACTION"]
     monkeypatch.setattr(plan.Job, "command_line", lambda job: show)
-    (job, _) = plan.plan("quickstart", {}, {}, tmp_path)
+    (job, _) = planned(tmp_path)
     assert executors.run_locally([job], at_once=3) == 0 and job.log.read_text() == "0 0.375\n"
     assert list(shares.gpu_shares(3)[1].values()) == ["1", "0.750"]
 

@@ -1,14 +1,10 @@
-"""How large each experiment is, and which data it reads."""
+"""What the studies of the paper share: their three sizes, and their models."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from absl import flags
-
-from brds.configs import parsing
-from brds.launch import plan, running
-from brds.support.errors import BrdsError
+from brds import BrdsError
+from brds.launch import Study
 
 HEADLINE = 0.875  # The sparsity of the paper's hardware.
 
@@ -92,38 +88,38 @@ SIZES = {
     ),
 }
 
-_SIZE = flags.DEFINE_enum(
-    "size", "small", list(SIZES), "toy takes minutes, small hours of a CPU; full is the paper's."
-)
-DATA = {
-    "ptb": flags.DEFINE_string("ptb", None, "The folder of Penn Treebank; unset, it is fetched."),
-    "timit": flags.DEFINE_string("timit", None, "The folder of TIMIT, or of NLTK's sample of it."),
-    "imdb": flags.DEFINE_string("imdb", None, "IMDB's archive or folder; unset, it is fetched."),
-}
+
+def size_of(name: str) -> Size:
+    """Returns the size of this name."""
+    if name not in SIZES:
+        raise BrdsError(f"there is no size {name!r}; choose from {', '.join(SIZES)}")
+    return SIZES[name]
 
 
-def chosen() -> Size:
-    return SIZES[_SIZE.value]
+def patterns(size: str, sparsity: float, seed: int = 0) -> list[dict[str, Any]]:
+    """Returns Fig. 9's ways to prune. The first is BRDS, whose uniform pair is the row pattern."""
+    sweep = {"seed": seed, "search.criterion": "magnitude", "search.sparsity": sparsity}
+    one_pair = sweep | {"search.candidates": 1}
+    control = {"search.dense_control": True} if sparsity == HEADLINE else {}  # One serves all.
+    return [
+        sweep,
+        one_pair | {"search.pattern": "unstructured"} | control,
+        one_pair | {"search.pattern": "block"},
+        one_pair | {"search.pattern": "bank", "search.banks": size_of(size).banks},
+    ]
 
 
-def _as_flags(fields: dict[str, Any]) -> plan.Point:
-    return {name: "" if value == () else parsing.shown(value) for name, value in fields.items()}
+def study(size: str, task: str, data: str, points: Sequence[dict[str, Any]]) -> Study:
+    """Returns a study in the folder SIZE/TASK, where all share their dense models and equal points.
 
-
-def jobs(task: str, points: Sequence[dict[str, Any]]) -> list[plan.Job]:
-    """All scripts lay out a root alike, so they share its dense models and equal points."""
-    preset, overrides = chosen().tasks[task]
-    fields = _as_flags(_AS_THE_PAPER | overrides)
-    if path := DATA[task].value:
-        fields["data.path"] = path
-    elif task == "timit":
-        raise BrdsError("TIMIT cannot be fetched; give --timit=DIR, or leave it out of --tasks")
-    seeded = [_as_flags({"seed": chosen().seeds[0]} | point) for point in points]
-    given = running.overrides()
-    if fixed := [name for name in given if all(name in point for point in seeded)]:
-        raise BrdsError(f"this script sets {fixed[0]}; change experiments/sizes.py, not --set")
-    return plan.jobs_for(preset, fields | given, seeded, folder() / task, hardware=False)
-
-
-def folder() -> Path:
-    return running.root() / _SIZE.value
+    Args:
+      data: the path of the data set, or "" to fetch it.
+    """
+    if task not in (tasks := size_of(size).tasks):
+        raise BrdsError(f"there is no task {task!r}; choose from {', '.join(tasks)}")
+    if task == "timit" and not data:
+        raise BrdsError("TIMIT cannot be fetched; give --arg=data=DIR")
+    preset, fields = tasks[task]
+    fields = _AS_THE_PAPER | fields | ({"data.path": data} if data else {})
+    seeded = [{"seed": 0} | point for point in points]
+    return Study(preset, seeded, fields, hardware=False, folder=f"{size}/{task}")
