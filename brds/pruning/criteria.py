@@ -34,6 +34,8 @@ from brds.pruning.refit import InputStatistics, cubic_keep
 from brds.support import plugins
 from brds.support.errors import BrdsError
 
+Keep = tuple[ArrayLike, ArrayLike]  # The counts of a row of W_x and of W_h.
+
 
 class Gradients(NamedTuple):
     """The gradient of the task's loss at each dense weight, averaged over training batches."""
@@ -115,12 +117,7 @@ class Criterion:
         return self._for_a_pattern(self.raw_scores(weights, inputs, gradients), weights)
 
     def masks(
-        self,
-        layer: LayerWeights,
-        measured: Measured,
-        keep: tuple[ArrayLike, ArrayLike],
-        progress: ArrayLike,
-        pattern: Pattern,
+        self, layer: LayerWeights, measured: Measured, keep: Keep, progress: Any, pattern: Pattern
     ) -> LayerMask:
         """Returns masks by score, `progress` of the way along a cubic schedule to `keep`."""
         parts = zip(by_matrix(layer, measured), counts(layer, *keep), strict=True)
@@ -132,12 +129,7 @@ class Criterion:
         )
 
     def prune(
-        self,
-        layer: LayerWeights,
-        measured: Measured,
-        keep: tuple[ArrayLike, ArrayLike],
-        progress: ArrayLike,
-        pattern: Pattern,
+        self, layer: LayerWeights, measured: Measured, keep: Keep, progress: Any, pattern: Pattern
     ) -> tuple[LayerWeights, LayerMask]:
         """Returns a dense layer pruned, and its masks. The arguments are those of `masks`."""
         if "select" not in self.asks:

@@ -12,17 +12,16 @@ from jaxtyping import Array
 
 from brds.configs.schema import Recovery, Search
 from brds.nn import recurrence
-from brds.nn.weights import Layers, apply_masks, full_masks
+from brds.nn.weights import Layers, apply_masks
 from brds.pruning.budget import Pair
-from brds.search import statistics
 from brds.search.masks import keep_array
 from brds.search.recipes import OF_A_LOSS, Phase
 from brds.search.stack_refit import StackRefit
 from brds.support import plugins, xla
 from brds.support.errors import BrdsError
 from brds.tasks.base import BaseTask, Logits
-from brds.tasks.protocol import Batch, Params
-from brds.training import maps, mask_rules, objectives, parallel
+from brds.tasks.protocol import Batch
+from brds.training import mask_rules, objectives, parallel
 from brds.training.checkpoints import Checkpoints
 from brds.training.loop import AfterStep, Schedule, Trainer
 from brds.training.model import Model, Pruned
@@ -73,7 +72,8 @@ def ramp_prunings(steps: int) -> dict[int, float]:
     return {steps * n // last: (n + 1) / _RAMP_PRUNINGS for n in range(_RAMP_PRUNINGS)}
 
 
-def _with_own_loss(objective: objectives.Objective, phase: Phase) -> objectives.Objective:
+def with_own_loss(objective: objectives.Objective, phase: Phase) -> objectives.Objective:
+    """Returns `objective` with the phase's own change to the loss, if it has one."""
     if not (own := phase.loss):
         return objective
     asks = plugins.asked_for(own, OF_A_LOSS, after=1)
@@ -172,7 +172,7 @@ class Retrainer:
             task,
             settings,
             plain.curves,
-            objective=_with_own_loss(objective, phase),
+            objective=with_own_loss(objective, phase),
             mask_rule=self._rule,
             teacher=Teacher(teacher.model) if phase.needs_teacher else None,
             teachers_task=teacher.task,
@@ -227,68 +227,3 @@ class Retrainer:
     def last_result(self, name: str) -> Pruned:
         """Returns the `result` of a candidate's newest checkpoint."""
         return self.result(self.trainer.load(self.checkpoints, name))
-
-
-class Imitator(Retrainer):
-    """Trains candidates to give the dense model's h.
-
-    In a state's model, the linear `maps` take the place of the task's own layers.
-    """
-
-    @functools.cached_property
-    def _statistics(self) -> statistics.Statistics:
-        shared = self._shared
-        imitates = bool(self.phase.share)
-        return statistics.collect(shared.evaluator, shared.dense, shared.search, imitates)
-
-    @functools.cached_property
-    def trainer(self) -> Trainer:
-        """The trainer of the weighted error against the dense h."""
-        plain, dense = self._shared.plain, self._shared.dense
-        outer, _ = jax.eval_shape(self._assess_one, self._statistics, dense.lstm)
-        objective = objectives.imitation(self.phase.optimizer or objectives.BRISK_ADAM)
-        return Trainer(
-            plain.task,
-            plain.settings,
-            plain.curves,
-            objective=_with_own_loss(objective, self.phase),
-            mask_rule=self._rule,
-            teacher=Teacher(dense, self._statistics.sensitivity),
-            like=Pruned(Model(outer, dense.lstm), jax.eval_shape(full_masks, dense.lstm)),
-        )
-
-    @functools.cached_property
-    def _assess(self) -> Any:
-        return jax.jit(parallel.over_candidates(self._assess_one, (None, 0)))
-
-    def _assess_one(self, found: statistics.Statistics, layers: Layers) -> tuple[Params, Array]:
-        """Returns the first maps for these layers, and the weighted error of h that they leave."""
-        sensitivity, x, valid, start, wanted = found
-        task, recovery, outer = self._shared.plain.task, self._shared.search.recovery, {}
-        with xla.full_float32():
-            h, _ = recurrence.run_stack(layers, x, start, valid)
-            if task.output_layer and recovery.output_layer:
-                outer = maps.solve_outputs(h, wanted, valid, task.output_layer[1] is not None)
-            error = objectives.weighted_error(
-                maps.map_outputs(outer, h), wanted, valid, sensitivity
-            )
-        if task.embedding and recovery.embedding:
-            outer[maps.INPUT] = jnp.zeros((task.input_size, task.input_size))
-        return outer, error
-
-    def errors(self, counts: Sequence[np.ndarray], width: int) -> list[float]:
-        """Returns the weighted error of h after pruning, for up to `width` sets of counts."""
-        _, errors = self._assess(self._statistics, self._shared.pruner(counts, width)[0])
-        return list(map(float, parallel.gather(errors, len(counts))))
-
-    def begin(self, pairs: Mapping[str, Pair], width: int) -> Sequence[TrainState]:
-        """Returns each candidate after pruning, with its output map solved."""
-        layers, masks = self._shared.pruner(list(map(keep_array, pairs.values())), width)
-        group = Pruned(Model(self._assess(self._statistics, layers)[0], layers), masks)
-        return [self.trainer.start(pruned) for pruned in parallel.gather(group, len(pairs))]
-
-    def result(self, state: TrainState) -> Pruned:
-        """Returns the task's whole model, with the maps folded into its own layers."""
-        model, masks = jax.device_get(state.pruned)
-        outer = maps.fold(self._shared.plain.task, self._shared.dense.outer, model.outer)
-        return Pruned(model._replace(outer=outer), masks)

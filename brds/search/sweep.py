@@ -21,8 +21,9 @@ from brds.search.ledger import CONTROL, PER_LAYER, UNIFORM, Outcome, rung_key
 from brds.search.method import Method
 from brds.search.recovery import allocation
 from brds.search.recovery.floor import Floor
+from brds.search.recovery.imitation import Imitator
 from brds.search.recovery.rates import FIRST_IMITATION_RATE, Trials
-from brds.search.retrainers import Imitator, Retrainer, Shared, TaughtBy
+from brds.search.retrainers import Retrainer, Shared, TaughtBy
 from brds.support import progress
 from brds.support.errors import BrdsError
 from brds.training import parallel
