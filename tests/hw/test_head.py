@@ -137,6 +137,11 @@ def test_a_head_takes_no_more_than_it_was_priced_at(tmp_path, name):
     assert built.engine.stored_bits == pytest.approx(priced.engine.stored_bits, rel=0.1)
 
 
+def test_only_a_large_matrix_is_narrowed_beside_narrow_weights():
+    assert [head.weight_bits(count, 4, is_exact=True) for count in (1024, 1025)] == [16, 8]
+    assert [head.weight_bits(32, bits, is_exact=False) for bits in (6, 24)] == [6, 16]
+
+
 def test_lanes_are_the_fewest_that_keep_up(tmp_path):
     (layer,) = save_random_stack(tmp_path, [(3, 40, 1, 2, 1, 1, 1)], 16).layers  # 343 cycles.
     weights = brds.LayerWeights(np.zeros((160, 3)), np.zeros((160, 40)), np.zeros(160))

@@ -138,7 +138,8 @@ def head_shape(hw: Hardware, task: BaseTask, model: Model) -> HeadShape | None:
             "--head=NAMES, or leave it out"
         )
     shape, device = head.blank_shape(floats, model.lstm), sizing.device_of(hw)
-    bits, weights = head.weight_bits(hw.width, hw.is_exact), shape.weights
+    weights = shape.weights
+    bits = head.weight_bits(weights, hw.width, hw.is_exact)
     brams = storage.plain(bits, weights, 1).brams(device.family)
     if brams > _HEADS_SHARE * device.brams:
         raise unbuildable(

@@ -24,25 +24,31 @@ from brds.pruning import rounding
 from brds.pruning.refit import Moments
 
 _MOST_WEIGHTS, _MOST_STEPS = 2**22, 4096
-_LEAST_WEIGHT_BITS = 8  # On the exact datapath, where no search tries the head's widths.
+# On the exact datapath no search tries a head's widths, so they are cautious. Narrowing a small
+# matrix saves few bytes, and 8 bits in an amplifier's 32 weights can add 3% to its error.
+_LEAST_WEIGHT_BITS, _SMALL_MATRIX = 8, 1024
 _SPARE_RANGE, _ROOMY_BITS = 1.8, 10  # For unseen inputs, where words have a bit to spare.
 
 
+def weight_bits(weights: int, of_the_layers: int, is_exact: bool) -> int:
+    """Returns the width of a matrix of so many weights, given that of the layers' widest."""
+    least = MAX_WEIGHT_BITS if weights <= _SMALL_MATRIX else _LEAST_WEIGHT_BITS
+    return min(max(of_the_layers, least * is_exact), MAX_WEIGHT_BITS)
+
+
 class _Widths(NamedTuple):
-    weights: int
+    of_the_layers: int
+    is_exact: bool
     operands: int
     values: int
 
-
-def weight_bits(of_the_layers: int, is_exact: bool) -> int:
-    """Returns the width of a head's weights, given that of the layers' widest."""
-    return min(max(of_the_layers, _LEAST_WEIGHT_BITS * is_exact), MAX_WEIGHT_BITS)
+    def of_matrix(self, weights: int) -> int:
+        return weight_bits(weights, self.of_the_layers, self.is_exact)
 
 
 def _widths(layers: Sequence[BlockDesign]) -> _Widths:
     weights, _, cell = max(layer.widths for layer in layers)
-    is_exact = layers[-1].datapath.is_exact
-    return _Widths(weight_bits(weights, is_exact), min(cell, MAX_ACTIVATION_BITS), cell)
+    return _Widths(weights, layers[-1].datapath.is_exact, min(cell, MAX_ACTIVATION_BITS), cell)
 
 
 def _on_the_chip(floats: FloatHead, width: int) -> tuple[list[Any], tuple[str, ...]]:
@@ -100,7 +106,10 @@ def blank_shape(floats: FloatHead, layers: Layers) -> HeadShape:
 @functools.lru_cache(64)
 def _with_widths(shape: HeadShape, widths: _Widths, segments: int) -> HeadShape:
     engine = shape.engine.with_words(widths.values, widths.operands, segments)
-    layouts = {k: own._replace(weight_bits=widths.weights) for k, own in engine.layouts.items()}
+    layouts = {
+        k: own._replace(weight_bits=widths.of_matrix(own.rows * own.keep))
+        for k, own in engine.layouts.items()
+    }
     return shape._replace(engine=dataclasses.replace(engine, layouts=layouts))
 
 
@@ -148,12 +157,13 @@ def with_calibrated_head(
         first, (weight, bias) = next(iter(matrices.items()))
         lost = observed(sample.h).operands[first].moments()[0] - moments[first].mean
         matrices[first] = Matrix(weight, bias + weight @ lost)
-    bits, operand_bits, value_bits = _widths(stack.designs)
+    widths = _widths(stack.designs)
+    bits = {name: widths.of_matrix(mask.size) for name, mask in masks.items()}
     rounded = {
-        name: rounding.round_matrix(own, masks[name], moments[name], bits, SCALE_BITS)
+        name: rounding.round_matrix(own, masks[name], moments[name], bits[name], SCALE_BITS)
         for name, own in matrices.items()
     }
-    if value_bits >= _ROOMY_BITS:
+    if widths.values >= _ROOMY_BITS:
         seen.peaks = {signal: _SPARE_RANGE * peak for signal, peak in seen.peaks.items()}
     pinned = like.design.network if like else None
     if pinned and (pinned.matrices.keys(), pinned.tables.keys()) != (
@@ -162,7 +172,7 @@ def with_calibrated_head(
     ):
         raise unbuildable("its layers are not those of the head of config.hw.like")
     words = calibration.quantise(
-        network, rounded, [seen], operand_bits, value_bits, hw.segments, pinned
+        network, rounded, [seen], widths.operands, widths.values, hw.segments, pinned
     )
     words = dataclasses.replace(words, formats=words.formats | {INPUT: frac_h})
     return stack.with_sized_head(Head(building.build(words), floats.gives, skipped, left))
