@@ -21,6 +21,10 @@ WARNINGS = (UNROUNDED,)  # The notes that the verdict repeats.
 _SECOND_HALF = "\0backward"  # No file has it in a name.
 
 
+class Unsupported(Exception):
+    """A layer or a node has no hardware. The message says why, as a clause: its `problem`."""
+
+
 class FoundLayer(NamedTuple):
     """One recurrent layer of a model.
 

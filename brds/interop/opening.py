@@ -54,9 +54,6 @@ def _check(runtime: Runtime, twin: Runtime, changed: Layers) -> None:
 
     The twin is the model with the `changed` weights written in. The two agree only if the layers
     are one stack, as we read them, whose inputs do not depend on its outputs.
-
-    That holds only if the layers are one stack, as we read them, whose inputs do not depend on
-    its outputs.
     """
     samples = sampling.to_check(runtime.samples, runtime.streams)
     pairs = [pair for pair in zip(samples, runtime.record(samples), strict=True) if len(pair[1].x)]

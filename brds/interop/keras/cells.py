@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brds.interop import gates
-from brds.interop.found import UNRECORDED, UNROUNDED, FoundLayer
+from brds.interop.found import UNRECORDED, UNROUNDED, FoundLayer, Unsupported
 from brds.interop.keras import qkeras
-from brds.interop.keras.qkeras import Unsupported
 from brds.nn import activations
 from brds.nn.activations import Activation
 from brds.nn.cells import FORWARD, PLAIN, REVERSED, Cell

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from brds.interop.found import Unsupported
 from brds.nn.activations import SIGMOID, TANH, Activation
 
 HARD_SIGMOID = Activation("hard_sigmoid", 0.5, 0.5)  # QKeras has its own.
@@ -17,10 +18,6 @@ _POSITIONAL = {
     "quantized_sigmoid": ("bits", "symmetric", "use_real_sigmoid"),
     "quantized_relu": ("bits", "integer", "use_sigmoid", "negative_slope"),
 }
-
-
-class Unsupported(Exception):
-    """Says why a layer is not supported. Its text becomes the layer's `problem`."""
 
 
 def parse(given: Any) -> tuple[str, dict[str, Any]]:

@@ -15,9 +15,11 @@ from brds.nn.weights import LayerState
 from brds.support.errors import BrdsError
 
 
-def use_the_old_hard_sigmoid(model: Any) -> None:
-    """Gives a model that Keras 2 saved the hard_sigmoid which it was trained with."""
-    keras, old = loading.import_keras(), cells.KERAS_2_HARD_SIGMOID
+def load_as_trained(content: bytes) -> Any:
+    """Returns a file's model. One that Keras 2 saved gets that version's hard_sigmoid."""
+    model, keras, old = loading.load(content), loading.import_keras(), cells.KERAS_2_HARD_SIGMOID
+    if not cells.is_keras_2(files.version_of(content)):
+        return model
 
     def hard_sigmoid(z: Any) -> Any:
         return keras.ops.clip(old.alpha * z + old.beta, 0, 1)
@@ -27,6 +29,7 @@ def use_the_old_hard_sigmoid(model: Any) -> None:
         for name in ("activation", "recurrent_activation"):
             if getattr(holder, name, None) is keras.activations.hard_sigmoid:
                 setattr(holder, name, hard_sigmoid)
+    return model
 
 
 class KerasRuntime(TappedRuntime):
@@ -35,10 +38,7 @@ class KerasRuntime(TappedRuntime):
     @jax.numpy_rank_promotion("allow")
     def __init__(self, content: bytes, arrays: Arrays, choose: Choose) -> None:
         self.layers = choose(None)
-        self._model = loading.load(content)
-        self._keras = loading.import_keras()
-        if cells.is_keras_2(files.version_of(content)):
-            use_the_old_hard_sigmoid(self._model)
+        self._model, self._keras = load_as_trained(content), loading.import_keras()
         for layer in all_layers(self._model):
             # On a GPU, cuDNN would run both halves of a Bidirectional at once, past the taps.
             if hasattr(layer, "use_cudnn"):

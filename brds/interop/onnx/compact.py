@@ -6,7 +6,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper, version_converter
 
-from brds.interop.onnx.graph import Scope, set_nodes
+from brds.interop.onnx.graph import Scope, remove_named, set_nodes
 from brds.support.errors import BrdsError, first_line
 
 _OPSET, _IR_VERSION = 21, 10  # The first with 4-bit integers, and with a scale for each block.
@@ -61,9 +61,7 @@ def _dequantised(name: str, weights: np.ndarray, steps: np.ndarray) -> list[Any]
 
 def _remove(graph: Any, names: set[str]) -> None:
     for items in (graph.initializer, graph.input):  # An old model lists its weights as inputs too.
-        for place in reversed(range(len(items))):
-            if items[place].name in names:
-                del items[place]
+        remove_named(items, names)
     set_nodes(graph, (node for node in graph.node if names.isdisjoint(node.output)))
 
 

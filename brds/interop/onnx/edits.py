@@ -6,7 +6,8 @@ from typing import Any
 
 import onnx
 
-from brds.interop.onnx.graph import OPERATORS, Scope, set_nodes, subgraphs
+from brds.interop.ancestors import needed_for
+from brds.interop.onnx.graph import OPERATORS, Scope, remove_named, set_nodes, subgraphs
 
 
 def _inner_nodes(model: Any, node: Any) -> Iterator[Any]:
@@ -24,12 +25,8 @@ def names_read(model: Any, node: Any) -> list[str]:
 def giving(model: Any, outputs: Iterable[str]) -> Any:
     """Returns a copy of the model that computes only these tensors."""
     edited, outputs = copy.deepcopy(model), list(dict.fromkeys(outputs))
-    needed, kept = set(outputs), []
-    for node in reversed(model.graph.node):
-        if needed & set(node.output):
-            kept.append(node)
-            needed |= set(names_read(model, node))
-    set_nodes(edited.graph, reversed(kept))
+    nodes = needed_for(outputs, model.graph.node, lambda n: (names_read(model, n), n.output))
+    set_nodes(edited.graph, nodes)
     del edited.graph.output[:]
     edited.graph.output.extend(map(onnx.helper.make_empty_tensor_value_info, outputs))
     return edited
@@ -64,9 +61,7 @@ def fed_instead(model: Any, types: Mapping[str, int]) -> Any:
     """Returns a copy in which these tensors, of these types, are inputs and are not computed."""
     edited = copy.deepcopy(model)
     set_nodes(edited.graph, (n for n in model.graph.node if not set(n.output) & set(types)))
-    described = [value for value in model.graph.value_info if value.name not in types]
-    del edited.graph.value_info[:]
-    edited.graph.value_info.extend(described)
+    remove_named(edited.graph.value_info, types)
     edited.graph.input.extend(
         onnx.helper.make_tensor_value_info(*item, None) for item in types.items()
     )
@@ -76,8 +71,7 @@ def fed_instead(model: Any, types: Mapping[str, int]) -> Any:
 def with_constants(model: Any, values: Mapping[str, Any]) -> Any:
     """Returns a copy in which these inputs are constants."""
     edited = copy.deepcopy(model)
-    del edited.graph.input[:]
-    edited.graph.input.extend(value for value in model.graph.input if value.name not in values)
+    remove_named(edited.graph.input, values)
     stored = (onnx.numpy_helper.from_array(value, name) for name, value in values.items())
     edited.graph.initializer.extend(stored)
     return edited
@@ -86,8 +80,6 @@ def with_constants(model: Any, values: Mapping[str, Any]) -> Any:
 def without_the_unread(model: Any) -> Any:
     """Returns a copy without the inputs and stored tensors that nothing reads."""
     edited, uses = copy.deepcopy(model), Scope(model).uses()
-    for field in ("input", "initializer"):
-        del getattr(edited.graph, field)[:]
-        read = (value for value in getattr(model.graph, field) if uses[value.name])
-        getattr(edited.graph, field).extend(read)
+    for items in (edited.graph.input, edited.graph.initializer):
+        remove_named(items, {item.name for item in items if not uses[item.name]})
     return edited

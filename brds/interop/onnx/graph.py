@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,13 @@ def set_nodes(graph: Any, nodes: Iterable[Any]) -> None:
     nodes = list(map(copy.deepcopy, nodes))
     del graph.node[:]
     graph.node.extend(nodes)
+
+
+def remove_named(items: Any, names: Collection[str]) -> None:
+    """Removes those of a graph's inputs, initializers or declared shapes that have these names."""
+    for place in reversed(range(len(items))):
+        if items[place].name in names:
+            del items[place]
 
 
 class Scope:

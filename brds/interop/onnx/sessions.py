@@ -1,7 +1,7 @@
 """Running an ONNX model with onnxruntime, on one thread of the CPU."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from brds.interop.runtimes.base import Calls, Feed
@@ -24,7 +24,10 @@ def _explained() -> Iterator[None]:
 
 
 def open_session(model: Any) -> Run:
-    """Returns a function from a model's inputs to all its outputs, both by name."""
+    """Returns a function from a model's inputs to all its outputs, both by name.
+
+    Any other tensors that it is fed are ignored.
+    """
     runtime = require("onnxruntime", "onnx")
     options = runtime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 4
@@ -32,16 +35,18 @@ def open_session(model: Any) -> Run:
         session = runtime.InferenceSession(
             model.SerializeToString(), options, ["CPUExecutionProvider"]
         )
+    inputs = {value.name for value in model.graph.input}
     names = [output.name for output in model.graph.output]
 
     def run(feed: Feed) -> Feed:
+        own = {name: value for name, value in feed.items() if name in inputs}
         with _explained():
-            return dict(zip(names, session.run(names, feed), strict=True))
+            return dict(zip(names, session.run(names, own), strict=True))
 
     return run
 
 
-def opened(content: bytes, inputs: Sequence[str], outputs: Sequence[str]) -> Calls:
-    """Returns the function of a file's model, which has these inputs and outputs."""
+def opened(content: bytes) -> Calls:
+    """Returns the function of a file's model."""
     run = open_session(require("onnx", "onnx").load_from_string(content))
-    return lambda calls: [run({name: call[name] for name in inputs}) for call in calls]
+    return lambda calls: list(map(run, calls))

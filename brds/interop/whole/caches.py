@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from brds.interop.whole.constants import Unsupported
+from brds.interop.found import Unsupported
 from brds.interop.whole.tracer import CACHED, Tracer
 from brds.nn.network import places
 from brds.nn.network.places import Places

@@ -4,12 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from brds.interop.found import Unsupported
 from brds.nn.network import places
 from brds.nn.network.places import Places
-
-
-class Unsupported(Exception):
-    """What a node does has no block. The message says why, as a clause."""
 
 
 class Constants:

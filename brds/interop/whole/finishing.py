@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from brds.interop.ancestors import needed_for
 from brds.interop.whole.constants import Constants
 from brds.interop.whole.tracer import Home, Traced, Tracer
 from brds.nn.network import places
@@ -22,12 +23,10 @@ def _sources(wanted: Places) -> set[int]:
 
 
 def _used(blocks: Sequence[Block], outputs: Places) -> list[Block]:
-    needed, kept = _sources(outputs), []
-    for block in reversed(blocks):
-        if needed & set(range(block.source, block.source + MOST_OUTPUTS)):
-            kept.append(block)
-            needed |= _sources(block.read_places())
-    return kept[::-1]
+    def ends(block: Block) -> tuple[set[int], range]:
+        return _sources(block.read_places()), range(block.source, block.source + MOST_OUTPUTS)
+
+    return needed_for(_sources(outputs), blocks, ends)
 
 
 def _scaled(traced: Traced, scaling: Scaling, offset_home: Home | None) -> Traced | None:

@@ -140,8 +140,10 @@ def open_part(runtime: str, part: HostPart | None, contents: Mapping[str, bytes]
     """Returns a function that adds a part's outputs to each call's tensors."""
     if part is None:
         return list
-    opened = running.opened if runtime == KERAS else sessions.opened
-    run = opened(contents[part.file], part.inputs, part.outputs)
+    if runtime == KERAS:
+        run = running.opened(contents[part.file], part.inputs, part.outputs)
+    else:
+        run = sessions.opened(contents[part.file])
     return lambda calls: [call | made for call, made in zip(calls, run(calls), strict=True)]
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from brds.interop import gates
+from brds.interop.found import Unsupported
 from brds.interop.keras import cells, heads, loading
 from brds.interop.keras.calls import calls_of
-from brds.interop.whole.constants import Unsupported
 from brds.interop.whole.tracer import CARRIED, Tracer
 from brds.interop.whole.windows import Windows
 from brds.nn.network import places

@@ -11,7 +11,7 @@ import numpy as np
 from brds.interop.keras import cells, files, loading
 from brds.interop.keras.calls import Call, flattened
 from brds.interop.keras.running import all_layers, running, stateful_layers, streaming
-from brds.interop.keras.runtime import use_the_old_hard_sigmoid
+from brds.interop.keras.runtime import load_as_trained
 from brds.interop.runtimes.base import Arrays, Feed, Sample
 from brds.interop.whole import harness, keras_layers
 from brds.interop.whole.harness import KERAS, HostPart, Port, Ports
@@ -34,16 +34,11 @@ class KerasModel(SourceModel):
     @jax.numpy_rank_promotion("allow")
     def __init__(self, path: Path) -> None:
         self.content, self._keras = path.read_bytes(), loading.import_keras()
-        self._version, self._variables = (
-            files.version_of(self.content),
-            files.variables(self.content),
-        )
+        self._version = files.version_of(self.content)
+        self._variables = files.variables(self.content)
         self._model = self._loaded(self.content)
         self._graph = graph = flattened(self._model)
-        given = {
-            name: self._input(one)
-            for name, one in zip(graph.inputs, self._model.inputs, strict=True)
-        }
+        given = dict(zip(graph.inputs, map(self._input, self._model.inputs), strict=True))
         self._tensors = graph.replay(given, graph.outputs, _called)
         self.nodes = [self._node(call) for call in graph.calls if call.name in self._tensors]
 
@@ -51,9 +46,8 @@ class KerasModel(SourceModel):
         return self._keras.Input(like.shape[1:], dtype=like.dtype)
 
     def _loaded(self, content: bytes) -> Any:
-        model = loading.load(content)
+        model = load_as_trained(content)
         if cells.is_keras_2(self._version):
-            use_the_old_hard_sigmoid(model)
             for layer in all_layers(model):
                 layer.supports_masking |= type(layer).__name__ in _KEEPING_MASKS
         return model

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from brds.interop import models
+from brds.interop.found import Unsupported
 from brds.interop.runtimes import sampling
 from brds.interop.runtimes.base import Feed, Sample, float_noise
 from brds.interop.whole import finishing, folding, harness, parting
-from brds.interop.whole.constants import Unsupported
 from brds.interop.whole.finishing import Homes
 from brds.interop.whole.harness import Crossing, Harness, HostPart, Interface, Ports
 from brds.interop.whole.parting import Parting

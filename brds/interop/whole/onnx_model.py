@@ -9,8 +9,9 @@ import numpy as np
 import onnx
 
 from brds.interop import found
+from brds.interop.ancestors import needed_for
 from brds.interop.onnx import batches, edits, feeds, files, lifting, operators
-from brds.interop.onnx.graph import Scope
+from brds.interop.onnx.graph import OPERATORS, Scope
 from brds.interop.onnx.ports import find_ports
 from brds.interop.onnx.sessions import open_session
 from brds.interop.runtimes.base import Arrays, Feed, Sample
@@ -54,7 +55,7 @@ def _nodes(model: Any) -> Iterator[Node]:
             outputs,
             {key: arrays[key].nbytes for key in weights},
             {key: arrays[key].size for key in weights},
-            node.op_type in (*onnx_nodes.RECURRENT, "RNN", "Loop", "Scan"),
+            node.op_type in (*OPERATORS, "RNN", "Loop", "Scan"),
             "it works out lengths" if lengths & {*outputs} else onnx_nodes.problem(top, node, data),
             tuple(sorted(shapes)),
         )
@@ -91,9 +92,8 @@ class OnnxModel(SourceModel):
     def __init__(self, path: Path, imported: found.ImportedModel) -> None:
         given = onnx.load(path, format="protobuf")
         self.content, self._imported = given.SerializeToString(), imported
-        self._spelt = {layer.name for layer in imported.layers} - set(
-            operators.recurrent_nodes(given)
-        )
+        plain = operators.recurrent_nodes(given)
+        self._spelt = {layer.name for layer in imported.layers if layer.name not in plain}
         self._lifted, self._settings = lifting.lifted(given), dict[str, np.ndarray]()
         self._carried, self._cached = dict[str, str](), dict[str, str]()
         self._batch: batches.FixedBatch | None = None
@@ -126,16 +126,11 @@ class OnnxModel(SourceModel):
             if name not in (*arrays, *self._carried)
         }
 
-        def is_true(condition: Any) -> bool:
-            feed = {
-                value.name: found.inputs[value.name].zeros()
-                for value in condition.graph.input
-                if value.name in found.inputs
-            }
-            return bool(*open_session(condition)(feed).values())
-
-        model = edits.with_constants(self._lifted, self._settings)
-        model = edits.with_branches_taken(model, is_true)
+        zeros = {name: port.zeros() for name, port in found.inputs.items()}
+        model = edits.with_branches_taken(
+            edits.with_constants(self._lifted, self._settings),
+            lambda condition: bool(*open_session(condition)(zeros).values()),
+        )
         names = [found.main, *(name for name in others if name not in self._settings)]
         inputs = {name: found.inputs[name] for name in names}
         axis = batches.axis_of(model, found.main, main := inputs[found.main])
@@ -179,57 +174,32 @@ class OnnxModel(SourceModel):
     ) -> tuple[HostPart, bytes]:
         """Returns the model that makes the `wanted` tensors, and its file."""
         model = self._part(given, wanted)
-        inputs = tuple(
-            value.name
-            for value in model.graph.input
-            if Scope(model).initializer(value.name) is None
-        )
-        return HostPart(
-            file=f"{name}.onnx", inputs=inputs, outputs=tuple(wanted)
-        ), model.SerializeToString()
+        stored = {tensor.name for tensor in model.graph.initializer}
+        inputs = tuple(value.name for value in model.graph.input if value.name not in stored)
+        part = HostPart(file=f"{name}.onnx", inputs=inputs, outputs=tuple(wanted))
+        return part, model.SerializeToString()
 
     def trace(
         self, tracer: Tracer, given: Mapping[str, Places], wanted: Sequence[str], example: Feed
     ) -> list[Places]:
         """Returns the places of the `wanted` tensors."""
-        lengths = dict.fromkeys(self.lengths)
-        made = self._made_from([*given, *lengths], wanted)
+        known: dict[str, Any] = dict(given) | dict.fromkeys(self.lengths)
+        nodes = needed_for(wanted, self.nodes, lambda node: (node.inputs, node.outputs), known)
+        made = {name for node in nodes for name in node.outputs}
         # Of the host's other tensors, the chip needs only the shapes.
-        shaping = {
-            name for node in self.nodes if made & set(node.outputs) for name in node.shaped_by
-        }
-        shaping = shaping - made - set(given)
-        tensors = {name: np.zeros(example[name].shape, np.int64) for name in shaping & set(example)}
-        if others := sorted(shaping - set(example)):
-            part = self._part((), others)
-            feed = {
-                value.name: (example | self._zeros)[value.name]
-                for value in part.graph.input
-                if value.name in example | self._zeros
-            }
-            tensors |= {
-                name: np.zeros(one.shape, np.int64)
-                for name, one in open_session(part)(feed).items()
-            }
-        tensors, first = tensors | dict(given), 0
+        if shaping := {name for node in nodes for name in node.shaped_by} - made - set(given):
+            values = open_session(self._part((), sorted(shaping)))(example | self._zeros)
+            known = {name: np.zeros(one.shape, np.int64) for name, one in values.items()} | known
+        first = 0
         for name in self._cached:
-            tensors[name] = places.of(CACHED, *self.states[name]) + first
-            first += tensors[name].size
+            known[name] = places.of(CACHED, *self.states[name]) + first
+            first += known[name].size
         ends = [*wanted, *self._cached.values()]
-        found = onnx_nodes.trace(tracer, self._model, tensors | lengths, ends)
+        found = onnx_nodes.trace(tracer, self._model, known, ends)
         for name, following in zip(self._cached, found[len(wanted) :], strict=True):
-            caches.keep_on_the_chip(tracer, tensors[name], following)
+            caches.keep_on_the_chip(tracer, known[name], following)
         tracer.name = ""
         return found[: len(wanted)]
-
-    def _made_from(self, given: Collection[str], wanted: Sequence[str]) -> set[str]:
-        """Returns the tensors between these."""
-        needed, made = set(wanted), set[str]()
-        for node in reversed(self.nodes):
-            if needed & set(node.outputs) - set(given):
-                made |= set(node.outputs)
-                needed |= set(node.inputs)
-        return made
 
     def with_tensors(self, changed: Mapping[str, np.ndarray]) -> bytes:
         """Returns a copy of its file with these tensors."""

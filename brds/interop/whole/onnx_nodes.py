@@ -8,16 +8,16 @@ import numpy as np
 import onnx
 
 from brds.interop import gates
+from brds.interop.ancestors import needed_for
+from brds.interop.found import Unsupported
 from brds.interop.onnx import heads, operators
-from brds.interop.onnx.graph import Scope
-from brds.interop.whole.constants import Unsupported
+from brds.interop.onnx.graph import OPERATORS, Scope
 from brds.interop.whole.tracer import Home, Tracer
 from brds.interop.whole.windows import Windows
 from brds.nn.cells import FORWARD
 from brds.nn.network.blocks.pointwise import ADD, MAXIMUM, MULTIPLY, SUBTRACT
 from brds.nn.network.places import Places
 
-RECURRENT = "LSTM", "GRU"
 # These move the values of their first input, or of all. Others give shapes and places.
 _MOVING = {"Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose", "Slice", "Split", "Gather"}
 _MOVING |= {"Expand", "Tile", "Pad", "Concat", "DepthToSpace", "SpaceToDepth"}
@@ -161,7 +161,7 @@ _BLOCKS: dict[str, Callable[[_Call], Any]] = {
     **dict.fromkeys((*heads.PLAIN, *heads.WITH_ALPHA, "Gelu"), _activation),
     **dict.fromkeys(("Softmax", "LogSoftmax"), _softmax),
     **dict.fromkeys(_COMBINING, _combination),
-    **dict.fromkeys(RECURRENT, _recurrence),
+    **dict.fromkeys(OPERATORS, _recurrence),
     "Conv": _convolution,
     "BatchNormalization": _normalisation,
     "Clip": _clip,
@@ -178,7 +178,7 @@ def problem(scope: Scope, node: Any, data: Collection[str]) -> str | None:
         return "it has no block"
     if kind == "Cast" and scope.attributes(node)["to"] not in _FLOATS:
         return "it changes the type"
-    if kind in RECURRENT:
+    if kind in OPERATORS:
         return operators.layer(scope, node, "")[0].problem
     takes_more = kind in (*_COMBINING, "Concat", "CastLike") or (
         kind == "MatMul" and not all(are_data)
@@ -239,15 +239,12 @@ def trace(
             zip(node.output, results if isinstance(results, list) else [results], strict=False)
         )
 
-    needed, nodes = set(wanted), []
-    for node in reversed(model.graph.node):
-        if needed & set(node.output) - set(given):
-            nodes.append(node)
-            needed |= set(node.input)
+    nodes = needed_for(wanted, model.graph.node, lambda node: (node.input, node.output), given)
+    read = {name for node in nodes for name in node.input}
     for tensor in model.graph.initializer:
-        if tensor.name in needed:
+        if tensor.name in read:
             keep(tensor.name, onnx.numpy_helper.to_array(tensor), tensor.name)
-    for node in reversed(nodes):
+    for node in nodes:
         tracer.name = node.name
         run(node)
     return [made[name] for name in wanted]

@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from brds.interop.ancestors import needed_for
+
 
 class Node(NamedTuple):
     """An operation on tensors that depend on the model's inputs."""
@@ -43,12 +45,8 @@ class Parting(NamedTuple):
 
 
 def _with_ancestors(nodes: Sequence[Node], chosen: Iterable[Node]) -> list[Node]:
-    needed, found = {name for node in chosen for name in node.outputs}, []
-    for node in reversed(nodes):
-        if needed & set(node.outputs):
-            found.append(node)
-            needed |= {*node.inputs, *node.shaped_by}
-    return found[::-1]
+    wanted = (name for node in chosen for name in node.outputs)
+    return needed_for(wanted, nodes, lambda node: ((*node.inputs, *node.shaped_by), node.outputs))
 
 
 def _with_descendants(nodes: Sequence[Node], chosen: Iterable[Node]) -> list[Node]:

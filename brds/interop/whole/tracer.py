@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brds.interop import gates
-from brds.interop.whole.constants import Constants, Unsupported
+from brds.interop.found import Unsupported
+from brds.interop.whole.constants import Constants
 from brds.interop.whole.windows import Windows
 from brds.nn.cells import FORWARD, Cell
 from brds.nn.network import blocks, places

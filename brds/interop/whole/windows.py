@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brds.interop.whole.constants import Unsupported
+from brds.interop.found import Unsupported
 
 MOST_READS = 2**24
 
