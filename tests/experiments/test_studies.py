@@ -148,7 +148,7 @@ def test_bad_flags_get_one_line(script, flags, cause):
 def test_the_recovery_script_plans_the_chosen_searches(tmp_path):
     command = [sys.executable, "-m", "experiments.recovery", f"--root={tmp_path}", "--dry_run"]
     printed = subprocess.check_output([*command, "--changes=none,plain"], cwd=ROOT, text=True)
-    assert printed.count("brds search") == 2 and printed.count("recipe=plain") == 1
+    assert printed.count("brds search") == 2 and printed.count("search.recipe=plain") == 1
 
 
 def drawn_by(path):
