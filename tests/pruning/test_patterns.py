@@ -88,6 +88,7 @@ def test_n_of_m_keeps_its_count_and_no_more_than_n_in_a_run(width, m):
             assert np.add.reduceat(mask, range(0, width, m), 1, int).max() <= n
 
 
+@pytest.mark.slow
 def test_two_of_four_is_pytorchs():
     torch = pytest.importorskip("torch")
     from torch.ao.pruning import WeightNormSparsifier
