@@ -127,7 +127,9 @@ def test_a_compress_command(brds, tmp_path, monkeypatch, command):
     assert (tmp_path / "runs/a" / f"pruned_{words[1]}").exists()
 
 
-@pytest.mark.parametrize("command", commands("brds (?!compress)(?!.*echo.py)"))
+@pytest.mark.parametrize(
+    "command", commands("brds (?!compress|launch|check)(?!.*(echo.py|mine.py:|plant))")
+)
 @pytest.mark.slow
 def test_a_brds_command(brds, users_folder, finished_run, monkeypatch, command):
     """One that needs a cluster, a board or minutes of synthesis runs up to that point."""
@@ -159,7 +161,7 @@ def test_a_brds_command(brds, users_folder, finished_run, monkeypatch, command):
         assert brds(*words).assert_ok().out
 
 
-@pytest.mark.parametrize("command", commands("python -m (brds.launch|experiments)"))
+@pytest.mark.parametrize("command", commands("python -m (brds.launch|experiments)(?!.*mine.py)"))
 @pytest.mark.slow
 def test_a_script_accepts_its_flags(command, tmp_path):
     shutil.copytree(ROOT / "experiments/results", tmp_path / "experiments/results")

@@ -92,6 +92,7 @@ def quantise(
     activation_bits: int,
     bits: int,
     segments: int,
+    *,
     like: QuantisedNetwork | None = None,
 ) -> QuantisedNetwork:
     """Returns a network in words, with formats that hold all that was `observed`.

@@ -172,7 +172,7 @@ def with_calibrated_head(
     ):
         raise unbuildable("its layers are not those of the head of config.hw.like")
     words = calibration.quantise(
-        network, rounded, [seen], widths.operands, widths.values, hw.segments, pinned
+        network, rounded, [seen], widths.operands, widths.values, hw.segments, like=pinned
     )
     words = dataclasses.replace(words, formats=words.formats | {INPUT: frac_h})
     return stack.with_sized_head(Head(building.build(words), floats.gives, skipped, left))

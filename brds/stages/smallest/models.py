@@ -98,11 +98,9 @@ class Models:
         """Returns the model of this name, which `search` makes unless it has been made."""
         folder, curves = self.root.under(name), self._run.curves
         if "results" not in folder.journal():
-            curves.prefix = f"{name}_"
-            self.save(
-                name, *retraining.retrain(self._run, self.dense, search, folder.under("search"))
-            )
-            curves.prefix = ""
+            with curves.prefixed(f"{name}_"):
+                found = retraining.retrain(self._run, self.dense, search, folder.under("search"))
+                self.save(name, *found)
         return self.load(name)
 
     def unpruned(self) -> Retrained:
