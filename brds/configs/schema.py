@@ -160,7 +160,7 @@ class Search:
     round_steps: int = option(200, "Fig. 5: retraining steps in each round.", WHOLE)
     calibration_size: int = option(32_768, "Time steps of training data that refit sees.", COUNT)
     score_size: int | None = option(
-        None, "Time steps of validation data that rank the early rungs; unset, all.", COUNT
+        None, "Time steps of validation data that rank the pairs early on; unset, all.", COUNT
     )
     dense_control: bool = option(False, "Also give the dense model the winner's retraining.")
     chunk: int | None = option(

@@ -47,7 +47,7 @@ class Phase:
       schedule: from the steps done in the phase and all its steps, to a factor of the rate.
       ramp: the share of the phase over which the masks tighten. At 0, all is pruned at the start.
       mask_learning: the share of the phase in which pruned weights may return.
-      floor: keep the model from before the phase, if that validates better than the last.
+      falls_back: keep the model from before the phase, if that validates better than the last.
     """
 
     share: float = 1.0
@@ -59,7 +59,7 @@ class Phase:
     schedule: Callable[[int, int], float] = falling
     ramp: float = 0.0
     mask_learning: float = 0.0
-    floor: bool = False
+    falls_back: bool = False
 
     def __post_init__(self) -> None:
         for name in ("share", "distillation", "ramp", "mask_learning"):
@@ -69,8 +69,8 @@ class Phase:
             raise BrdsError(f"a phase's learning_rate is {self.learning_rate}; give one above 0")
         if self.imitates and (self.distillation or self.ramp):
             raise BrdsError("a phase that imitates has no distillation or ramp; leave those out")
-        if self.ramp and self.floor:
-            raise BrdsError("the model from before a ramp is not yet pruned; leave out the floor")
+        if self.ramp and self.falls_back:
+            raise BrdsError("the model from before a ramp is not yet pruned; leave out falls_back")
         if self.loss:
             plugins.asked_for(self.loss, OF_A_LOSS, after=1)
         if not 0 <= self.schedule(0, 1) < math.inf:
@@ -108,7 +108,7 @@ def plain(search: Search, train: Train) -> Recipe:
 def full(search: Search, train: Train, distillation: float) -> Recipe:
     """Returns the full recipe: imitation, and then the task's loss, with masks that learn."""
     share = search.recovery.imitation
-    both = Phase(schedule=held, mask_learning=search.recovery.mask_learning, floor=True)
+    both = Phase(schedule=held, mask_learning=search.recovery.mask_learning, falls_back=True)
     optimizer = BRISK_ADAM if train.optimizer == "adam" else None
     return (
         dataclasses.replace(both, share=share, imitates=True),

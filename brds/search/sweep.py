@@ -20,7 +20,7 @@ from brds.search import recipes
 from brds.search.ledger import CONTROL, PER_LAYER, UNIFORM, Outcome, rung_key
 from brds.search.method import Method
 from brds.search.recovery import allocation
-from brds.search.recovery.floor import Floor
+from brds.search.recovery.fallback import Fallback
 from brds.search.recovery.imitation import Imitator
 from brds.search.recovery.rates import FIRST_IMITATION_RATE, Trials
 from brds.search.retrainers import Retrainer, Shared, TaughtBy
@@ -276,16 +276,16 @@ class Sweep(Method):
 
     def _conclude(self, finalists: list[str]) -> Outcome:
         size = self._search.score_size
-        floor = Floor(self._ledger, self._evaluator, self._model_at, self._steps, size)
+        fallback = Fallback(self._ledger, self._evaluator, self._model_at, self._steps, size)
         trained = [*finalists, *[CONTROL] * (CONTROL in self._pairs)]
-        starts = [phase.steps.start for phase in reversed(self._phases) if phase.phase.floor]
+        starts = [phase.steps.start for phase in reversed(self._phases) if phase.phase.falls_back]
         for name, start in itertools.product(trained, starts):
-            floor.offer(name, start, against=name)
-        if self._phases[0].phase.floor and self._steps:
+            fallback.offer(name, start, against=name)
+        if self._phases[0].phase.falls_back and self._steps:
             # With no steps at all, a pair that has since been dropped might have won.
             pairs = [name for name in self._pairs if name != CONTROL]
             best = min(pairs, key=lambda name: self._ledger.badness(rung_key(name, 0)))
-            if floor.offer(best, 0, against=self._leader(finalists)):
+            if fallback.offer(best, 0, against=self._leader(finalists)):
                 finalists = [*finalists, best]
         facts = (
             PhaseFacts(
@@ -298,7 +298,7 @@ class Sweep(Method):
             )
             for phase, rates in self._rates.items()
         )
-        return self._ledger.conclude(finalists, floor.kept_model)._replace(phases=tuple(facts))
+        return self._ledger.conclude(finalists, fallback.kept_model)._replace(phases=tuple(facts))
 
     def run(self, label: str = "Searching") -> Outcome:
         """Runs or resumes the sweep, and returns its outcome. `label` is its progress bar's."""

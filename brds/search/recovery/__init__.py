@@ -1,1 +1,1 @@
-"""What a sweep may do beyond plain training: imitate, find rates, share counts, keep a floor."""
+"""What a sweep may do beyond plain training: imitate, find rates, share counts, fall back."""

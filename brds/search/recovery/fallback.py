@@ -1,4 +1,4 @@
-"""The floor: where retraining made a model worse, the model from before it is kept."""
+"""Falling back: where retraining made a model worse, the model from before it is kept."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,7 +11,7 @@ _CLEAR_MARGIN = 0.02  # A lead this large on a sample needs no check on all the 
 
 
 @dataclasses.dataclass
-class Floor:
+class Fallback:
     """Tracks which of each candidate's models to keep.
 
     A model is named by its candidate and its steps, and has been scored at that rung.
