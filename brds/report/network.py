@@ -77,7 +77,7 @@ def _warnings(results: WholeModel) -> Iterator[str]:
     judged, facts, missed = results.verdict.emulated, results.network, results.design.missed
     for check in results.verdict.checks:
         if not check.passed:
-            yield f"{verdict.fault_of(check)}; try more --weight_bits or --activation_bits"
+            yield f"{verdict.fault_of(check)}; {verdict.WIDER_WORDS}"
     if missed:
         yield f"this design does not hold the tolerance, as {missed}"
     elif judged and not facts.tolerance and verdict.is_large(results.verdict.basis, judged):

@@ -15,6 +15,7 @@ _LARGE_ERROR, _FEW_DECISIONS_KEPT, _LARGE_METRIC_LOSS = 0.1, 0.97, 0.02
 _NOTICEABLE_ERROR, _NOTICEABLE_WEIGHT = 0.02, 1.05
 DOES_NOT_FIT = "it does not fit"
 _FEW_STEPS, _FEW_SAMPLES = 1000, 50
+WIDER_WORDS = "try more --weight_bits, --activation_bits or --config.hw.cell_bits"
 _SUBJECTS = {"h": "the LSTM's output h changes", "head": "the head's outputs change"}
 _SUBJECTS |= {"model": "the model's outputs change"}
 
@@ -209,7 +210,7 @@ def refusal(results: Emulated, workdir: Path) -> str | None:
 
 def _for_a_check(results: Searched) -> str:
     if isinstance(results, Emulated) and results.fixed_point.activation_bits:
-        return "try more --weight_bits, --activation_bits or --config.hw.cell_bits"
+        return WIDER_WORDS
     if results.search.tolerance:
         return "try more --bits"
     return "under a --tolerance, brds finds widths that pass"

@@ -6,10 +6,12 @@ import tarfile
 from pathlib import Path
 
 import h5py
+import jax
 import numpy as np
 import pytest
 
 from brds import BrdsError
+from brds.interop.keras.runtime import load_as_trained
 from brds.interop.keras.version_2 import lambdas
 from tests.helpers import mostly_slow
 from tests.interop.lifted import RNG, assert_near, changed, lift
@@ -32,6 +34,15 @@ def test_a_model_gives_tensorflows_outputs(folder, name):
     assert not lifted.parting.after
     assert_near(lifted.run(lifted.network, lifted.samples), [stored["y"]])
     assert lifted.copy_with(changed(lifted.network)) != lifted.source.content
+
+
+def test_masks_reach_every_recurrent_layer_in_every_scope(folder):
+    stored, model = (
+        np.load(folder / "masks.npz"),
+        load_as_trained((folder / "masks.h5").read_bytes()),
+    )
+    with jax.numpy_rank_promotion("allow"):
+        np.testing.assert_allclose(model(stored["x"]), stored["y"], atol=1e-5)
 
 
 def test_a_lambda_that_does_anything_else_is_refused(folder):

@@ -14,9 +14,12 @@ from brds.interop.runtimes.tapped import Call, Tap, TappedRuntime
 from brds.nn.weights import LayerState
 from brds.support.errors import BrdsError
 
+# In Keras 2 these hand their masks on to the next layer, which some releases of Keras 3 do not.
+_KEEPING_MASKS = "LSTM", "GRU", "SimpleRNN", "RNN", "Bidirectional", "TimeDistributed"
+
 
 def load_as_trained(content: bytes) -> Any:
-    """Returns a file's model. One that Keras 2 saved gets that version's hard_sigmoid."""
+    """Returns a file's model. One that Keras 2 saved gets that version's hard_sigmoid and masks."""
     model, keras, old = loading.load(content), loading.import_keras(), cells.KERAS_2_HARD_SIGMOID
     if not cells.is_keras_2(files.version_of(content)):
         return model
@@ -25,6 +28,7 @@ def load_as_trained(content: bytes) -> Any:
         return keras.ops.clip(old.alpha * z + old.beta, 0, 1)
 
     for layer in all_layers(model):
+        layer.supports_masking |= type(layer).__name__ in _KEEPING_MASKS
         holder = getattr(layer, "cell", layer)
         for name in ("activation", "recurrent_activation"):
             if getattr(holder, name, None) is keras.activations.hard_sigmoid:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from brds.interop.keras import cells, files, loading
+from brds.interop.keras import files, loading
 from brds.interop.keras.calls import Call, flattened
 from brds.interop.keras.running import all_layers, running, stateful_layers, streaming
 from brds.interop.keras.runtime import load_as_trained
@@ -19,9 +19,6 @@ from brds.interop.whole.parting import Node
 from brds.interop.whole.source import SourceModel, state_on_the_host
 from brds.interop.whole.tracer import Tracer
 from brds.nn.network.places import Places
-
-# In Keras 2 these hand their masks on to the next layer, which some releases of Keras 3 do not.
-_KEEPING_MASKS = "LSTM", "GRU", "SimpleRNN", "RNN", "Bidirectional", "TimeDistributed"
 
 
 def _called(call: Call, args: Any, kwargs: Any) -> Any:
@@ -36,7 +33,7 @@ class KerasModel(SourceModel):
         self.content, self._keras = path.read_bytes(), loading.import_keras()
         self._version = files.version_of(self.content)
         self._variables = files.variables(self.content)
-        self._model = self._loaded(self.content)
+        self._model = load_as_trained(self.content)
         self._graph = graph = flattened(self._model)
         given = dict(zip(graph.inputs, map(self._input, self._model.inputs), strict=True))
         self._tensors = graph.replay(given, graph.outputs, _called)
@@ -44,13 +41,6 @@ class KerasModel(SourceModel):
 
     def _input(self, like: Any) -> Any:
         return self._keras.Input(like.shape[1:], dtype=like.dtype)
-
-    def _loaded(self, content: bytes) -> Any:
-        model = load_as_trained(content)
-        if cells.is_keras_2(self._version):
-            for layer in all_layers(model):
-                layer.supports_masking |= type(layer).__name__ in _KEEPING_MASKS
-        return model
 
     def _node(self, call: Call) -> Node:
         weights = {
@@ -87,7 +77,7 @@ class KerasModel(SourceModel):
         self, content: bytes, ports: Ports, samples: Sequence[Sample]
     ) -> list[list[np.ndarray]]:
         """Returns each sample's outputs in Keras."""
-        model = self._model if content is self.content else self._loaded(content)
+        model = self._model if content is self.content else load_as_trained(content)
         if ports.by_frames:
             run = streaming(model, self._graph.inputs, ports.outputs)
             return [ports.outputs_of(run(ports.calls(sample))) for sample in samples]
