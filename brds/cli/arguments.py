@@ -124,7 +124,7 @@ FLAGS: dict[str, tuple[type, str]] = {
     "lpf": (str, "Your board's pins, as an LPF file; by default, the placer chooses them."),
     "package": (str, "The ECP5's package; by default, CABGA381."),
     "speed": (int, "Its speed grade: 6, the default and slowest, 7 or 8."),
-    "seed": (int, "The placer's seed; by default, 0."),
+    "seed": (int, "The placer's first seed; by default, 0."),
     "input_size": (int, "X of the first layer."),
     "keep_x": (int, "Stored weights in a row of W_x; by default, what the sparsity leaves."),
     "keep_h": (int, "Stored weights in a row of W_h; by default, what the sparsity leaves."),

@@ -47,6 +47,22 @@ def test_a_run_sized_for_a_rate_becomes_a_bitstream(brds, workdir):
     assert not bitstream.exists() and "What the tools" not in (workdir / "report.html").read_text()
 
 
+@pytest.mark.parametrize(
+    ("clocks", "kept"),
+    [([95], 0), ([87, 60, 91], 2), ([60], 0), ([85, 88, 84, 86], 1)],
+)
+def test_a_narrow_miss_is_routed_again_with_other_seeds(monkeypatch, clocks, kept):
+    seeds = []
+
+    def route(folder, device, mhz, placement):
+        seeds.append(placement.seed)
+        return nextpnr.Routed(clocks[placement.seed], 0, None)
+
+    monkeypatch.setattr(nextpnr, "route", route)
+    routed, seed = nextpnr.route_until_met(None, None, 90, nextpnr.Placement())
+    assert (routed.fmax_mhz, seed, seeds) == (clocks[kept], kept, list(range(len(clocks))))
+
+
 @pytest.mark.slow
 def test_a_missed_clock_fails_and_names_the_slow_path(brds, tmp_path):
     save_random_stack(tmp_path / "hw", SMALLEST, 6, segments=4)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from brds.hw.tools import yosys, yowasp
 from brds.results.cost import Device
 from brds.results.synthesis import SlowPath
-from brds.support import files
+from brds.support import files, progress
 from brds.support.errors import BrdsError
 
 BITSTREAM, PINS = "design.bit", "pins.lpf"
@@ -18,6 +18,8 @@ _PACKAGES = {
     "45": ("CABGA256", "CABGA381", "CABGA554", "CSFBGA285", "TQFP144"),
     "85": ("CABGA381", "CABGA554", "CABGA756", "CSFBGA285"),
 }
+# The placer's seed alone moves a clock by about a tenth.
+_NARROW_MISS, _MOST_SEEDS = 0.88, 4
 _CONFIG, _REPORT = "design.config", "timing.json"
 _LABELS = {"TRELLIS_COMB": "LUTs", "TRELLIS_IO": "pins", "TRELLIS_FF": "flip-flops"}
 
@@ -98,6 +100,24 @@ def route(folder: Path, device: Device, mhz: float, placement: Placement) -> Rou
         luts=report["utilization"]["TRELLIS_COMB"]["used"],
         slowest_path=_slowest_path(report),
     )
+
+
+def route_until_met(
+    folder: Path, device: Device, mhz: float, placement: Placement
+) -> tuple[Routed, int]:
+    """Routes with one seed after another while the clock is narrowly missed.
+
+    Returns:
+      The fastest result, and its seed. One that meets the clock is the one left in `folder`.
+    """
+    tried = list[tuple[Routed, int]]()
+    for seed in range(placement.seed, placement.seed + _MOST_SEEDS):
+        if tried:
+            progress.note(f"That reaches only {tried[-1][0].fmax_mhz:g} MHz; trying seed {seed}.")
+        tried.append((route(folder, device, mhz, placement._replace(seed=seed)), seed))
+        if not _NARROW_MISS * mhz <= max(one.fmax_mhz for one, _ in tried) < mhz:
+            break
+    return max(tried, key=lambda pair: pair[0].fmax_mhz)
 
 
 def pack(folder: Path) -> None:

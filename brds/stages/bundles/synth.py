@@ -56,13 +56,13 @@ def _refuse_the_hopeless(modelled: Cost | EngineCost) -> None:
 
 
 def _routed(found: Synthesis, folder: Path, device: Device, placement: Placement) -> Synthesis:
-    fmax, luts, path = nextpnr.route(folder, device, found.target_mhz, placement)
+    (fmax, luts, path), seed = nextpnr.route_until_met(folder, device, found.target_mhz, placement)
     failure = None
     if fmax < found.target_mhz:
         failure = (
             f"the design misses its clock: it reaches {fmax:g} MHz, not {found.target_mhz:g}, as "
             f"the path from {path.start} to {path.end} takes {path.ns:g} ns; "
-            f"give --mhz={int(fmax)}, or try another --seed or a higher --speed"
+            f"give --mhz={int(fmax)}, or try a higher --speed"
         )
     else:
         nextpnr.pack(folder)
@@ -70,6 +70,7 @@ def _routed(found: Synthesis, folder: Path, device: Device, placement: Placement
         found,
         luts=luts,
         placed=True,
+        seed=seed,
         fmax_mhz=fmax,
         steps_per_second=fmax * 1e6 / found.cycles_per_step,
         slowest_path=path,
