@@ -26,8 +26,10 @@ _Memories = dict[str, storage.Memory]
 
 def _memories(engine: Engine) -> _Memories:
     sizes = engine.parameters
+    width, depth = engine.memories["weights"]
     copies = engine.lanes if sizes["most_gap_bits"] else 1
     return {name: storage.plain(*shape, 1) for name, shape in engine.memories.items()} | {
+        "weights": storage.plain(width, depth + sizes["spare_depth"], 1),
         "values": storage.plain(engine.bits, engine.values, 1),
         "operands": storage.plain(engine.activation_bits, sizes["operands"], copies),
         "outputs": storage.plain(engine.bits, 1 << engine.outputs.bit_length(), 1),

@@ -16,6 +16,7 @@ _FILLING = {Operation.TABLE: 17, Operation.MATRIX: 23}
 _USUAL_FILLING, _FITTING_PRODUCTS, _BETWEEN_STEPS = 12, 2, 9
 # These hold any value, so that retrained weights can be loaded into the same circuit.
 _FIXED_FIELD_BITS = {"shift": 6, "segment_shift": 5}
+_DEEP = 4096
 MEMORIES = "program", "weights", "scales", "constants", "tables"  # In the loader's order.
 
 
@@ -54,6 +55,16 @@ class Listed(NamedTuple):
 
 def _bits_for(values: list[int], is_signed: bool) -> int:
     return max(1, *(max(value, ~value).bit_length() + is_signed for value in values))
+
+
+def _spare_depth(depth: int) -> int:
+    """Returns the unused addresses that round a deep memory up to a power of two, if it is near.
+
+    Each RAM block can then hold a few bits of every address. Otherwise a word is chosen from among
+    many blocks, and that is the engine's slowest path.
+    """
+    whole = 1 << index_bits(depth)
+    return whole - depth if depth > max(_DEEP, 0.75 * whole) else 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -168,6 +179,7 @@ class Engine:
         exact = values["most_weight_bits"] + self.activation_bits + values["most_kept"].bit_length()
         addressed = "values", "operands", "scales_depth", "constants_depth"
         values["sum_bits"] = self.bits if self.modes.fits_products else exact
+        values["spare_depth"] = _spare_depth(values["weights_depth"])
         values["address_bits"] = index_bits(max(values[name] for name in addressed))
         return values | {f"{name}_field_bits": bits for name, bits in self.field_bits.items()}
 

@@ -18,8 +18,8 @@ _PACKAGES = {
     "45": ("CABGA256", "CABGA381", "CABGA554", "CSFBGA285", "TQFP144"),
     "85": ("CABGA381", "CABGA554", "CABGA756", "CSFBGA285"),
 }
-# The placer's seed alone moves a clock by about a tenth.
-_NARROW_MISS, _MOST_SEEDS = 0.88, 4
+# The placer's seed alone moves a clock by about a twentieth.
+_NARROW_MISS, _MOST_SEEDS = 0.93, 4
 _CONFIG, _REPORT = "design.config", "timing.json"
 _LABELS = {"TRELLIS_COMB": "LUTs", "TRELLIS_IO": "pins", "TRELLIS_FF": "flip-flops"}
 

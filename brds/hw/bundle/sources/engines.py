@@ -21,7 +21,12 @@ _FOR_THE_RTL = (
     *("lanes", "activation_bits", "segments", "inputs", "outputs", "input_at", "values"),
     *("word_bits", "fits_products", "floors", "wraps", "feeds_another", "operands", "most_kept"),
     *("most_weight_bits", "most_gap_bits", "opening", "sum_bits", "address_bits"),
-    *("length_field_bits", "repeats_field_bits", *(f"{name}_depth" for name in MEMORIES)),
+    *(
+        "spare_depth",
+        "length_field_bits",
+        "repeats_field_bits",
+        *(f"{name}_depth" for name in MEMORIES),
+    ),
 )
 _C_TYPES = "brds_instruction", "brds_lane_word", "int16_t", "brds_word", "brds_word"
 _FOR_C = "lanes", "word_bits", "segments", "opening", "input_at"

@@ -7,7 +7,7 @@
 #include "brds_model.h"
 #include "brds_weights.h"
 
-#define ROOM (BRDS_GOLDEN_STEPS * BRDS_WIDEST)
+#define ROOM (BRDS_GOLDEN_STEPS * (BRDS_WIDEST + BRDS_OUTPUTS))
 
 static const char *bundle;
 static char path[4096];

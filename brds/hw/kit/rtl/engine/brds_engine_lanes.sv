@@ -88,7 +88,8 @@ module brds_engine_lanes #(
 
   brds_parameter_memory #(
       .WIDTH(LANES * WORD), .DEPTH(DEPTH), .ADDRESS(LINE), .NUMBER(1),
-      .LOAD_BITS(LOAD_BITS), .FILE({FOLDER, "/weights.mem"})
+      .LOAD_BITS(LOAD_BITS), .FILE({FOLDER, "/weights.mem"}),
+      .SPARE(brds_accelerator_pkg::engine_spare_depth(ENGINE))
   ) memory (.clk, .load_select, .load_address, .load_data, .address(last_bit[OFFSET+:LINE]), .data(line));
   brds_delay #(.WIDTH(OFFSET), .CYCLES(3)) beside (
       .clk, .clear(1'b0), .early(last_bit[OFFSET-1:0]), .late(offset)

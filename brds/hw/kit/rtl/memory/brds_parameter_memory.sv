@@ -6,7 +6,8 @@ module brds_parameter_memory #(
     parameter int ADDRESS   = $clog2(DEPTH),
     parameter int NUMBER    = 0,
     parameter int LOAD_BITS = 32,
-    parameter     FILE      = ""
+    parameter     FILE      = "",
+    parameter int SPARE     = 0
 ) (
     input  logic                 clk,
     // Each memory takes only the bits that it needs from the loader's shared bus.
@@ -29,7 +30,7 @@ module brds_parameter_memory #(
   );
   brds_ram #(
       .WIDTH(WIDTH), .DEPTH(DEPTH), .ADDRESS(ADDRESS), .IN_BLOCK(IN_BLOCK), .HAS_FILE(1'b1),
-      .FILE(FILE)
+      .FILE(FILE), .SPARE(SPARE)
   ) ram (
       .clk, .write(load_select[NUMBER]), .write_address(load_address[ADDRESS-1:0]),
       .write_data(load_data[WIDTH-1:0]), .read(1'b1), .read_address, .read_data

@@ -6,7 +6,8 @@ module brds_ram #(
     parameter int ADDRESS  = 1,
     parameter bit IN_BLOCK = DEPTH > 64,  // The cost model counts block RAMs by the same rule.
     parameter bit HAS_FILE = 0,
-    parameter     FILE     = ""
+    parameter     FILE     = "",
+    parameter int SPARE    = 0            // Words past the last, which are never used.
 ) (
     input  logic               clk,
     input  logic               write,
@@ -18,13 +19,13 @@ module brds_ram #(
 );
   generate
     if (IN_BLOCK) begin : g_storage
-      (* ram_style = "block", no_rw_check *) logic [WIDTH-1:0] words[0:DEPTH-1];
+      (* ram_style = "block", no_rw_check *) logic [WIDTH-1:0] words[0:DEPTH+SPARE-1];
     end else begin : g_storage
       (* ram_style = "distributed", no_rw_check *) logic [WIDTH-1:0] words[0:DEPTH-1];
     end
 
     if (HAS_FILE) begin : g_file
-      initial $readmemh(FILE, g_storage.words);
+      initial $readmemh(FILE, g_storage.words, 0, DEPTH - 1);
     end
   endgenerate
 
