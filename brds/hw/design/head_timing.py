@@ -63,7 +63,7 @@ def decision_cycles(geometries: Sequence[Geometry], head: HeadShape | None, step
     once = timing.priming_cycles(geometries) + _HANDOVER_CYCLES * len(geometries)
     once += latency_cycles(head) if head else 0
     if not wiring.streams(geometries):
-        return once + steps * (layers + in_head)
+        return once + steps * layers + (steps - 1) * in_head
     first_x = ceil_div(geometries[0].input_size, timing.words_a_beat(geometries)[0])
     return once + first_x + layers + (steps - 1) * sustained_cycles(geometries, head)
 
