@@ -14,7 +14,7 @@ _OWN = "network"  # The folder of the sources that only a whole model has.
 # The modules that it has in common with a stack.
 _SHARED = (
     *("top", "loader", "framer", "queue", "stream_check", "ram", "parameter_memory", "delay"),
-    *("recovery", "multiply_add", "engine"),
+    *("serialiser", "recovery", "multiply_add", "engine"),
     *("engine_controller", "engine_datapath", "engine_lanes", "engine_tables"),
 )
 
