@@ -130,7 +130,7 @@ def circuit_of(accelerator: Accelerator) -> Circuit:
         "activation_bits": int(datapath.activations.bits),
         "nearest": int(arithmetic.rounding == "nearest"),
         "wrap": int(arithmetic.overflow == "wrap"),
-        "head_stages": int(built is not None),
+        "head_stages": int(built is not None),  # Its name is part of every stored signature.
         "head_gives": head.GIVES.index(built.gives) if built else 0,
     }
     return Circuit(

@@ -26,9 +26,9 @@ class _Words(FixedOps):
         self._dense = {name: np.float64(own.dense) for name, own in network.matrices.items()}
 
     def _rounded(self, exact: np.ndarray, shift: int) -> np.ndarray:
-        if not shift or self.network.modes.floors:
-            return exact >> shift if shift else exact
-        return (exact + (1 << shift >> 1)) >> shift
+        if not shift:
+            return exact
+        return (exact if self.network.modes.floors else exact + (1 << shift >> 1)) >> shift
 
     def _fitted(self, exact: np.ndarray) -> np.ndarray:
         spare = 64 - self._bits

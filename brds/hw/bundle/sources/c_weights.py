@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from brds.hw.arithmetic.activations import Table
-from brds.hw.bundle.sources import engines
+from brds.hw.bundle.sources import c_arrays, engines
 from brds.hw.design import memories, rows
 from brds.hw.design.accelerator import Accelerator
 from brds.hw.design.block import BlockDesign
@@ -80,12 +80,11 @@ class _Constants:
         lane_bits = lane_bits or [self._arithmetic.bits]
         stream = to_bits(np.reshape(values, (-1, len(lane_bits))), lane_bits)
         packed = np.pad(np.packbits(stream, bitorder="little"), (0, _SPARE_BYTES))
-        numbers = list(map(str, packed.tolist()))
-        lines = (", ".join(numbers[at : at + 20]) for at in range(0, len(numbers), 20))
-        body = "".join(f"    {line},\n" for line in lines)
-        self.definitions.append(f"static const uint8_t {name}[] = {{\n{body}}};")
-        checksum = (packed * np.arange(1, 2 * len(packed), 2, dtype=np.uint32)).sum(dtype=np.uint32)
-        self.arrays.append({"bytes": name, "count": len(packed), "checksum": f"{checksum}u"})
+        self.definitions.append(
+            c_arrays.definition("static const uint8_t", name, packed.tolist(), 20)
+        )
+        checksum = c_arrays.checksum(packed)
+        self.arrays.append({"bytes": name, "count": len(packed), "checksum": checksum})
         return name
 
     def shift(self, shift: int) -> int:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from brds.hw.bundle import naming
-from brds.hw.bundle.sources import c_model
+from brds.hw.bundle.sources import c_arrays, c_model
 from brds.hw.design.streams import Streams
 from brds.support import files
 
@@ -12,10 +12,8 @@ _FORMAT = 2  # Of streams.json.
 
 
 def _load_source(beats: list[str]) -> str:
-    rows = (", ".join(f"0x{beat}" for beat in beats[at : at + 8]) for at in range(0, len(beats), 8))
-    body = "".join(f"    {row},\n" for row in rows)
-    opening = f'{c_model.WRITTEN}\n#include "brds_driver.h"\n\n'
-    return f"{opening}const uint32_t brds_load_beats[] = {{\n{body}}};\n"
+    array = c_arrays.definition("const uint32_t", "brds_load_beats", (f"0x{b}" for b in beats), 8)
+    return f'{c_model.WRITTEN}\n#include "brds_driver.h"\n\n{array}\n'
 
 
 def _header(streams: Streams, load_beats: int) -> str:

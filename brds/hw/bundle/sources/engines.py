@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from brds.hw.bundle.sources import c_arrays
 from brds.hw.memory import slot_bits
 from brds.hw.network import instructions
 from brds.hw.network.building import Design
@@ -21,12 +22,8 @@ _FOR_THE_RTL = (
     *("lanes", "activation_bits", "segments", "inputs", "outputs", "input_at", "values"),
     *("word_bits", "fits_products", "floors", "wraps", "feeds_another", "operands", "most_kept"),
     *("most_weight_bits", "most_gap_bits", "opening", "sum_bits", "address_bits"),
-    *(
-        "spare_depth",
-        "length_field_bits",
-        "repeats_field_bits",
-        *(f"{name}_depth" for name in MEMORIES),
-    ),
+    *("spare_depth", "length_field_bits", "repeats_field_bits"),
+    *(f"{name}_depth" for name in MEMORIES),
 )
 _C_TYPES = "brds_instruction", "brds_lane_word", "int16_t", "brds_word", "brds_word"
 _FOR_C = "lanes", "word_bits", "segments", "opening", "input_at"
@@ -62,12 +59,6 @@ def c_macros(engines: Sequence[Engine]) -> tuple[dict[str, Any], list[str]]:
     ]
 
 
-def _array(kind: str, name: str, items: Iterable[object], a_line: int) -> str:
-    texts = list(map(str, items))
-    lines = (", ".join(texts[first : first + a_line]) for first in range(0, len(texts), a_line))
-    return f"{kind} {name}[] = {{\n" + "".join(f"    {line},\n" for line in lines) + "};"
-
-
 def _braced(items: Iterable[object]) -> str:
     return "{" + ", ".join(map(str, items)) + "}"
 
@@ -82,12 +73,12 @@ def c_definitions(design: Design) -> Iterator[str]:
             name, rows = Path(stored.path).name, stored.words.tolist()
             items = map(_braced, rows) if name == "program" else itertools.chain(*rows)
             fields |= {name: f"{name}{number}", f"{name}_depth": len(rows)}
-            yield _array(f"static const {kind}", f"{name}{number}", items, 12 if words else 1)
-            words.append(np.ravel(stored.words).astype(np.uint32))
-        flat = np.concatenate(words)
-        checksum = (flat * np.arange(1, 2 * len(flat), 2, dtype=np.uint32)).sum(dtype=np.uint32)
+            yield c_arrays.definition(
+                f"static const {kind}", f"{name}{number}", items, 12 if words else 1
+            )
+            words.append(np.ravel(stored.words))
         fields |= {name: engine.parameters[name] for name in _FOR_C}
-        fields |= {"values_at": values_at, "checksum": f"{checksum}u"}
+        fields |= {"values_at": values_at, "checksum": c_arrays.checksum(np.concatenate(words))}
         entries.append(_braced(f".{name} = {value}" for name, value in fields.items()))
         values_at += engine.values
-    yield _array("const brds_engine", "brds_engines", entries, 1)
+    yield c_arrays.definition("const brds_engine", "brds_engines", entries, 1)
