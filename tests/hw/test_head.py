@@ -58,6 +58,7 @@ def test_an_edited_head_is_refused_even_with_no_checksums(tmp_path, name):
     ("edit", "cause"),
     [
         (lambda own: own.update(gives="sum"), "gives"),
+        (lambda own: own.update(gives="last"), "skip connection"),
         (lambda own: own.update(stages=[]), "no Linear"),
         (lambda own: own["stages"][0].update(kind="conv"), "conv"),
         (lambda own: own["stages"][0].update(inputs=99), "inputs"),

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from brds import hw
+from brds import BrdsError, hw
 from brds.hw.tools import simulators
 from brds.stages.hardware.size import size_of
 from brds.stages.workdir import Workdir
@@ -122,6 +122,12 @@ def test_a_head_of_format_3_runs_in_its_own_rtl_and_in_todays(brds, format_2):
     brds("export", workdir).assert_ok()
     assert not list(format_2.glob("head/hw/head/stage*"))
     brds("verify", workdir).assert_ok()
+
+
+def test_a_head_of_format_3_needs_its_golden_outputs_whole(format_2):
+    (format_2 / "head/hw/head/y.mem").write_text("")
+    with pytest.raises(BrdsError, match=r"y\.mem.*cut off"):
+        hw.load(format_2 / "head/hw")
 
 
 def test_a_synthesis_report_of_format_1_is_in_the_report(brds, format_2):

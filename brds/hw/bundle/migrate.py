@@ -19,8 +19,9 @@ from brds.hw.memory import ceil_div
 from brds.hw.network import building
 from brds.hw.network.fixed import MOST_SHIFT
 from brds.hw.network.quantised import INPUT, Lookup, Modes, NarrowMatrix, QuantisedNetwork
+from brds.nn import wiring
 from brds.nn.cells import PLAIN
-from brds.nn.head import SKIP
+from brds.nn.head import EACH, LAST, SKIP
 from brds.results.records import record
 from brds.support import files
 
@@ -113,12 +114,18 @@ def _network(
 
 def with_any_head(folder: Path, stack: Accelerator, checksums: bool) -> Accelerator:
     """Returns a stack with the head of format 3 that its bundle has, as a network of its words."""
-    if not (plain := _stages_in(files.read_json(path := folder / MANIFEST))):
+    if not (plain := _stages_in(saved := files.read_json(path := folder / MANIFEST))):
         return stack
     entry = structured(plain, _Stages, path, "head")
     memories = MemoryReader(folder / head.FOLDER, entry.sha256 if checksums else None, stack.bits)
     network = _network(entry.stages, memories, stack)
     skipped = network.graph.inputs - stack.h_size
+    inputs, streams = stack.layers[0].geometry.input_size, wiring.streams(stack.layers)
+    is_repeated = sum(stage.kind == SKIP for stage in entry.stages) > 1
+    if skipped and (is_repeated or skipped > inputs or entry.gives == LAST or not streams):
+        raise damaged(path, "its skip connection does not suit it", "head")
+    if steps := saved.get("golden_steps"):
+        memories.read("y", network.graph.outputs.size * (steps if entry.gives == EACH else 1), 1)
     built = head.Head(building.build(network), entry.gives, skipped, entry.left_to_host)
     return stack.with_sized_head(built)
 
