@@ -38,7 +38,11 @@ COMMANDS = {
         "Every stage; run it again to resume.", (*_STAGE, "dense_from", *_HOSTS), _GOALS | _READING
     ),
     "train": Command("Train the dense model.", (*_STAGE, *_HOSTS), _READING),
-    "search": Command("Prune it, at the best pair of ratios.", (*_STAGE, "dense_from", *_HOSTS)),
+    "search": Command(
+        "Prune it, at the best pair of ratios.",
+        (*_STAGE, "dense_from", *_HOSTS),
+        {"sparsity": _GOALS["sparsity"]},
+    ),
     "emulate": Command(
         "Calibrate and score the fixed-point model, or run it on your own inputs.",
         (*_STAGE, "bundle", *_INPUTS, "outputs", "trace", "trace_step", "trace_sequence"),

@@ -43,7 +43,7 @@ def ptb_small() -> Preset:
     docs/results.md has its scores.
     """
     train = {"epochs": 13, "unroll": 20, "decay": 0.5, "decay_after": 4}
-    search = {"plain": {"steps": 1000}, "recovery": {"steps": 1150, "imitation": 0.45}}
+    search = {"plain": {"steps": 1000}, "recovery": {"steps": 1150}}
     return _zaremba(200, {"init_scale": 0.1}, train, search)
 
 

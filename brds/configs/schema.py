@@ -97,7 +97,9 @@ class Plain:
 @dataclass(frozen=True)
 class Recovery:
     steps: int | None = option(None, "The full recipe's steps, if search.steps is unset.", WHOLE)
-    imitation: float = option(0.5, "Share of the steps that imitate the dense h.", SHARE)
+    imitation: float | None = option(
+        None, "Share of the steps that imitate the dense h; unset, up to half, as needed.", SHARE
+    )
     imitation_rate: float | None = option(
         None, "Adam's rate in those; unset, it is found.", POSITIVE
     )
@@ -186,7 +188,7 @@ class Search:
 @dataclass(frozen=True)
 class Config:
     task: str = option(
-        "language", "language, sentiment, speech, imitation, or your own as FILE.py:NAME."
+        "language", "language, sentiment, speech, series, imitation, or your own as FILE.py:NAME."
     )
     seed: int = option(0, "Seeds the weights, the data order and dropout.", "[0, 2147483647]")
     precision: str = option(

@@ -94,7 +94,6 @@ class PhaseFacts:
     imitates: bool
     distillation: float
     learning_rate: float | None
-    control_rate: float | None = None
     variation_harmed: bool = False
 
 

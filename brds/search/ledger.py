@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     uniform: Model | None
     control: Model | None
     phases: tuple[PhaseFacts, ...] = ()  # Of a sweep.
+    control_rate: float | None = None  # That of the control's last phase.
 
 
 class Ledger:
@@ -79,14 +80,17 @@ class Ledger:
         """Returns `names` best first, by their latest scores. A tie goes to the earlier."""
         return sorted(names, key=lambda name: badness(self._metric, self._entries[name].valid))
 
-    def conclude(self, finalists: Sequence[str], load: Callable[[str], Pruned]) -> Outcome:
-        """Returns the outcome, won by the best of `finalists`. `load` gives a candidate's model."""
-        winner, entries = self.ranked(finalists)[0], dict(self._entries)
-        if entries[winner].diverged:
+    def require_a_score(self, finalists: Sequence[str]) -> None:
+        """Refuses a search in which all the `finalists` diverged."""
+        if all(self._entries[name].diverged for name in finalists):
             raise BrdsError(
                 "every candidate diverged (NaN or Inf); lower --config.search.learning_rate, "
                 "in a new --workdir with --dense_from set to this one"
             )
+
+    def conclude(self, finalists: Sequence[str], load: Callable[[str], Pruned]) -> Outcome:
+        """Returns the outcome, won by the best of `finalists`. `load` gives a candidate's model."""
+        winner, entries = self.ranked(finalists)[0], dict(self._entries)
         control, first = entries.pop(CONTROL, None), entries[UNIFORM]
         has_uniform = first.spar_x == first.spar_h  # Counts that the user gives run under its name.
         standings = Standings(

@@ -18,6 +18,7 @@ from brds.support.errors import BrdsError
 from brds.training.objectives import BRISK_ADAM
 
 _HELD = 0.4  # The share of a phase at the full rate.
+_MOST_IMITATION = 0.5  # The full recipe's share of such steps, where pruning does much damage.
 OF_A_LOSS = ("h", "teacher_h", "valid", "layers")
 
 
@@ -38,6 +39,8 @@ class Phase:
     Attributes:
       share: of the retraining steps. The shares of a recipe add up to 1.
       imitates: train the LSTM to give the dense model's h, and not on the task's loss.
+      as_needed: where pruning leaves little error of h to mend, hand some or all of these
+        imitation steps on to the next phase.
       distillation: the dense model's share of the targets, for a task that has logits.
       loss: changes what is minimised. It takes the usual loss, and whichever of `h`, `teacher_h`,
         `valid` and `layers` it names as parameters.
@@ -52,6 +55,7 @@ class Phase:
 
     share: float = 1.0
     imitates: bool = False
+    as_needed: bool = False
     distillation: float = 0.0
     loss: Callable[..., Array] | None = None
     optimizer: optax.GradientTransformation | None = None
@@ -69,6 +73,8 @@ class Phase:
             raise BrdsError(f"a phase's learning_rate is {self.learning_rate}; give one above 0")
         if self.imitates and (self.distillation or self.ramp):
             raise BrdsError("a phase that imitates has no distillation or ramp; leave those out")
+        if self.as_needed and not self.imitates:
+            raise BrdsError("only a phase that imitates can be as_needed; leave that out")
         if self.ramp and self.falls_back:
             raise BrdsError("the model from before a ramp is not yet pruned; leave out falls_back")
         if self.loss:
@@ -107,11 +113,12 @@ def plain(search: Search, train: Train) -> Recipe:
 
 def full(search: Search, train: Train, distillation: float) -> Recipe:
     """Returns the full recipe: imitation, and then the task's loss, with masks that learn."""
-    share = search.recovery.imitation
+    given = search.recovery.imitation
+    share = _MOST_IMITATION if given is None else given
     both = Phase(schedule=held, mask_learning=search.recovery.mask_learning, falls_back=True)
     optimizer = BRISK_ADAM if train.optimizer == "adam" else None
     return (
-        dataclasses.replace(both, share=share, imitates=True),
+        dataclasses.replace(both, share=share, imitates=True, as_needed=given is None),
         dataclasses.replace(both, share=1 - share, distillation=distillation, optimizer=optimizer),
     )
 
@@ -130,6 +137,24 @@ def own(search: Search) -> Recipe:
     if any(phase.imitates or phase.ramp for phase in found[1:]):
         raise BrdsError(f"{name} imitates or has a ramp in a later phase; only the first may")
     return tuple(found)
+
+
+def shortened(recipe: Recipe, kept: float) -> Recipe:
+    """Returns `recipe` with the share `kept` of its first phase. The second gets the rest."""
+    first, second, *others = recipe
+    moved = (1 - kept) * first.share
+    return (
+        dataclasses.replace(first, share=first.share - moved),
+        dataclasses.replace(second, share=min(1, second.share + moved)),
+        *others,
+    )
+
+
+def for_a_dense_model(recipe: Recipe) -> Recipe:
+    """Returns `recipe` for a model with no masks, which gains nothing by imitating itself."""
+    if recipe[0].imitates and recipe[1:]:
+        recipe = shortened(recipe, 0)[1:]
+    return tuple(dataclasses.replace(phase, ramp=0, mask_learning=0) for phase in recipe)
 
 
 def steps_of(recipe: Recipe, steps: int) -> list[range]:

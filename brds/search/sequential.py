@@ -191,7 +191,6 @@ class Sequential(Method):
             bar.total += (len(catching_up) + len(unpruned)) * self._search.round_steps
             self._play_to_end(UNIFORM, catching_up, bar)
             self._play_to_end(CONTROL, _chain(CONTROL, unpruned, None), bar)
-        return self._ledger.conclude(
-            [UNIFORM, best] if self._search.uniform_baseline else [best],
-            lambda name: self._after(self._latest[name])[0],
-        )
+        finalists = [UNIFORM, best] if self._search.uniform_baseline else [best]
+        self._ledger.require_a_score(finalists)
+        return self._ledger.conclude(finalists, lambda name: self._after(self._latest[name])[0])

@@ -4,6 +4,7 @@ A rung is a step at which candidates are scored, after which the worse half of t
 dropped. The rivals are all candidates but the baselines, which always train to the end.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -15,13 +16,13 @@ from tqdm import tqdm
 
 from brds.configs.schema import Search
 from brds.pruning import budget
-from brds.results.search import PhaseFacts
+from brds.results.search import Control, PhaseFacts
 from brds.search import recipes
 from brds.search.ledger import CONTROL, PER_LAYER, UNIFORM, Outcome, rung_key
 from brds.search.method import Method
 from brds.search.recovery import allocation
 from brds.search.recovery.fallback import Fallback
-from brds.search.recovery.imitation import Imitator
+from brds.search.recovery.imitation import Imitator, share_needed
 from brds.search.recovery.rates import FIRST_IMITATION_RATE, Trials
 from brds.search.retrainers import Retrainer, Shared, TaughtBy
 from brds.support import progress
@@ -29,12 +30,13 @@ from brds.support.errors import BrdsError
 from brds.training import parallel
 from brds.training.model import Model, Pruned
 
+_ERROR_OF_H = "relative error of h"  # Its key in the ledger.
 
-class _Rates(NamedTuple):
-    """One phase's learning rates. They are None until it has trained."""
 
-    pruned: float | None = None
-    control: float | None = None
+class _Rate(NamedTuple):
+    """One phase's learning rate, which is None until it has trained."""
+
+    value: float | None = None
     variation_harmed: bool = False
 
 
@@ -85,13 +87,17 @@ class Sweep(Method):
             self._steps = 0  # Quantise only.
         teacher = teacher or TaughtBy(self._dense, task)
         self._shared = Shared(self._trainer, self._evaluator, self._dense, search, teacher)
+        self._recipe, self._is_resumed = recipe, bool(self._ledger.scores)
         self._phases = self._retrainers(recipe)
-        self._rates = dict.fromkeys(self._phases, _Rates())
         self._are_given = bool(pairs)
+        self._has_control = search.dense_control and not pairs
         self._plan_candidates(pairs or candidate_pairs(self._shapes, search))
-        self._rungs = self._plan_rungs()
         self._planned = len(self._pairs)  # A pair that is added later must not widen the groups.
         self._workers = parallel.worker_count() if search.chunk is None else 1
+        if recipe[0].as_needed and self._phases[1:]:
+            self._shorten_imitation()
+        self._rates = dict.fromkeys(self._phases, _Rate())
+        self._rungs = self._plan_rungs()
 
     def _retrainers(self, recipe: recipes.Recipe) -> list[Retrainer]:
         found: list[Retrainer] = []
@@ -104,6 +110,16 @@ class Sweep(Method):
                 found.append(kind(phase, steps, saved, self._shared, *found[-1:]))
         return found
 
+    def _shorten_imitation(self) -> None:
+        """Hands on the imitation steps that the uniform pair's error of h does not call for."""
+        first, second = self._phases[:2]
+        assert isinstance(first, Imitator)
+        if _ERROR_OF_H not in self._ledger.scores:  # Kept, so that a resumed sweep plans alike.
+            error = first.relative_error(self._pairs[UNIFORM], self._width)
+            self._ledger.record(_ERROR_OF_H, error if math.isfinite(error) else 1.0)
+        stop = round(len(first.steps) * share_needed(self._ledger.scores[_ERROR_OF_H] or 0))
+        first.steps, second.steps = range(stop), range(stop, second.steps.stop)
+
     def _plan_candidates(self, pairs: Sequence[budget.Pair]) -> None:
         search, (uniform, *others) = self._search, pairs
         self._pairs = {UNIFORM: uniform} | {
@@ -111,9 +127,6 @@ class Sweep(Method):
         }
         self._always = list(self._pairs) if self._are_given else [UNIFORM] * search.uniform_baseline
         self._rivals = [name for name in self._pairs if name not in self._always]
-        if search.dense_control and not self._are_given:
-            self._pairs[CONTROL] = budget.pair_at(self._shapes, 0, 0)
-            self._always.append(CONTROL)
         wanted = search.recovery.per_layer
         if wanted is None:
             wanted = not search.spar_x and search.candidates > 1
@@ -134,7 +147,11 @@ class Sweep(Method):
 
     @property
     def planned_steps(self) -> int:
-        """The retraining steps of all candidates together."""
+        """The retraining steps of all candidates together, and of any dense control."""
+        return self._candidates_steps + self._steps * self._has_control
+
+    @property
+    def _candidates_steps(self) -> int:
         starts = [0, *(stop for stop, _ in self._rungs)]
         return sum(
             (stop - start) * (count + len(self._always))
@@ -158,27 +175,19 @@ class Sweep(Method):
         return 1 if few and stop == self._steps else self._width
 
     def _leader(self, names: Sequence[str]) -> str:
-        return self._ledger.ranked([name for name in names if name != CONTROL])[0]
+        return self._ledger.ranked(names)[0]
 
-    def _find_rates(self, phase: Retrainer, names: list[str], bar: tqdm) -> _Rates:
-        """Returns the phase's own rate, or else the config's, or else those found by trial."""
-
-        def trials(name: str) -> Trials:
-            scoring = self._ledger, self._evaluator, self._search.score_size
-            return Trials(phase, name, self._pairs[name], *scoring, self._offset, self._width, bar)
-
+    def _find_rate(self, phase: Retrainer, names: list[str], bar: tqdm) -> _Rate:
+        """Returns the phase's own rate, or else the config's, or else one found by trial."""
         # Trials start from a score, which there is none of before a ramp.
         if own := phase.phase.learning_rate or (phase.ramp and self._plain_rate):
-            return _Rates(own, own)
-        leading = trials(UNIFORM if self._are_given else self._leader(names))
+            return _Rate(own)
+        search, name = self._search, UNIFORM if self._are_given else self._leader(names)
+        scoring = self._ledger, self._evaluator, search.score_size
+        trials = Trials(phase, name, self._pairs[name], *scoring, self._offset, self._width, bar)
         if phase.phase.imitates:
-            rate = self._search.recovery.imitation_rate or leading.best_rate(FIRST_IMITATION_RATE)
-            return _Rates(rate, rate)
-        given, control = self._search.learning_rate, None
-        rate, harmed = leading.task_rate(given, self._plain_rate)
-        if CONTROL in names:  # A rate that suits a pruned model may harm a dense one.
-            control = given or trials(CONTROL).best_rate(self._plain_rate)
-        return _Rates(rate, control, harmed)
+            return _Rate(search.recovery.imitation_rate or trials.best_rate(FIRST_IMITATION_RATE))
+        return _Rate(*trials.task_rate(search.learning_rate, self._plain_rate))
 
     def _record(self, models: dict[str, Model], stop: int) -> None:
         size = self._search.score_size if stop < self._steps else None
@@ -188,7 +197,7 @@ class Sweep(Method):
 
     def _advance(self, phase: Retrainer, names: list[str], stop: int, bar: tqdm) -> None:
         """Trains one chunk of candidates from their checkpoints to step `stop`, and scores them."""
-        saved, rates = phase.checkpoints, self._rates[phase]
+        saved, rate = phase.checkpoints, self._rates[phase].value
         step = saved.step(*names)
         if step is None and names[1:] and any(saved.step(name) for name in names):
             for name in names:  # They were last trained in other chunks, as on another machine.
@@ -201,11 +210,10 @@ class Sweep(Method):
             step, states = phase.steps.start, list(itertools.chain(*begun))
         else:
             states = [phase.trainer.load(saved, name, step) for name in names]
-        own = {name: rates.control if name == CONTROL else rates.pruned for name in names}
         trained = phase.trainer.train(
             dict(zip(names, states, strict=True)),
             range(step, stop),
-            {name: phase.schedule(rate or 0, phase.steps) for name, rate in own.items()},
+            phase.schedule(rate or 0, phase.steps),
             saved,
             bar,
             offset=self._offset,
@@ -217,8 +225,8 @@ class Sweep(Method):
     def _climb(self, names: list[str], stop: int, bar: tqdm) -> None:
         """Trains candidates to step `stop` in chunks, and enters their scores in the ledger."""
         phase = self._phase_at(stop)
-        if stop and self._rates[phase].pruned is None:
-            self._rates[phase] = self._find_rates(phase, names, bar)
+        if stop and self._rates[phase].value is None:
+            self._rates[phase] = self._find_rate(phase, names, bar)
         waiting = [name for name in names if rung_key(name, stop) not in self._ledger.scores]
         for chunk in parallel.chunks(waiting, self._workers * self._width_at(stop)):
             self._advance(phase, list(chunk), stop, bar)
@@ -277,40 +285,56 @@ class Sweep(Method):
     def _conclude(self, finalists: list[str]) -> Outcome:
         size = self._search.score_size
         fallback = Fallback(self._ledger, self._evaluator, self._model_at, self._steps, size)
-        trained = [*finalists, *[CONTROL] * (CONTROL in self._pairs)]
         starts = [phase.steps.start for phase in reversed(self._phases) if phase.phase.falls_back]
-        for name, start in itertools.product(trained, starts):
+        for name, start in itertools.product(finalists, starts):
             fallback.offer(name, start, against=name)
         if self._phases[0].phase.falls_back and self._steps:
             # With no steps at all, a pair that has since been dropped might have won.
-            pairs = [name for name in self._pairs if name != CONTROL]
-            best = min(pairs, key=lambda name: self._ledger.badness(rung_key(name, 0)))
+            best = min(self._pairs, key=lambda name: self._ledger.badness(rung_key(name, 0)))
             if fallback.offer(best, 0, against=self._leader(finalists)):
                 finalists = [*finalists, best]
+        if not self._are_given:  # A baseline that diverges is a finding, and no failure.
+            self._ledger.require_a_score(finalists)
         facts = (
             PhaseFacts(
                 steps=len(phase.steps),
                 imitates=phase.phase.imitates,
                 distillation=phase.phase.distillation,
-                learning_rate=rates.pruned,
-                control_rate=rates.control if CONTROL in self._pairs else None,
-                variation_harmed=rates.variation_harmed,
+                learning_rate=rate.value,
+                variation_harmed=rate.variation_harmed,
             )
-            for phase, rates in self._rates.items()
+            for phase, rate in self._rates.items()
         )
         return self._ledger.conclude(finalists, fallback.kept_model)._replace(phases=tuple(facts))
+
+    def _with_control(self, outcome: Outcome) -> Outcome:
+        """Retrains the dense model for as many steps, at a rate of its own, and adds it."""
+        search = dataclasses.replace(
+            self._search, steps=self._steps, criterion="magnitude", pattern="row"
+        )
+        given = self._trainer, self._evaluator, self._dense, self._checkpoints.under(CONTROL)
+        recipe, whole = recipes.for_a_dense_model(self._recipe), budget.pair_at(self._shapes, 0, 0)
+        with self._trainer.curves.prefixed(f"{CONTROL}_"):
+            found = Sweep(*given, search, recipe=recipe, pairs=[whole]).run("Retraining dense")
+        control = Control(valid=found.standings.best.valid, steps=found.standings.best.steps)
+        return outcome._replace(
+            standings=dataclasses.replace(outcome.standings, dense_control=control),
+            control=found.pruned.model,
+            control_rate=found.phases[-1].learning_rate,
+        )
 
     def run(self, label: str = "Searching") -> Outcome:
         """Runs or resumes the sweep, and returns its outcome. `label` is its progress bar's."""
         rivals, done = self._rivals, sum(map(self._steps_done, self._pairs))
-        with progress.bar(label, self.planned_steps, done) as bar:
+        with progress.bar(label, self._candidates_steps, done) as bar:
             # Made here, since worker threads would each make their own.
             _ = self._shared.pruner, [phase.trainer for phase in self._phases]
             for phase in self._phases:
-                if phase.steps and not self._ledger.scores:  # Pruning leaves part of a CPU idle.
+                if phase.steps and not self._is_resumed:  # Pruning leaves part of a CPU idle.
                     phase.compile_meanwhile(self._pairs[UNIFORM], self._width)
             for stop, count in self._rungs:
                 for dropped in rivals[count:]:
                     self._drop(dropped)
                 rivals = self._ledger.ranked(self._rung(rivals[:count], stop, bar))
-        return self._conclude([name for name in (*self._always, *rivals) if name != CONTROL])
+        outcome = self._conclude([*self._always, *rivals])
+        return self._with_control(outcome) if self._has_control else outcome

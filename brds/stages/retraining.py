@@ -52,7 +52,7 @@ def _recovery(search: Search, recipe: Recipe, outcome: Outcome) -> RecoveryFacts
         imitation_rate=first.learning_rate if first.imitates else None,
         learning_rate=None if last.imitates else last.learning_rate,
         distillation=recipe[-1].distillation,
-        control_rate=None if last.imitates else last.control_rate,
+        control_rate=None if last.imitates else outcome.control_rate,
         variation_harmed=last.variation_harmed or None,
         phases=outcome.phases if own_code.is_own(search.recipe) else (),
     )

@@ -26,11 +26,11 @@ class Curves:
     @contextlib.contextmanager
     def prefixed(self, prefix: str) -> Iterator[None]:
         """Puts `prefix` before the name of every run that is logged within this context."""
-        self.prefix = prefix
+        outer, self.prefix = self.prefix, self.prefix + prefix
         try:
             yield
         finally:
-            self.prefix = ""
+            self.prefix = outer
 
     def _read_back(self, path: Path) -> set[tuple[object, ...]]:
         lines = path.read_bytes().splitlines(keepends=True) if path.exists() else []

@@ -7,7 +7,7 @@ is a group of one whose masks keep everything.
 import functools
 import itertools
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -140,7 +140,7 @@ class Trainer:
         self,
         states: dict[str, TrainState],
         steps: range,
-        schedule: Schedule | Mapping[str, Schedule],
+        schedule: Schedule,
         checkpoints: Checkpoints | None,
         bar: tqdm,
         *,
@@ -151,14 +151,12 @@ class Trainer:
         """Trains `states` over `steps`, saving each under its name as it goes and at the end.
 
         Args:
-          schedule: one for all, or one for each name.
           checkpoints: None for a run too short to be worth resuming.
           offset: added to the step to choose batches and dropout, so that stages see new ones.
           width: the size of a group. A short one is padded, and so needs no new compilation.
             Several groups take a worker thread each.
           after_step: may change a group's stacked states, given the steps done and its names.
         """
-        schedules = schedule if isinstance(schedule, Mapping) else dict.fromkeys(states, schedule)
         groups = {
             names: parallel.scatter([states[name] for name in names], width)
             for names in map(tuple, parallel.chunks(list(states), width))
@@ -168,9 +166,9 @@ class Trainer:
             batches: dict[int, Batch], taught: dict[int, TeacherOutputs], names: tuple[str, ...]
         ) -> np.ndarray:
             """Steps one group through `batches`. Returns each model's mean loss."""
-            losses, places = [], [*names, *names[-1:] * (width - len(names))]
+            losses = []
             for step, batch in batches.items():
-                rates = np.array([schedules[name](step) for name in places], np.float32)
+                rates = np.full(width, schedule(step), np.float32)
                 number = np.int32(offset + step)
                 group, loss = self.step(
                     groups[names], batch, number, rates, self._teacher, taught.get(step)
@@ -197,7 +195,7 @@ class Trainer:
                 work, last = functools.partial(advance, batches, taught), max(batches)
                 mean = np.concatenate(parallel.map_on_workers(work, list(groups)))
                 for name, value in zip(states, mean, strict=True):
-                    self.curves.log(name, last + 1, loss=value, learning_rate=schedules[name](last))
+                    self.curves.log(name, last + 1, loss=value, learning_rate=schedule(last))
                 bar.set_postfix_str(f"loss {np.fmin.reduce(mean):.4g}", refresh=False)
                 bar.update(len(batches) * len(states))
                 if not np.isfinite(mean).any():

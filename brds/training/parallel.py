@@ -164,10 +164,8 @@ def is_lone_cpu() -> bool:
 def worker_count() -> int:
     """Returns how many threads should each work on a group: 3 on a lone CPU with several cores.
 
-    XLA keeps little more than one core busy, and a sweep has up to three finalists. Each thread
-    still computes the same bits.
-
-    Three, since a sweep has up to three finalists; each still computes the same bits.
+    XLA keeps little more than one core busy, and a sweep has several candidates at most
+    times. Each thread still computes the same bits.
     """
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     return 3 if cores > 1 and is_lone_cpu() else 1

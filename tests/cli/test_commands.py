@@ -225,7 +225,7 @@ def test_curves_go_to_json_lines_and_tensorboard(finished_run):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     records = list(map(json.loads, (finished_run / "metrics.jsonl").read_text().splitlines()))
-    assert {"dense", "uniform", "control"} < {record["run"] for record in records}
+    assert {"dense", "uniform", "control_uniform"} < {record["run"] for record in records}
     losses = {r["step"]: r["loss"] for r in records if r["run"] == "dense" and "loss" in r}
     events = EventAccumulator(str(finished_run / "tensorboard/dense")).Reload()
     assert {event.step: event.value for event in events.Scalars("loss")} == pytest.approx(losses)

@@ -1,5 +1,6 @@
 """The full recipe, as users meet it."""
 
+import json
 import math
 import subprocess
 import sys
@@ -61,6 +62,26 @@ def test_the_default_finds_its_rates_and_treats_all_finalists_alike(finished_run
     last_steps = {found[name]["history"][-1]["steps"] for name in ("best", "uniform")}
     assert last_steps == {found["dense_control"]["steps"]} == {24}
     assert found["best"]["valid"] == rescored(finished_run) < found["best"]["history"][0]["valid"]
+
+
+@pytest.mark.parametrize(
+    ("sparsity", "imitates"), [(0.1, False), pytest.param(0.95, True, marks=pytest.mark.slow)]
+)
+def test_it_imitates_only_where_pruning_did_damage(search, sparsity, imitates):
+    found, _ = search(
+        "w", sparsity=sparsity, recovery__imitation="auto", candidates=1, dense_control=False
+    )
+    done = found["search"]["recovery"]
+    assert done["steps"] == 24 and done["imitation_steps"] == 12 * imitates
+
+
+def test_the_dense_control_spends_every_step_on_the_task(finished_run):
+    lines = (finished_run / "metrics.jsonl").read_text().splitlines()
+    control = [one for one in map(json.loads, lines) if one["run"] == "control_uniform"]
+    assert [one["step"] for one in control if "valid" in one] == [0, 24]
+    imitating = phases.full(tiny_config().search, tiny_config().train, distillation=0.7)
+    ((share, imitates),) = ((p.share, p.imitates) for p in phases.for_a_dense_model(imitating))
+    assert (share, imitates) == (1, False)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """What carries out a phase that imitates the dense model's h."""
 
+import bisect
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,6 +23,18 @@ from brds.training.loop import Trainer
 from brds.training.model import Model, Pruned
 from brds.training.step import TrainState
 from brds.training.teacher import Teacher
+
+# Imitation keeps another quarter of its steps past each of these. They were chosen on PTB, where
+# refit leaves 0.03 at 50% sparsity, 0.11 at 75% and 0.21 at 87.5%.
+_ERRORS = (0.08, 0.12, 0.16, 0.2)
+
+
+def share_needed(error: float) -> float:
+    """Returns the share of its steps that imitation keeps, given `Imitator.relative_error`.
+
+    Imitation can only win back what pruning lost, while task steps also improve on the dense model.
+    """
+    return bisect.bisect(_ERRORS, error) / len(_ERRORS)
 
 
 class Imitator(Retrainer):
@@ -75,6 +88,13 @@ class Imitator(Retrainer):
         """Returns the weighted error of h after pruning, for up to `width` sets of counts."""
         _, errors = self._assess(self._statistics, self._shared.pruner(counts, width)[0])
         return list(map(float, parallel.gather(errors, len(counts))))
+
+    def relative_error(self, pair: Pair, width: int) -> float:
+        """Returns the weighted, squared error of h after pruning, over that of a constant."""
+        sensitivity, _, valid, _, h = self._statistics
+        mean = np.broadcast_to(np.asarray(h)[np.asarray(valid)].mean(0), h.shape)
+        whole = objectives.weighted_error(jnp.asarray(mean), h, valid, sensitivity)
+        return self.errors([keep_array(pair)], width)[0] / max(float(whole), 1e-30)
 
     def begin(self, pairs: Mapping[str, Pair], width: int) -> Sequence[TrainState]:
         """Returns each candidate after pruning, with its output map solved."""

@@ -97,7 +97,7 @@ class Screen:
     @functools.cached_property
     def _statistics(self) -> statistics.Statistics:
         return statistics.collect(
-            self._evaluator, self._dense, self._search, bool(self._search.recovery.imitation)
+            self._evaluator, self._dense, self._search, self._search.recovery.imitation != 0
         )
 
     @functools.cached_property
