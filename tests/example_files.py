@@ -1,8 +1,5 @@
 """Tiny stand-ins for the files that the manual's examples name. Most have the same LSTM."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 import safetensors.numpy
 
@@ -55,12 +52,6 @@ def keras_model(path):
     keras.Sequential([keras.Input(SAMPLES.shape[1:]), *layers]).save(path)
 
 
-def amplifier(path):
-    described = {"model": "SimpleRNN", "input_size": 1, "output_size": 1, "skip": 1}
-    tensors = {name: array.tolist() for name, array in state_dict(1, lin=(1, UNITS)).items()}
-    Path(path).write_text(json.dumps({"model_data": described, "state_dict": tensors}))
-
-
 def log(path):
     steps = np.column_stack([np.arange(320), SAMPLES.reshape(-1, INPUTS)])
     np.savetxt(path, steps, "%g", ",", header="time,ax,ay,az", comments="")
@@ -71,15 +62,10 @@ def weights_with(**linears):
 
 
 WRITERS = {
-    "silero_vad_16k.safetensors": weights_with(final_conv=(1, UNITS, 1)),
     "model.pt": weights_with(fc1=(3, UNITS), fc2=(2, 3)),
-    "ten_vad.onnx": onnx_model,
     "model.onnx": onnx_model,
     "model.keras": keras_model,
-    "wright_ht1.json": amplifier,
-    "guitar.npz": lambda path: np.savez(path, *SAMPLES[..., :1]),
     "inputs.npz": lambda path: np.savez(path, *SAMPLES),
-    "frames.npz": lambda path: np.savez(path, *SAMPLES),
     "inputs.npy": lambda path: np.save(path, SAMPLES),
     "x.npy": lambda path: np.save(path, SAMPLES),
     "log.csv": log,

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from brds import load_chip
 from brds.configs import loading
 from brds.configs.presets import PRESETS
 from brds.hw import load
@@ -59,14 +60,14 @@ def test_the_driver_example(finished_run, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     shutil.copytree(finished_run / "hw", "runs/a/hw")
     defined = {}
-    exec(*blocks("firmware.md", "python"), defined)
+    exec(*blocks("rtl.md", "python"), defined)
     assert np.shape(defined["outputs"]) == (10, 18)
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="no cc")
 def test_the_firmware_example_compiles(finished_run):
     command = ["cc", "-fsyntax-only", "-Werror", f"-I{finished_run / 'hw/c'}", "-xc", "-"]
-    subprocess.run(command, input="".join(blocks("firmware.md", "c")), text=True, check=True)
+    subprocess.run(command, input="".join(blocks("rtl.md", "c")), text=True, check=True)
 
 
 def test_a_config_file(tmp_path):
@@ -82,7 +83,7 @@ def commands(program):
     parts = (part.strip() for line in lines.splitlines() for part in line.split("&&"))
     found = (part.split(" #")[0].strip() for part in parts if re.match(program, part))
     return list(
-        dict.fromkeys(re.sub("runs/(quickstart|amp|mine|narrow)", "runs/a", one) for one in found)
+        dict.fromkeys(re.sub("runs/(quickstart|mine|motor)", "runs/a", one) for one in found)
     )
 
 
@@ -96,7 +97,7 @@ def users_folder(finished_run, tmp_path, monkeypatch):
     example_files.onnx_model("model.onnx")
 
 
-@pytest.mark.parametrize("command", commands("brds compress"))
+@pytest.mark.parametrize("command", commands("brds compress (?!example/)"))
 @pytest.mark.slow
 def test_a_compress_command(brds, tmp_path, monkeypatch, command):
     """On tiny files, with no retraining. Holding a tolerance has its own tests, and takes long."""
@@ -105,7 +106,7 @@ def test_a_compress_command(brds, tmp_path, monkeypatch, command):
     words = shlex.split(command)[1:]
     for name in words[1:3]:
         example_files.WRITERS[name](name)
-    Path("mine.py").write_text(*blocks("verdict.md", "python"))
+    Path("mine.py").write_text(*blocks("tolerance.md", "python"))
     np.save("y.npy", np.arange(20) % 2)
     shorter = flags({"search.steps": 0, "search.candidates": 1, "hw.widths": ""})
     shorter += [f"--sparsity={0.5 * ('--tolerance' not in command)}"] * (
@@ -116,11 +117,9 @@ def test_a_compress_command(brds, tmp_path, monkeypatch, command):
     judged = "model" if "--scope" in command else "head" if "--head" in command else "h"
     assert found["verdict"]["basis"]["judged"] == judged
     if "--scope=chip" in command:
-        defined = {}
-        shutil.move("runs/a", "runs/mine")
         example_files.WRITERS["inputs.npy"]("inputs.npy")
-        exec(*blocks("chip.md", "python"), defined)
-        assert defined["y"].any() and Path(f"runs/mine/pruned_{words[1]}").exists()
+        assert load_chip("runs/a/hw")(np.load("inputs.npy")[0]).any()
+        assert Path(f"runs/a/pruned_{words[1]}").exists()
         return
     widths = found["fixed_point"]
     assert load(tmp_path / "runs/a/hw").bits == widths.get("cell_bits", widths["bits"])
@@ -128,7 +127,7 @@ def test_a_compress_command(brds, tmp_path, monkeypatch, command):
 
 
 @pytest.mark.parametrize(
-    "command", commands("brds (?!compress|launch|check)(?!.*(echo.py|mine.py:|plant))")
+    "command", commands("brds (?!compress|example|launch|check)(?!.*(echo.py|mine.py:|plant))")
 )
 @pytest.mark.slow
 def test_a_brds_command(brds, users_folder, finished_run, monkeypatch, command):

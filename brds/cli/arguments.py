@@ -81,6 +81,9 @@ COMMANDS = {
         {"layers": "model.names", **_JUDGING, **_GOALS},
         operands=("model", "inputs"),
     ),
+    "example": Command(
+        "Write a small Keras model and samples, to try compress on.", (), operands=("folder",)
+    ),
     "launch": Command(
         "Run a study's file, or a grid over a --config, and tabulate the results.",
         ("config", "arg", "stop_after_search", *LAUNCH_FLAGS),

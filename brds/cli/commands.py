@@ -139,6 +139,13 @@ def compress(
     _run_stages(STAGES, resolved, folder, Workdir(dense_from) if dense_from else None)
 
 
+def example(folder: str) -> None:
+    """Writes a small trained model and samples of its inputs."""
+    from brds.stages import example as stage
+
+    print(stage.write(folder))
+
+
 def launch(
     study: str | None = None,
     *,
@@ -190,6 +197,7 @@ def inspect(model: str) -> None:
 
         try:
             graph = network.of_graph(*parting.part(lifting.open_model(Path(model)).nodes))
+            graph += "\nTo compress all that can go on the chip, give --scope=chip"
         except BrdsError as error:
             graph = f"--scope=chip cannot take it: {error}"
         print(f"\n{graph}")

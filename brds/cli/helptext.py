@@ -32,13 +32,13 @@ def render(command: str | None, full: bool) -> str:
     else:
         presets = {name: (make.__doc__ or "").split("\n")[0] for name, make in PRESETS.items()}
         text = (
-            "brds prunes an LSTM row by row, emulates its accelerator bit for bit, and exports\n"
-            "the memories for an FPGA.\n\n"
-            "  brds run --config=quickstart --workdir=runs/a\n"
-            "  brds run --config=quickstart --workdir=runs/b --config.data.path=book.txt\n"
-            "  brds run --workdir=runs/a --config.hw.bits=10\n"
-            "  brds run --workdir=runs/c --dense_from=runs/a --config.search.sparsity=0.95\n"
-            "  brds compress model.onnx inputs.npy --scope=model --workdir=runs/d\n\n"
+            "brds shrinks a recurrent model as far as the loss that you state allows, emulates\n"
+            "its accelerator bit for bit, and builds it for an FPGA.\n\n"
+            "  brds compress model.onnx inputs.npy --scope=chip --tolerance=0.02 --workdir=runs/a\n"
+            "  brds run --config=quickstart --workdir=runs/b\n"
+            "  brds run --config=quickstart --workdir=runs/c --config.data.path=book.txt\n"
+            "  brds run --workdir=runs/b --bits=10\n"
+            "  brds run --workdir=runs/d --dense_from=runs/b --sparsity=0.95\n\n"
             f"Commands (brds COMMAND --help gives their flags):\n"
             f"{_rows({name: c.summary for name, c in COMMANDS.items()}, 13)}\n\n"
             f"Presets:\n{_rows(presets, 13)}\n"

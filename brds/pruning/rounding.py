@@ -3,6 +3,8 @@
 It minimises refit's own measure, tr((Q - W) C (Q - W)^T), over each row's kept columns. What refit
 has lost is orthogonal to those under C, so the two steps solve one problem: that of the dense W.
 A column's rounding error is fed to the columns not yet rounded (Frantar et al., arXiv:2210.17323).
+Weighting steps by the outputs' sensitivity, and a descent over single weights afterwards, gain
+nothing on held-out inputs.
 """
 
 import math

@@ -32,7 +32,7 @@ def progress_line(point: TriedDesign, in_words: str, is_tested: bool) -> str:
     found = (
         f"misses, as {point.missed}"
         if point.missed
-        else f"holds, with a loss of {share(point.loss)}"
+        else f"holds, as it may lose {share(point.loss)} on validation data"
     )
     return f"{how} {design}, {in_words}: {found}."
 

@@ -22,7 +22,7 @@ def _short(name: str) -> str:
 
 def block_rows(results: WholeModel) -> list[list[str]]:
     """Returns a row for each block, after a header."""
-    header = ["Block", "Kind", "Weights", "Kept", "Bits", "Bytes", "Cycles", "Error"]
+    header = ["Block", "Kind", "Weights", "Kept", "Bits", "Bytes", "Cycles", "Error here"]
     return [header] + [
         [
             _short(block.name),
@@ -91,7 +91,7 @@ def lines(results: WholeModel) -> list[str]:
     found = [
         verdict.opening(results.size, basis, judged),
         f"The design has {design.sparsity:.1%} sparsity and {frontier.network_widths(design)}.",
-        verdict.stored(results.size),
+        *[verdict.stored(results.size)] * bool(results.size.host_bytes),
         *_host(results),
         *verdict.other_measures(basis, judged),
     ]

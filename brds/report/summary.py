@@ -282,6 +282,6 @@ def of_layers(layers: Sequence[Any], stacks: Sequence[Sequence[Any]], advice: st
     if len(usable) > 1:
         lines.append("Where one of these feeds the next, name them together, first to last: a,b")
     if usable and advice:
-        lines.append(f"To judge the model's outputs, give {advice}")
+        lines.append(f"To compress one stack and judge the model's outputs, give {advice}")
     lines += sorted({f"Note: {layer.note}" for layer in layers if layer.note})
     return "\n".join("".join(filter(str.isprintable, line)) for line in lines)

@@ -1,4 +1,4 @@
-"""What the cost model says of a design. docs/cost.md defines each figure."""
+"""What the cost model says of a design."""
 
 from brds.results.records import record
 

@@ -1,4 +1,13 @@
-"""The paper's own search (its Fig. 5): prune, retrain and step the ratios, one model at a time."""
+"""The paper's own search (its Fig. 5): prune, retrain and step the ratios, one model at a time.
+
+Where the pseudo-code is silent, this is our reading:
+
+- If alpha does not divide the sparsity, the last rise is shorter.
+- The uniform pair is a candidate, and is retrained for as many rounds as the best other pair.
+- A ratio may reach 0%, but not 100%. Steps that change no count are skipped.
+- With `delta_h` unset, Spar_h keeps the budget. With it set, a pair over the budget cannot win.
+- Each round has a fresh optimiser, and a rate that falls linearly to 0.
+"""
 
 import functools
 import itertools

@@ -1,1 +1,1 @@
-"""brds against its peers; see docs/performance.md."""
+"""brds against its peers; see docs/results.md."""

@@ -20,6 +20,9 @@ from tests.helpers import ROOT, TINY_FIELDS, flags, results, tiny_config
 from tests.test_docs import blocks
 
 MORE = """
+def fisher(weights, gradients):
+    return weights**2 * gradients.mean_square
+
 import optax
 from brds.pruning.refit import refit
 from brds.search import recipes

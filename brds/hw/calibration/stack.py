@@ -2,6 +2,9 @@
 
 Layer by layer, a coordinate descent runs the real datapath on calibration data and keeps each
 change that brings h nearer to floating point. None of it adds hardware.
+
+A perplexity follows the error of h only to about 0.25%, since it also depends on whether errors
+happen to favour the right token. Choosing by the task's score or its predictions does no better.
 """
 
 import math

@@ -19,7 +19,7 @@ _TILE_BITS = 17  # Of each piece of a wide product.
 _ADDRESS_PRODUCTS = 3  # Of steps with the iteration, in a program that has loops.
 # LUTs and flip-flops: of the loader and the ports, of any engine, for each bit of the wide product,
 # and for each bit that a lane moves. They are fitted to routed designs of one engine (see
-# docs/synthesis.md), so only the sum of the first two is measured, and its split is an estimate.
+# docs/results.md), so only the sum of the first two is measured, and its split is an estimate.
 _AROUND, _FIXED, _A_PRODUCT_BIT, _A_LANE_BIT = (330, 330), (200, 580), (28, 21), (1.6, 1.7)
 
 _Memories = dict[str, storage.Memory]

@@ -1,4 +1,7 @@
-"""What one of each part in `logic` costs, as `python -m experiments.logic` fits it to Yosys."""
+"""What one of each part in `logic` costs, as `python -m experiments.logic` fits it to Yosys.
+
+The fit is on LSTMs, so other cells' extra logic is not priced. UltraScale takes UltraScale+'s.
+"""
 
 LUTS: dict[str, dict[str, float]] = {
     "ecp5": {

@@ -13,6 +13,7 @@ KNOWN = ("ulx3s", "ulx3s_v316")
 USUAL_DEVICE = "lfe5u-85f"
 _NEEDED, _OPTIONAL = ("clock", "uart_rx", "uart_tx"), ("led", "high")
 # An ECP5's PLL, in MHz. ecppll lets its phase detector run slower, but then it may never lock.
+# The limits are the data sheet's, as github.com/antonblanchard/microwatt/pull/337 quotes them.
 _FASTEST_INPUT, _LEAST_COMPARED, _OSCILLATOR = 400, 10, (400, 800)
 _DIVISORS = range(1, 129)
 _MOST_OVER, _MOST_BAUD_ERROR, _LEAST_CYCLES_A_BIT = 1.05, 0.02, 8

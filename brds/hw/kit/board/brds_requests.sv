@@ -1,5 +1,20 @@
 // Takes the host's frames apart. A payload joins the inbound bytes only once its CRC has passed, and
-// only if it comes next and fits, so a frame may be lost or sent twice. docs/board.md has the protocol.
+// only if it comes next and fits, so a frame may be lost or sent twice.
+//
+// A frame starts and ends with 7e. Inside it, 7e and 7d are sent as 7d 5e and 7d 5d. It ends with
+// Ethernet's CRC-32 of its contents, and numbers have their lowest byte first. The board answers each
+// whole request, and ignores the rest. These are the fields, with their bytes:
+//
+//   Request: tag (1), inbound bytes before this payload (2), outbound bytes that the host has (2),
+//            the most that it wants (2), payload.
+//   Reply:   the circuit's signature (4), the request's tag (1), status (1), inbound bytes accepted (2)
+//            and consumed (2), outbound bytes before this payload (2), payload.
+//
+// An odd tag is a hello. It resets the accelerator and all counts, which wrap at 2^16, and leaves the
+// weights. Outbound bytes are the output stream's beats, and are kept until the host has them.
+// The status has the core's errors in bits 0 to 4, and weights_whole in bit 5.
+// Inbound bytes are records: a tag, the number of beats less one, and those beats. That tag's bit 0
+// chooses the load stream and not x's; bits 1 and 2 are the last beat's TLAST and TUSER.
 module brds_requests #(
     parameter int ROOM = 11  // For so many bytes, as a power of two.
 ) (
