@@ -44,8 +44,8 @@ def test_from_a_keras_model_to_a_bitstream(brds, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example, inspect, compress, stricter, verify, make, synth = HARDWARE
     # In a process of its own, since Keras can be given only one backend.
-    from_here = os.environ | {"PYTHONPATH": str(ROOT)}
-    subprocess.run([sys.executable, "-m", *example], env=from_here, check=True)
+    as_keras_needs = os.environ | {"PYTHONPATH": str(ROOT), "JAX_NUMPY_RANK_PROMOTION": "allow"}
+    subprocess.run([sys.executable, "-m", *example], env=as_keras_needs, check=True)
     assert "conv1d" in brds(*inspect[1:]).assert_ok().out
     printed = brds(*compress[1:], "--config.search.steps=20").assert_ok().out
     assert "decisions" in printed and "Warning" not in printed
@@ -82,6 +82,6 @@ def test_a_new_criterion_over_several_seeds(tmp_path, monkeypatch):
     )
     with open("runs/criteria/summary.csv") as file:
         refit, wanda = csv.DictReader(file)
-    assert wanda["search.criterion"].endswith("wanda") and float(wanda["best_valid_std"]) > 0
+    assert wanda["point"].endswith("wanda") and float(wanda["best_valid_std"]) > 0
     assert refit["dense_valid_mean"] == wanda["dense_valid_mean"]
     assert refit["best_valid_mean"] != wanda["best_valid_mean"]

@@ -139,21 +139,17 @@ def own(search: Search) -> Recipe:
     return tuple(found)
 
 
-def shortened(recipe: Recipe, kept: float) -> Recipe:
-    """Returns `recipe` with the share `kept` of its first phase. The second gets the rest."""
-    first, second, *others = recipe
-    moved = (1 - kept) * first.share
-    return (
-        dataclasses.replace(first, share=first.share - moved),
-        dataclasses.replace(second, share=min(1, second.share + moved)),
-        *others,
-    )
+def without_hold(phase: Phase) -> Phase:
+    """Returns `phase` for a model with no damage to mend, to which a held rate only adds noise."""
+    return dataclasses.replace(phase, schedule=falling) if phase.schedule is held else phase
 
 
 def for_a_dense_model(recipe: Recipe) -> Recipe:
     """Returns `recipe` for a model with no masks, which gains nothing by imitating itself."""
-    if recipe[0].imitates and recipe[1:]:
-        recipe = shortened(recipe, 0)[1:]
+    first, *later = recipe
+    if first.imitates and later:
+        share = min(1, first.share + later[0].share)
+        recipe = dataclasses.replace(later[0], share=share), *later[1:]
     return tuple(dataclasses.replace(phase, ramp=0, mask_learning=0) for phase in recipe)
 
 

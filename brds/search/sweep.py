@@ -94,8 +94,12 @@ class Sweep(Method):
         self._plan_candidates(pairs or candidate_pairs(self._shapes, search))
         self._planned = len(self._pairs)  # A pair that is added later must not widen the groups.
         self._workers = parallel.worker_count() if search.chunk is None else 1
+        self._is_damaged = bool(self._pairs[UNIFORM].spar_x or self._pairs[UNIFORM].spar_h)
         if recipe[0].as_needed and self._phases[1:]:
-            self._shorten_imitation()
+            self._is_damaged = self._shorten_imitation() > 0
+        if not self._is_damaged:
+            for phase in self._phases:
+                phase.phase = recipes.without_hold(phase.phase)
         self._rates = dict.fromkeys(self._phases, _Rate())
         self._rungs = self._plan_rungs()
 
@@ -110,15 +114,20 @@ class Sweep(Method):
                 found.append(kind(phase, steps, saved, self._shared, *found[-1:]))
         return found
 
-    def _shorten_imitation(self) -> None:
-        """Hands on the imitation steps that the uniform pair's error of h does not call for."""
+    def _shorten_imitation(self) -> float:
+        """Hands on the steps that the uniform pair's error of h does not call for.
+
+        Returns the share of its steps that imitation keeps.
+        """
         first, second = self._phases[:2]
         assert isinstance(first, Imitator)
         if _ERROR_OF_H not in self._ledger.scores:  # Kept, so that a resumed sweep plans alike.
             error = first.relative_error(self._pairs[UNIFORM], self._width)
             self._ledger.record(_ERROR_OF_H, error if math.isfinite(error) else 1.0)
-        stop = round(len(first.steps) * share_needed(self._ledger.scores[_ERROR_OF_H] or 0))
+        needed = share_needed(self._ledger.scores[_ERROR_OF_H] or 0)
+        stop = round(needed * len(first.steps))
         first.steps, second.steps = range(stop), range(stop, second.steps.stop)
+        return needed
 
     def _plan_candidates(self, pairs: Sequence[budget.Pair]) -> None:
         search, (uniform, *others) = self._search, pairs
@@ -184,7 +193,10 @@ class Sweep(Method):
             return _Rate(own)
         search, name = self._search, UNIFORM if self._are_given else self._leader(names)
         scoring = self._ledger, self._evaluator, search.score_size
-        trials = Trials(phase, name, self._pairs[name], *scoring, self._offset, self._width, bar)
+        boldly = self._is_damaged and not self._evaluator.task.overfits
+        trials = Trials(
+            phase, name, self._pairs[name], *scoring, self._offset, self._width, bar, boldly
+        )
         if phase.phase.imitates:
             return _Rate(search.recovery.imitation_rate or trials.best_rate(FIRST_IMITATION_RATE))
         return _Rate(*trials.task_rate(search.learning_rate, self._plain_rate))

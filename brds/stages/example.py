@@ -8,7 +8,6 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from brds.interop.keras.loading import import_keras
@@ -40,8 +39,7 @@ def _trained(samples: np.ndarray, faults: np.ndarray) -> Any:
     ]
     model = keras.Sequential(layers)
     model.compile(keras.optimizers.Adam(0.005), "sparse_categorical_crossentropy")
-    with jax.numpy_rank_promotion("allow"):
-        model.fit(samples, faults, epochs=5, verbose=0)
+    model.fit(samples, faults, epochs=5, verbose=0)
     return model
 
 

@@ -75,6 +75,16 @@ def test_it_imitates_only_where_pruning_did_damage(search, sparsity, imitates):
     assert done["steps"] == 24 and done["imitation_steps"] == 12 * imitates
 
 
+def test_a_model_with_no_damage_gets_a_rate_that_falls_from_the_start(finished_run):
+    rates = {}
+    for one in map(json.loads, (finished_run / "metrics.jsonl").read_text().splitlines()):
+        if "learning_rate" in one:
+            rates[one["run"]] = one["learning_rate"]  # That of its last step.
+    done = results(finished_run)["search"]["recovery"]
+    assert rates["control_uniform"] == pytest.approx(done["control_rate"] / 24)
+    assert rates["uniform"] == pytest.approx(done["learning_rate"] / (12 * 0.6))
+
+
 def test_the_dense_control_spends_every_step_on_the_task(finished_run):
     lines = (finished_run / "metrics.jsonl").read_text().splitlines()
     control = [one for one in map(json.loads, lines) if one["run"] == "control_uniform"]

@@ -252,7 +252,7 @@ def test_a_search_is_chunked_by_its_steps_own_memory(brds, finished_run, tmp_pat
     brds(
         "search", f"--dense_from={finished_run}", f"--workdir={tmp_path}", "--config.search.steps=8"
     ).assert_ok()
-    assert widths == [2]
+    assert widths == [2, 1]  # The dense control is retrained alone.
 
 
 def test_only_a_cpu_gets_the_loop_that_steers_xla():

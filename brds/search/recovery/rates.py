@@ -34,7 +34,7 @@ def find_rate(first: float, gain: Callable[[float], float], boldly: bool = True)
     Args:
       gain: how much a trial at a rate improves the score; -inf if it diverges.
       boldly: take the highest rate that has most of the best gain, and not the best. With enough
-        data, a long run does best at a higher rate than a short one.
+        data and damage to mend, a long run does best at a higher rate than a short one.
     """
     gains = {first: gain(first)}
     while True:
@@ -61,6 +61,7 @@ class Trials:
       score_size: the time steps of validation data that score a trial; None for all.
       offset: added to the step to choose batches, as in the phase itself.
       width: that of the sweep's groups, so that their compiled pruning is reused.
+      boldly: as for `find_rate`.
     """
 
     phase: Retrainer
@@ -72,6 +73,7 @@ class Trials:
     offset: int
     width: int
     bar: tqdm
+    boldly: bool
 
     @functools.cached_property
     def _first_state(self) -> TrainState:
@@ -105,7 +107,7 @@ class Trials:
     def best_rate(self, first: float, kind: str = "trial") -> float:
         """Returns the rate that `find_rate` chooses, starting from `first`."""
         gain = functools.partial(self.gain, kind=kind)
-        return find_rate(first, gain, boldly=not self.evaluator.task.overfits)
+        return find_rate(first, gain, self.boldly)
 
     def task_rate(self, given: float | None, first: float) -> tuple[float, bool]:
         """Returns the rate for task steps, and whether the task's augmentation of inputs did harm.
