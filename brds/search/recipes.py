@@ -111,14 +111,20 @@ def plain(search: Search, train: Train) -> Recipe:
     return (Phase(learning_rate=retraining_rate(search, train), ramp=ramp),)
 
 
-def full(search: Search, train: Train, distillation: float) -> Recipe:
-    """Returns the full recipe: imitation, and then the task's loss, with masks that learn."""
+def full(search: Search, train: Train, distillation: float, has_peaked: bool = False) -> Recipe:
+    """Returns the full recipe: imitation, and then the task's loss, with masks that learn.
+
+    Args:
+      has_peaked: the dense model validated best before its training ended. Task steps will then
+        hardly improve on it, so imitation keeps all its steps.
+    """
     given = search.recovery.imitation
     share = _MOST_IMITATION if given is None else given
+    as_needed = given is None and not has_peaked
     both = Phase(schedule=held, mask_learning=search.recovery.mask_learning, falls_back=True)
     optimizer = BRISK_ADAM if train.optimizer == "adam" else None
     return (
-        dataclasses.replace(both, share=share, imitates=True, as_needed=given is None),
+        dataclasses.replace(both, share=share, imitates=True, as_needed=as_needed),
         dataclasses.replace(both, share=1 - share, distillation=distillation, optimizer=optimizer),
     )
 
@@ -145,9 +151,9 @@ def without_hold(phase: Phase) -> Phase:
 
 
 def for_a_dense_model(recipe: Recipe) -> Recipe:
-    """Returns `recipe` for a model with no masks, which gains nothing by imitating itself."""
+    """Returns `recipe` for a model that has no masks, and so needs no imitation to mend it."""
     first, *later = recipe
-    if first.imitates and later:
+    if first.as_needed and later:
         share = min(1, first.share + later[0].share)
         recipe = dataclasses.replace(later[0], share=share), *later[1:]
     return tuple(dataclasses.replace(phase, ramp=0, mask_learning=0) for phase in recipe)

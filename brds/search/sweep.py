@@ -70,6 +70,7 @@ class Sweep(Method):
     Args:
       pairs: to train to the end, in place of the search's. Rates are found on the first.
       teacher: if that is not the dense model itself.
+      is_damaged: if not, rates are lower and are not held. A phase `as_needed` finds this out.
     """
 
     def __init__(
@@ -78,6 +79,7 @@ class Sweep(Method):
         recipe: recipes.Recipe,
         pairs: Sequence[budget.Pair] = (),
         teacher: TaughtBy | None = None,
+        is_damaged: bool = True,
     ) -> None:
         super().__init__(*given)
         search, task = self._search, self._trainer.task
@@ -94,7 +96,7 @@ class Sweep(Method):
         self._plan_candidates(pairs or candidate_pairs(self._shapes, search))
         self._planned = len(self._pairs)  # A pair that is added later must not widen the groups.
         self._workers = parallel.worker_count() if search.chunk is None else 1
-        self._is_damaged = bool(self._pairs[UNIFORM].spar_x or self._pairs[UNIFORM].spar_h)
+        self._is_damaged = is_damaged
         if recipe[0].as_needed and self._phases[1:]:
             self._is_damaged = self._shorten_imitation() > 0
         if not self._is_damaged:
@@ -327,7 +329,9 @@ class Sweep(Method):
         given = self._trainer, self._evaluator, self._dense, self._checkpoints.under(CONTROL)
         recipe, whole = recipes.for_a_dense_model(self._recipe), budget.pair_at(self._shapes, 0, 0)
         with self._trainer.curves.prefixed(f"{CONTROL}_"):
-            found = Sweep(*given, search, recipe=recipe, pairs=[whole]).run("Retraining dense")
+            alike = not self._recipe[0].as_needed
+            sweep = Sweep(*given, search, recipe=recipe, pairs=[whole], is_damaged=alike)
+            found = sweep.run("Retraining dense")
         control = Control(valid=found.standings.best.valid, steps=found.standings.best.steps)
         return outcome._replace(
             standings=dataclasses.replace(outcome.standings, dense_control=control),

@@ -12,6 +12,7 @@ from brds.configs.schema import Search
 from brds.nn.weights import Layers, LayerWeights, Masks, counts, matrices
 from brds.pruning import criteria, refit
 from brds.pruning.budget import Pair
+from brds.results.run import Trained
 from brds.results.search import Candidate, Standings
 from brds.search import recipes, retrainers
 from brds.search.masks import criterion_of, pattern_of
@@ -23,13 +24,20 @@ from brds.training.model import Model
 _MATRICES = "W_x", "W_h", "W_p"
 
 
+def _has_peaked(run: Run) -> bool:
+    results = run.workdir.results()
+    if not isinstance(results, Trained):
+        return False
+    return any(point.steps > results.dense.steps for point in results.dense.history)
+
+
 def recipe_of(run: Run, dense: Model, search: Search) -> recipes.Recipe:
     """Returns the recipe that a settled `search` names."""
     if search.recipe == "plain":
         return recipes.plain(search, run.config.train)
     if search.recipe == "full":
         share = retrainers.distillation_share(run.task, dense, search.recovery)
-        return recipes.full(search, run.config.train, share)
+        return recipes.full(search, run.config.train, share, _has_peaked(run))
     recipe = recipes.own(search)
     if any(phase.distillation for phase in recipe) and not retrainers.class_count(run.task, dense):
         raise BrdsError(

@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 import subprocess
 import sys
 
@@ -65,33 +66,28 @@ def test_the_default_finds_its_rates_and_treats_all_finalists_alike(finished_run
 
 
 @pytest.mark.parametrize(
-    ("sparsity", "imitates"), [(0.1, False), pytest.param(0.95, True, marks=pytest.mark.slow)]
+    ("sparsity", "has_peaked", "imitates"),
+    [(0.1, False, False), (0.95, False, True), (0.1, True, True)],
 )
-def test_it_imitates_only_where_pruning_did_damage(search, sparsity, imitates):
-    found, _ = search(
-        "w", sparsity=sparsity, recovery__imitation="auto", candidates=1, dense_control=False
-    )
-    done = found["search"]["recovery"]
+@pytest.mark.slow
+def test_it_imitates_unless_task_steps_have_more_to_gain(
+    brds, finished_run, tmp_path, sparsity, has_peaked, imitates
+):
+    lender = shutil.copytree(finished_run, tmp_path / "dense")
+    saved = results(lender)
+    saved["dense"]["steps"] = saved["dense"]["history"][0 if has_peaked else -1]["steps"]
+    (lender / "results.json").write_text(json.dumps(saved))
+    fields = {"sparsity": sparsity, "recovery.imitation": "auto", "candidates": 1}
+    given = flags({f"search.{name}": value for name, value in fields.items()})
+    brds("search", f"--dense_from={lender}", f"--workdir={tmp_path / 'w'}", *given).assert_ok()
+    done = results(tmp_path / "w")["search"]["recovery"]
     assert done["steps"] == 24 and done["imitation_steps"] == 12 * imitates
-
-
-def test_a_model_with_no_damage_gets_a_rate_that_falls_from_the_start(finished_run):
-    rates = {}
-    for one in map(json.loads, (finished_run / "metrics.jsonl").read_text().splitlines()):
-        if "learning_rate" in one:
-            rates[one["run"]] = one["learning_rate"]  # That of its last step.
-    done = results(finished_run)["search"]["recovery"]
-    assert rates["control_uniform"] == pytest.approx(done["control_rate"] / 24)
-    assert rates["uniform"] == pytest.approx(done["learning_rate"] / (12 * 0.6))
-
-
-def test_the_dense_control_spends_every_step_on_the_task(finished_run):
-    lines = (finished_run / "metrics.jsonl").read_text().splitlines()
-    control = [one for one in map(json.loads, lines) if one["run"] == "control_uniform"]
-    assert [one["step"] for one in control if "valid" in one] == [0, 24]
-    imitating = phases.full(tiny_config().search, tiny_config().train, distillation=0.7)
-    ((share, imitates),) = ((p.share, p.imitates) for p in phases.for_a_dense_model(imitating))
-    assert (share, imitates) == (1, False)
+    lines = [*map(json.loads, (tmp_path / "w/metrics.jsonl").read_text().splitlines())]
+    control = [one["step"] for one in lines if one["run"] == "control_uniform" and "valid" in one]
+    assert control == ([0, 12, 24] if has_peaked else [0, 24])  # It is scored as each phase ends.
+    *_, last = (one for one in lines if one["run"] == "uniform" and "learning_rate" in one)
+    falling_steps = 0.6 * 12 if imitates else 24  # With nothing to mend, the rate is not held.
+    assert last["learning_rate"] == pytest.approx(done["learning_rate"] / falling_steps)
 
 
 @pytest.mark.slow
