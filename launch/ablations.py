@@ -4,9 +4,9 @@ Grid: on PTB, refit and magnitude at four sparsities. At 87.5%, both with no ret
     sequential search, and the emulator by width, Recovery, bias correction and segments.
 Command: brds launch launch/ablations.py --root=runs/paper --jobs=2
 Cost: 1 dense model, 11 searches and 7 runs of the hardware stages. The paper's five studies take
-    about 2.5 hours on 2 cores.
-Result: at 87.5%, validation perplexity is 122.4 by refit, 123.7 by magnitude and 126.1 by the
-    sequential search. At 8 bits it is 124.21, or 133.25 without Recovery. See docs/paper.md.
+    about 2 hours on 2 cores.
+Result: at 87.5%, validation perplexity is 122.4 by refit, 123.8 by magnitude and 126.3 by the
+    sequential search. At 8 bits it is 123.53, or 128.35 without Recovery. See docs/paper.md.
 """
 
 from typing import Any

@@ -3,9 +3,9 @@
 Grid: six or seven pairs of (Spar_x, Spar_h) at each of 65% and 87.5% overall, on PTB, all pruned by
     magnitude and retrained alike.
 Command: brds launch launch/fig4.py --root=runs/paper --jobs=2
-Cost: 1 dense model and 2 searches. The paper's five studies take about 2.5 hours on 2 cores.
-Result: at 87.5%, 84.5 / 90.5 has a validation perplexity of 123.6, against 125.8 for one ratio.
-    At 65%, 60 / 70 has 112.8 against 113.1. See docs/paper.md.
+Cost: 1 dense model and 2 searches. The paper's five studies take about 2 hours on 2 cores.
+Result: at 87.5%, 84.5 / 90.5 has a validation perplexity of 123.7, against 125.1 for one ratio. At
+    65%, 60 / 70 has 112.5 against 112.9. See docs/paper.md.
 """
 
 import paper

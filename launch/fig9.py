@@ -5,9 +5,9 @@ Grid: BRDS, unstructured, block and bank, at 50%, 75%, 87.5% and 93.75%, all by 
 Command: brds launch launch/fig9.py --root=runs/paper --jobs=2
     Add --arg=task=imdb, or --arg=task=timit --arg=data=DIR, for the other panels.
 Cost: on PTB, 3 dense models and 24 searches; on each of the others, 1 and 16. The paper's five
-    studies take about 2.5 hours on 2 cores.
-Result: on PTB at 87.5%, BRDS has a test perplexity of 119.3, bank 123.6 and unstructured 119.5,
-    where the dense control has 108.0. On IMDB and the TIMIT sample only blocks stand apart. See
+    studies take about 2 hours on 2 cores.
+Result: on PTB at 87.5%, BRDS has a test perplexity of 119.0, bank 122.8 and unstructured 119.8,
+    where the dense control has 107.8. On IMDB and the TIMIT sample only blocks stand apart. See
     docs/paper.md.
 """
 

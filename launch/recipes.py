@@ -3,10 +3,10 @@
 Grid: the plain and the full recipe on PTB, for BRDS at four sparsities and for the other patterns
     at 87.5%.
 Command: brds launch launch/recipes.py --root=runs/paper --jobs=2
-Cost: 1 dense model and 14 searches, of which Fig. 9 has 7. The paper's five studies take about 2.5
+Cost: 1 dense model and 14 searches, of which Fig. 9 has 7. The paper's five studies take about 2
     hours on 2 cores.
-Result: at 87.5%, BRDS has a test perplexity of 113.9 under the full recipe, and 119.3 under the
-    plain one. At 75% and below, the full recipe is a little behind. See docs/paper.md.
+Result: at 87.5%, BRDS has a test perplexity of 113.4 under the full recipe, and 119.0 under the
+    plain one. At 50% they are level. See docs/paper.md.
 """
 
 import paper

@@ -3,11 +3,11 @@
 Grid: one search at 87.5%, with nothing left out, with each of seven pieces left out, and under the
     plain recipe.
 Command: brds launch launch/recovery.py --root=runs/recovery --jobs=2 --set=search.steps=650
-    docs/recovery.md has the settings for PTB, which takes --arg=config=ptb_small.
+    For PTB, give --arg=config=ptb_small. Only there does it imitate, or have two layers.
 Cost: 1 dense model and 9 searches, each of only its winner.
 Result: the quickstart's validation perplexity is 4.205 with every piece, 4.358 without
     distillation, 4.318 without the mask's learning and 4.451 under the plain recipe. See
-    docs/recovery.md.
+    docs/results.md.
 """
 
 from typing import Any

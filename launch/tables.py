@@ -2,9 +2,9 @@
 
 Grid: one point, at 87.5% and 16 bits, with the dense control.
 Command: brds launch launch/tables.py --root=runs/paper --arg=data=DIR
-Cost: 1 dense model and 1 whole run. The paper's five studies take about 2.5 hours on 2 cores.
-Result: on NLTK's sample, which is too small to tell, the test phone error rate is 43.2% dense and
-    39.4% pruned, in floats and at 16 bits. See docs/paper.md.
+Cost: 1 dense model and 1 whole run. The paper's five studies take about 2 hours on 2 cores.
+Result: on NLTK's sample, which is too small to tell, the test phone error rate is 41.4% dense and
+    41.6% pruned, in floats and at 16 bits. See docs/paper.md.
 """
 
 import paper

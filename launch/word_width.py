@@ -4,7 +4,8 @@ Grid: ptb_small after 5 epochs and at 87.5%, at 16 and 8 bits, and with 4-bit we
     after fine-tuning.
 Command: brds launch launch/word_width.py --root=runs/word_width
 Cost: 1 dense model, 1 search and 4 runs of the hardware stages.
-Result: see docs/results.md.
+Result: test perplexity is 108.1 pruned, against 106.1 for the dense control. It is 109.0 at 8 bits,
+    and 108.3 with 4-bit weights. See docs/results.md.
 """
 
 from typing import Any

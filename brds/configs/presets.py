@@ -69,7 +69,7 @@ def imdb() -> Preset:
     """Sentiment of IMDB reviews, or of your own labelled CSV.
 
     `brds run --config=imdb --workdir=runs/imdb` takes about ten minutes on two cores;
-    docs/results.md has its scores.
+    docs/paper.md has its scores.
     """
     return {
         "task": "sentiment",
@@ -100,7 +100,7 @@ def timit_small() -> Preset:
     """A small phone recogniser for NLTK's TIMIT sample. Its figures are not TIMIT results.
 
     `brds run --config=timit_small --config.data.path=DIR --workdir=runs/timit_small`; see
-    docs/results.md.
+    docs/paper.md.
     """
     return {
         "task": "speech",
