@@ -5,9 +5,8 @@ Command: brds launch launch/presets.py --root=runs/presets --arg=preset=quicksta
     timit_small also needs --set=data.path=DIR.
 Cost: on 2 cores, under three minutes for quickstart, about ten for imdb, and under an hour for
     ptb_small.
-Result: on validation data, dense and then pruned, quickstart has a perplexity of 4.000 and 4.129,
-    ptb_small 118.70 and 111.85, imdb an accuracy of 90.00% and 90.12%, and timit_small a phone
-    error rate of 42.7% and 42.9%. See docs/results.md.
+Result: the quickstart has a validation perplexity of 3.658 dense, and 3.798 pruned at 16 bits. See
+    docs/results.md.
 """
 
 from brds.launch import Study
