@@ -34,16 +34,7 @@ _QUICK = (
 )
 _LONG = "--config.search.steps=1600 --config.search.recovery.imitation=0.5"
 _OURS = flags.DEFINE_multi_string(
-    "ours",
-    [
-        _QUICK,
-        # As the peer, whose rate is tuned outside its time.
-        f"{_QUICK} --config.search.recovery.imitation_rate=0.025 "
-        "--config.search.learning_rate=0.25",
-        _LONG,
-        f"{_LONG} --config.search.dense_control",  # For its score alone: the peer trains none.
-    ],
-    "The flags of one brds search; give it again for another.",
+    "ours", [_QUICK, _LONG], "The flags of one brds search; give it again for another."
 )
 _ROUND_STEPS, _RISES, _WALK, _SPARSITY, _DELTA = 200, 7, 3, 0.875, 0.03
 
