@@ -30,6 +30,9 @@ Sequence = Float[Array, "time batch width"]
 Valid = Bool[Array, "time batch"]
 RunEntry = Callable[[int, LayerWeights, Sequence, LayerState, Valid], tuple[Sequence, LayerState]]
 
+# In weights: the W_h of about 720 units.
+LARGE_MATRIX = 2**21
+
 
 class Tape(NamedTuple):
     """What the backward pass needs of each step."""
@@ -43,21 +46,34 @@ def _rows(sequence: Array) -> Array:
     return sequence.reshape(-1, sequence.shape[-1])
 
 
-# `transposed` has a loop of unknown length, which a second derivative could not pass backwards.
-_transposed = jax.custom_jvp(transposed)
-_transposed.defjvps(lambda tangent, *_: operand(tangent.T))
+# `materialised` has a loop of unknown length, which a second derivative could not pass backwards.
+_materialised = jax.custom_jvp(materialised)
+_materialised.defjvps(lambda tangent, *_: tangent)
+
+
+def _product_with(matrix: Array) -> Callable[[Array], Array]:
+    """Returns the function `rows @ matrix`, for a matrix that every step uses.
+
+    A CPU copies a product's right operand into a layout of its own, each time. For a large matrix
+    that takes as long as the product, so it goes on the left, and the rows are transposed instead.
+    """
+    if matrix.size < LARGE_MATRIX:
+        right = operand(_materialised(matrix))
+        return lambda rows: matmul(rows, right)
+    left = operand(_materialised(matrix.T))
+    return lambda rows: _materialised(matmul(left, _materialised(rows.T))).T
 
 
 def forward(
     layer: LayerWeights, x: Sequence, state: LayerState, valid: Valid
 ) -> tuple[Sequence, LayerState, Tape]:
     """Returns the paper's cell's h at each step, its last state, and the tape for derivatives."""
-    w_h = _transposed(layer.w_h)
-    z_x = matmul(_rows(x), _transposed(layer.w_x)).reshape(*valid.shape, -1)
+    recur = _product_with(layer.w_h.T)
+    z_x = matmul(_rows(x), _materialised(layer.w_x.T)).reshape(*valid.shape, -1)
 
     def step(old: LayerState, inputs: tuple[Array, Array]) -> tuple[LayerState, tuple[Array, Tape]]:
         z_x, live = inputs
-        z_f, z_i, z_g, z_o = jnp.split(z_x + layer.bias[None] + matmul(old.h, w_h), 4, -1)
+        z_f, z_i, z_g, z_o = jnp.split(z_x + layer.bias[None] + recur(old.h), 4, -1)
         f, i, g, o = SIGMOID(z_f), SIGMOID(z_i), jnp.tanh(z_g), SIGMOID(z_o)
         c = f * old.c + i * g
         tanh_c = jnp.tanh(c)
@@ -75,7 +91,7 @@ def backward(
 ) -> tuple[LayerWeights, Sequence, LayerState, None]:
     """Back-propagates through time, along a tape from any forward pass."""
     layer, x, valid, tape = saved
-    w_h = operand(layer.w_h)
+    recur = _product_with(layer.w_h)
 
     def step(later: LayerState, inputs: tuple[Array, Array, Tape]) -> tuple[LayerState, Array]:
         d_output, live, (before, (f, i, g, o), tanh_c) = inputs
@@ -89,7 +105,7 @@ def backward(
         ]
         d_z = jnp.where(live, jnp.concatenate(d_gates, -1), 0)
         earlier = LayerState(
-            jnp.where(live, matmul(d_z, w_h), later.h), jnp.where(live, d_c * f, later.c)
+            jnp.where(live, recur(d_z), later.h), jnp.where(live, d_c * f, later.c)
         )
         return earlier, d_z
 

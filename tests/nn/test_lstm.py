@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 import brds
 from brds.nn import recurrence
-from brds.nn.weights import apply_masks
+from brds.nn.weights import LayerState, apply_masks
 from brds.tasks import layers as task_layers
 
 X = jnp.asarray(np.random.default_rng(0).normal(size=(7, 3, 5)), jnp.float32)
@@ -129,6 +129,22 @@ def test_the_backward_pass_that_training_uses_matches_the_modules(lstm):
         return jax.jit(jax.grad(loss, (0, 1, 2)))(lstm.weights, X, state)
 
     assert_close(gradients(recurrence.run_stack), gradients(of_module))
+
+
+def test_a_large_matrix_gives_the_outputs_and_gradients_of_flax(lstm, monkeypatch):
+    monkeypatch.setattr(recurrence, "LARGE_MATRIX", 0)
+    state = tuple(LayerState(X[n, :, :4], X[n + 2, :, :4]) for n in range(2))
+
+    def ours(layers, x, state):
+        return recurrence.run_stack(layers, x, state, jnp.ones((7, 3), bool))
+
+    def evaluate(run):
+        def loss(*given):
+            return sum(jnp.sin(part).sum() for part in jax.tree.leaves(run(*given)))
+
+        return jax.jit(jax.value_and_grad(loss, (0, 1, 2)))(lstm.weights, X, state)
+
+    assert_close(evaluate(ours), evaluate(flax_stack))
 
 
 def test_state_carries_across_calls(lstm):
