@@ -109,8 +109,8 @@ class Trainer:
 
     def _first_arguments(self, width: int) -> tuple[Any, ...]:
         group, batch = parallel.group_outline(self.outline, width), self.task.train_batch(0)
-        rates, cache = np.zeros(width, np.float32), self._teacher_cache
-        return group, batch, np.int32(0), rates, self._teacher, cache and cache.outline
+        cache = self._teacher_cache
+        return group, batch, np.int32(0), np.float32(0), self._teacher, cache and cache.outline
 
     def trace(self, width: int) -> None:
         """Traces the step for a group of `width`, which shows any fault in the objective."""
@@ -126,8 +126,10 @@ class Trainer:
         """Returns a device's memory for one step of a group of `width`, on the largest batch."""
         steps = range(min(_BATCHES_LOOKED_AT, self.task.steps_per_epoch))
         batch = max(map(self.task.train_batch, steps), key=lambda batch: np.size(batch.valid))
-        group, rates = parallel.group_outline(self.outline, width), np.zeros(width, np.float32)
-        compiled = self.step.lower(group, batch, np.int32(0), rates, self._teacher).compile()
+        group = parallel.group_outline(self.outline, width)
+        compiled = self.step.lower(
+            group, batch, np.int32(0), np.float32(0), self._teacher
+        ).compile()
         used: Any = compiled.memory_analysis()
         own = used.temp_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
         return int(used.argument_size_in_bytes + own)
@@ -168,10 +170,9 @@ class Trainer:
             """Steps one group through `batches`. Returns each model's mean loss."""
             losses = []
             for step, batch in batches.items():
-                rates = np.full(width, schedule(step), np.float32)
-                number = np.int32(offset + step)
+                number, rate = np.int32(offset + step), np.float32(schedule(step))
                 group, loss = self.step(
-                    groups[names], batch, number, rates, self._teacher, taught.get(step)
+                    groups[names], batch, number, rate, self._teacher, taught.get(step)
                 )
                 groups[names] = after_step(step + 1, group, names)
                 losses.append(loss)

@@ -130,7 +130,7 @@ class Step:
         group: TrainState,
         batch: Batch,
         step: Array,
-        rates: Array,
+        rate: Array,
         teacher: Teacher | None = None,
         taught: TeacherOutputs | None = None,
     ) -> tuple[TrainState, Array]:
@@ -138,12 +138,11 @@ class Step:
 
         Args:
           step: the step's number, which seeds dropout.
-          rates: the learning rate of each model, or one for all.
           taught: the teacher's outputs for this batch, if they are already known.
         """
 
-        def update(state: TrainState, rate: Array, *shared: Any) -> tuple[TrainState, Array]:
-            batch, step, teacher, taught = shared
+        def update(state: TrainState, *shared: Any) -> tuple[TrainState, Array]:
+            rate, batch, step, teacher, taught = shared
             key = jax.random.fold_in(jax.random.key(self.settings.seed), step)
             carry = state_before(batch, self.task, state.model.lstm, state.carry)
             if teacher and not taught:
@@ -160,6 +159,5 @@ class Step:
             model, teacher_carry = self._masked(moved, state.masks), taught.carry if taught else ()
             return TrainState(model, state.masks, optimizer, carry, hidden, teacher_carry), loss
 
-        rates = jnp.broadcast_to(rates, group.model.lstm[0].bias.shape[:1])
-        update_all = parallel.over_candidates(update, (0, 0, None, None, None, None))
-        return update_all(group, rates, batch, step, teacher, taught)
+        update_all = parallel.over_candidates(update, (0, None, None, None, None, None))
+        return update_all(group, rate, batch, step, teacher, taught)

@@ -164,7 +164,7 @@ def _step_trial(task: RandomText, name: str, width: int) -> Trial:
     def changes() -> list[Any]:
         trainer = task.trainer(Train(optimizer="sgd", clip=1e9))
         group = parallel.scatter([trainer.start(one) for one in candidates], width)
-        group, _ = trainer.step(group, batch, np.int32(0), np.full(width, rate, np.float32))
+        group, _ = trainer.step(group, batch, np.int32(0), np.float32(rate))
         pairs = zip(candidates, parallel.gather(group, width), strict=True)
         return [
             jax.tree.map(lambda a, b: (a - b) / rate, old.model, new.model) for old, new in pairs

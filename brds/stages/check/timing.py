@@ -26,10 +26,10 @@ class Timing(NamedTuple):
 
 def _seconds(trainer: Trainer, state: TrainState, width: int) -> float:
     group, batch = parallel.scatter([state], width), trainer.task.train_batch(0)
-    rates, times = np.full(width, 1e-3, np.float32), list[float]()
+    rate, times = np.float32(1e-3), list[float]()
     while len(times) <= _LEAST_STEPS or sum(times[1:]) < _LEAST_SECONDS:  # The first compiles.
         began = time.perf_counter()
-        group, _ = jax.block_until_ready(trainer.step(group, batch, np.int32(len(times)), rates))
+        group, _ = jax.block_until_ready(trainer.step(group, batch, np.int32(len(times)), rate))
         times.append(time.perf_counter() - began)
     return statistics.median(times[1:])
 
