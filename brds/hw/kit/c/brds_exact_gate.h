@@ -1,10 +1,18 @@
 /* The exact datapath's Gate module. Only brds_model.c includes this. */
 #define ROW_BITS (BRDS_BITS + 2 * BRDS_SCALE_BITS) /* A bias, x's scale and h's scale. */
+#define MASK_PIECE 24 /* So many bits of a row's mask are read at once. */
 
 static inline brds_sum product(int16_t weight, brds_word operand) { return (brds_sum)weight * operand; }
 
 static inline int16_t weight_at(const brds_side *side, size_t n) {
     return (int16_t)signed_at(side->weights, n * (size_t)side->weight_bits, side->weight_bits);
+}
+
+/* Every five bits in a row of the constant are different, so the top five tell how far it was shifted. */
+static inline size_t lowest_bit(uint32_t bits) {
+    static const uint8_t shifts[32] = {0, 1, 28, 2, 29, 14, 24, 3, 30, 22, 20, 15, 25, 17, 4, 8,
+                                       31, 27, 13, 23, 21, 19, 16, 7, 26, 12, 18, 6, 11, 5, 10, 9};
+    return shifts[(uint32_t)((bits & (0 - bits)) * UINT32_C(0x077CB531)) >> 27];
 }
 
 static brds_sum row_sum(const brds_side *side, size_t row, const brds_word *vector) {
@@ -18,11 +26,11 @@ static brds_sum row_sum(const brds_side *side, size_t row, const brds_word *vect
             vector += unsigned_at(side->addresses, at * address_bits, side->address_bits);
             total += product(weight_at(side, at), *vector++);
         }
-    else /* A weight is read for every column, and counts if its bit is set. That spares a branch. */
-        for (size_t bit = row * address_bits; at < end; bit++) {
-            const int is_kept = side->addresses[bit / 8] >> bit % 8 & 1;
-            total += product((int16_t)(weight_at(side, at) & -is_kept), *vector++);
-            at += (size_t)is_kept;
+    else
+        for (size_t column = 0; at < end; column += MASK_PIECE) {
+            uint32_t kept = unsigned_at(side->addresses, row * address_bits + column, MASK_PIECE);
+            for (; kept && at < end; kept &= kept - 1)
+                total += product(weight_at(side, at++), vector[column + lowest_bit(kept)]);
         }
     return total;
 }
