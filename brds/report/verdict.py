@@ -99,7 +99,8 @@ def _findings(
     if isinstance(results, Emulated):
         yield opening(results.size, basis, judged)
         yield f"The design has {design} and {results.fixed_point.widths}."
-        yield stored(results.size)
+        if results.size.host_bytes:
+            yield stored(results.size)
     else:
         yield f"Verdict: at {design}, {_change(basis, judged)}"
     yield from other_measures(basis, judged)
