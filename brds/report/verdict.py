@@ -155,6 +155,8 @@ def _for_the_words(results: Searched, judged: Judgement) -> str | None:
 def fault_of(check: Check) -> str:
     """Returns what a check beyond the samples found wrong, as a clause."""
     found, limit = share(check.found), share(check.limit)
+    if found == limit:
+        found = f"just over {limit}"
     if check.name in _CHECKS:
         return (
             f"{_CHECKS[check.name]} it is {found} from floating point, where the limit is {limit}"

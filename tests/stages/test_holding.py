@@ -6,8 +6,9 @@ import safetensors.numpy
 
 import brds as library
 from brds.datasets.splits import hold_out
+from brds.report.verdict import fault_of
 from brds.results.records import to_plain
-from brds.results.verdict import Judgement
+from brds.results.verdict import Check, Judgement
 from brds.stages.hardware import behaviour
 from brds.stages.hardware.holding import Limit
 from brds.stages.hardware.measurements import Measurements, Standard
@@ -32,6 +33,11 @@ def test_test_data_corrects_for_luck_on_validation_data(tmp_path, valid, test, h
         journal.record({f"judged on {split}": to_plain(judged), "behaviour": {}})
     measured = Measurements(Standard(None, None, Limit(0.05, True), object()), None, journal)
     assert measured.miss() is None and (measured.miss(tested=True) is None) == holds
+
+
+@pytest.mark.parametrize(("found", "said"), [(0.0102, "just over 1.0%"), (0.014, "1.4%")])
+def test_a_narrow_miss_does_not_read_as_equal_to_its_limit(found, said):
+    assert f"it is {said} from floating point" in fault_of(Check("quiet", found, 0.01))
 
 
 @pytest.mark.parametrize(("offset", "weight"), [(0, 1), (300, 30), (1e6, 200)])
