@@ -3,9 +3,9 @@
 Grid: one point, at 87.5% and 16 bits. --grid=seed=0,1,2 adds seeds.
 Command: brds launch launch/presets.py --root=runs/presets --arg=preset=quickstart
     timit_small also needs --set=data.path=DIR.
-Cost: on 2 cores, under three minutes for quickstart, about ten for imdb, and under an hour for
+Cost: on 2 cores, under three minutes for quickstart, under ten for imdb, and under an hour for
     ptb_small.
-Result: the quickstart has a validation perplexity of 3.658 dense, and 3.798 pruned at 16 bits. See
+Result: the quickstart has a validation perplexity of 3.658 dense, and 3.790 pruned at 16 bits. See
     docs/results.md.
 """
 

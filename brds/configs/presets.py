@@ -68,8 +68,8 @@ def ptb_large() -> Preset:
 def imdb() -> Preset:
     """Sentiment of IMDB reviews, or of your own labelled CSV.
 
-    `brds run --config=imdb --workdir=runs/imdb` takes about ten minutes on two cores;
-    docs/paper.md has its scores.
+    `brds run --config=imdb --workdir=runs/imdb` takes under ten minutes on two cores;
+    docs/results.md has its scores.
     """
     return {
         "task": "sentiment",
@@ -100,7 +100,7 @@ def timit_small() -> Preset:
     """A small phone recogniser for NLTK's TIMIT sample. Its figures are not TIMIT results.
 
     `brds run --config=timit_small --config.data.path=DIR --workdir=runs/timit_small`; see
-    docs/paper.md.
+    docs/results.md.
     """
     return {
         "task": "speech",
