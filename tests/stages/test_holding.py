@@ -37,7 +37,8 @@ def test_test_data_corrects_for_luck_on_validation_data(tmp_path, valid, test, h
 
 @pytest.mark.parametrize(("found", "said"), [(0.0102, "just over 1.0%"), (0.014, "1.4%")])
 def test_a_narrow_miss_does_not_read_as_equal_to_its_limit(found, said):
-    assert f"it is {said} from floating point" in fault_of(Check("quiet", found, 0.01))
+    check = Check(name="quiet", found=found, limit=0.01)
+    assert f"it is {said} from floating point" in fault_of(check)
 
 
 @pytest.mark.parametrize(("offset", "weight"), [(0, 1), (300, 30), (1e6, 200)])
