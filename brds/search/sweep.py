@@ -70,6 +70,7 @@ class Sweep(Method):
     Args:
       pairs: to train to the end, in place of the search's. Rates are found on the first.
       teacher: if that is not the dense model itself.
+      control_recipe: if the dense control's is not `recipe`.
       is_damaged: if not, rates are lower and are not held. A phase `as_needed` finds this out.
     """
 
@@ -79,6 +80,7 @@ class Sweep(Method):
         recipe: recipes.Recipe,
         pairs: Sequence[budget.Pair] = (),
         teacher: TaughtBy | None = None,
+        control_recipe: recipes.Recipe | None = None,
         is_damaged: bool = True,
     ) -> None:
         super().__init__(*given)
@@ -89,7 +91,7 @@ class Sweep(Method):
             self._steps = 0  # Quantise only.
         teacher = teacher or TaughtBy(self._dense, task)
         self._shared = Shared(self._trainer, self._evaluator, self._dense, search, teacher)
-        self._recipe, self._is_resumed = recipe, bool(self._ledger.scores)
+        self._control_recipe, self._is_resumed = control_recipe or recipe, bool(self._ledger.scores)
         self._phases = self._retrainers(recipe)
         self._are_given = bool(pairs)
         self._has_control = search.dense_control and not pairs
@@ -327,9 +329,10 @@ class Sweep(Method):
             self._search, steps=self._steps, criterion="magnitude", pattern="row"
         )
         given = self._trainer, self._evaluator, self._dense, self._checkpoints.under(CONTROL)
-        recipe, whole = recipes.for_a_dense_model(self._recipe), budget.pair_at(self._shapes, 0, 0)
+        recipe = recipes.for_a_dense_model(self._control_recipe)
+        whole = budget.pair_at(self._shapes, 0, 0)
         with self._trainer.curves.prefixed(f"{CONTROL}_"):
-            alike = not self._recipe[0].as_needed
+            alike = not self._control_recipe[0].as_needed
             sweep = Sweep(*given, search, recipe=recipe, pairs=[whole], is_damaged=alike)
             found = sweep.run("Retraining dense")
         control = Control(valid=found.standings.best.valid, steps=found.standings.best.steps)

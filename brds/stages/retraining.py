@@ -26,20 +26,28 @@ from brds.training.model import Model, Pruned
 from brds.training.scoring import Evaluator
 
 
+def _control_recipe(run: Run, dense: Model, search: Search) -> Recipe | None:
+    """Returns the default recipe, where a share of imitation was fixed for the pruned models.
+
+    The dense control has no damage to mend, so that share would only cost it task steps.
+    """
+    if search.recipe != "full" or not search.recovery.imitation:
+        return None
+    recovery = dataclasses.replace(search.recovery, imitation=None)
+    return own_methods.recipe_of(run, dense, dataclasses.replace(search, recovery=recovery))
+
+
 def _method(
     run: Run, dense: Model, search: Search, checkpoints: Checkpoints
 ) -> tuple[Method, Recipe]:
     given = run.trainer, run.evaluator, dense, checkpoints
     if search.method == "sequential":
         return Sequential(*given, search), ()
-    if search.sparsity:
-        recipe = own_methods.recipe_of(run, dense, search)
-    else:  # There is nothing to choose, to measure or to train.
-        recipe, search = (
-            (Phase(learning_rate=1),),
-            dataclasses.replace(search, criterion="magnitude"),
-        )
-    return Sweep(*given, search, recipe=recipe), recipe
+    if not search.sparsity:  # There is nothing to choose, to measure or to train.
+        idle = (Phase(learning_rate=1),)
+        return Sweep(*given, dataclasses.replace(search, criterion="magnitude"), recipe=idle), idle
+    recipe, control = own_methods.recipe_of(run, dense, search), _control_recipe(run, dense, search)
+    return Sweep(*given, search, recipe=recipe, control_recipe=control), recipe
 
 
 def _recovery(search: Search, recipe: Recipe, outcome: Outcome) -> RecoveryFacts | None:

@@ -66,18 +66,23 @@ def test_the_default_finds_its_rates_and_treats_all_finalists_alike(finished_run
 
 
 @pytest.mark.parametrize(
-    ("sparsity", "has_peaked", "imitates"),
-    [(0.1, False, False), (0.95, False, True), (0.1, True, True)],
+    ("sparsity", "has_peaked", "share", "imitates"),
+    [
+        (0.1, False, "auto", False),
+        (0.95, False, "auto", True),
+        (0.1, True, "auto", True),
+        (0.1, False, 0.5, True),
+    ],
 )
 @pytest.mark.slow
 def test_it_imitates_unless_task_steps_have_more_to_gain(
-    brds, finished_run, tmp_path, sparsity, has_peaked, imitates
+    brds, finished_run, tmp_path, sparsity, has_peaked, share, imitates
 ):
     lender = shutil.copytree(finished_run, tmp_path / "dense")
     saved = results(lender)
     saved["dense"]["steps"] = saved["dense"]["history"][0 if has_peaked else -1]["steps"]
     (lender / "results.json").write_text(json.dumps(saved))
-    fields = {"sparsity": sparsity, "recovery.imitation": "auto", "candidates": 1}
+    fields = {"sparsity": sparsity, "recovery.imitation": share, "candidates": 1}
     given = flags({f"search.{name}": value for name, value in fields.items()})
     brds("search", f"--dense_from={lender}", f"--workdir={tmp_path / 'w'}", *given).assert_ok()
     done = results(tmp_path / "w")["search"]["recovery"]
