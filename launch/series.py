@@ -4,8 +4,8 @@ Grid: three series that come with statsmodels, each with three seeds, at 87.5% a
 Command: brds launch launch/series.py --root=runs/series --arg=data=DIR
     DIR is the folder statsmodels/datasets of that package.
 Cost: 9 dense models and 9 whole runs.
-Result: on test data, the 16-bit design's root mean squared error is 0.376 on CO2, 16.8 on sunspots
-    and 3.32 on equipment, where the last value has 0.501, 29.3 and 11.63. See docs/results.md.
+Result: on test data, the 16-bit design's root mean squared error is 0.376 on CO2, 17.7 on sunspots
+    and 3.17 on equipment, where the last value has 0.501, 29.3 and 11.63. See docs/results.md.
 """
 
 from brds.launch import Study
