@@ -5,7 +5,7 @@ Grid: one search at 87.5%, with nothing left out, with each of seven pieces left
 Command: brds launch launch/recovery.py --root=runs/recovery --jobs=2 --set=search.steps=650
     For PTB, give --arg=config=ptb_small. Only there does it imitate, or have two layers.
 Cost: 1 dense model and 9 searches, each of only its winner.
-Result: the quickstart's validation perplexity is 3.794 with every piece, 3.931 without
+Result: the quickstart's validation perplexity is 3.793 with every piece, 3.931 without
     distillation, 3.827 without the mask's learning and 4.074 under the plain recipe. See
     docs/results.md.
 """
