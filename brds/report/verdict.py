@@ -1,5 +1,6 @@
 """What `brds compress` did to the user's model, in plain words."""
 
+import math
 import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -155,7 +156,7 @@ def _for_the_words(results: Searched, judged: Judgement) -> str | None:
 def fault_of(check: Check) -> str:
     """Returns what a check beyond the samples found wrong, as a clause."""
     found, limit = share(check.found), share(check.limit)
-    if found == limit:
+    if found == limit and math.isfinite(check.share_of_limit):
         found = f"just over {limit}"
     if check.name in _CHECKS:
         return (

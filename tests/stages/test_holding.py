@@ -41,6 +41,10 @@ def test_a_narrow_miss_does_not_read_as_equal_to_its_limit(found, said):
     assert f"it is {said} from floating point" in fault_of(check)
 
 
+def test_a_design_that_diverges_is_not_called_a_narrow_miss():
+    assert "it is NaN from" in fault_of(Check(name="quiet", found=None, limit=None))
+
+
 @pytest.mark.parametrize(("offset", "weight"), [(0, 1), (300, 30), (1e6, 200)])
 def test_an_offset_cannot_hide_that_a_model_gives_a_constant(offset, weight):
     dense = offset + np.tile([-2.0, 2.0], 50)
