@@ -31,7 +31,7 @@ def _control_recipe(run: Run, dense: Model, search: Search) -> Recipe | None:
 
     The dense control has no damage to mend, so that share would only cost it task steps.
     """
-    if search.recipe != "full" or not search.recovery.imitation:
+    if not (search.dense_control and search.recipe == "full" and search.recovery.imitation):
         return None
     recovery = dataclasses.replace(search.recovery, imitation=None)
     return own_methods.recipe_of(run, dense, dataclasses.replace(search, recovery=recovery))
