@@ -8,7 +8,7 @@ static inline int16_t weight_at(const brds_side *side, size_t n) {
     return (int16_t)signed_at(side->weights, n * (size_t)side->weight_bits, side->weight_bits);
 }
 
-/* Every five bits in a row of the constant are different, so the top five tell how far it was shifted. */
+/* The constant is a de Bruijn sequence: its top five bits tell how far it was shifted. */
 static inline size_t lowest_bit(uint32_t bits) {
     static const uint8_t shifts[32] = {0, 1, 28, 2, 29, 14, 24, 3, 30, 22, 20, 15, 25, 17, 4, 8,
                                        31, 27, 13, 23, 21, 19, 16, 7, 26, 12, 18, 6, 11, 5, 10, 9};
