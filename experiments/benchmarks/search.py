@@ -48,7 +48,7 @@ def _ours(source: str, options: str) -> Callable[[], Searched]:
             # The peer's pairs, named one by one, so that the source's own search is never reused.
             pairs = ",".join(f"{_SPARSITY + n * _DELTA:.3f}" for n in range(-_WALK, _WALK + 1))
             fields = {"spar_x": pairs, "recipe": "full", "recovery.per_layer": True}
-            fields["uniform_baseline"] = False  # The peer has none either.
+            fields |= {"uniform_baseline": False, "dense_control": False}  # The peer has neither.
             start = ["search", f"--dense_from={source}", f"--workdir={folder}"]
             start += [f"--config.search.{name}={value}" for name, value in fields.items()]
             cli.main([*start, *shlex.split(options)])
